@@ -1,0 +1,139 @@
+//! The CPU backend: a threaded SIMD kernel, and faer as its reference.
+
+mod reference;
+mod step;
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use super::{Backend, Dots, Matrix, Probes, Program, Resident, residents};
+use crate::cache::Lazy;
+use crate::error::Result;
+use crate::weights::matrix::ROW_CHUNK;
+use step::{Real, Sparse, Workspace};
+
+/// Probes in a block: one cache line of each row.
+const PROBE_LANES: usize = 16;
+/// Below this many rows threads take a block each; above, they share the rows of one block.
+const SHARED_FROM: usize = 32_768;
+
+/// Runs programs in this process, on the current rayon pool. Results do not depend on the number of threads.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Cpu {
+    reference: bool,
+}
+
+struct Prepared {
+    matrix: Matrix,
+    single: Lazy<Vec<f32>>,
+}
+
+impl Cpu {
+    /// The tuned backend, with the widest SIMD instructions that this processor has.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Plain faer products in double precision on one thread: slow, and the standard for every other backend.
+    pub fn reference() -> Self {
+        Self { reference: true }
+    }
+}
+
+/// Runs `work` on each block with scratch registers, and joins the dot products in order.
+fn over_blocks<B: Send, T: Real, const LANES: usize>(
+    program: &Program<'_>,
+    blocks: Vec<B>,
+    work: impl Fn(&mut Workspace<T, LANES>, B) -> Vec<Dots> + Sync,
+) -> Vec<Dots> {
+    let workspace = || Workspace::new(program.size, program.registers());
+    let per_thread =
+        if program.size < SHARED_FROM { blocks.len().div_ceil(rayon::current_num_threads()) } else { blocks.len() };
+    blocks.into_par_iter().with_min_len(per_thread.max(1)).map_init(workspace, &work).flatten_iter().collect()
+}
+
+fn apply_in_blocks<const LANES: usize>(
+    program: &Program<'_>,
+    matrices: &[Sparse<'_, f64>],
+    columns: &mut [&mut [f64]],
+) -> Vec<Dots> {
+    over_blocks(program, columns.chunks_mut(LANES).collect(), |workspace: &mut Workspace<f64, LANES>, block| {
+        workspace.load(|row| std::array::from_fn(|lane| block.get(lane).map_or(0.0, |column| column[row])));
+        let dots = workspace.run(&program.steps, matrices, block.len());
+        let result = workspace.register(program.result());
+        block.par_iter_mut().enumerate().for_each(|(lane, column)| {
+            column.iter_mut().zip(result).for_each(|(value, row)| *value = row[lane]);
+        });
+        dots
+    })
+}
+
+fn load_probes(workspace: &mut Workspace<f32, PROBE_LANES>, probes: &Probes<'_>, block: &Range<u32>) {
+    let (word, bit) = (block.start / 32, block.start % 32);
+    let colours: [u32; PROBE_LANES] =
+        std::array::from_fn(|lane| probes.colouring.map_or(0, |(_, palette)| (block.start + lane as u32) % palette));
+    workspace.load(
+        #[inline(always)]
+        |row| {
+            let signs = probes.signs(row, word) >> bit;
+            let colour = probes.colouring.map_or(0, |(colours, _)| colours[row]);
+            std::array::from_fn(
+                |lane| if colours[lane] == colour { 1.0 - 2.0 * (signs >> lane & 1) as f32 } else { 0.0 },
+            )
+        },
+    );
+}
+
+impl Backend for Cpu {
+    fn name(&self) -> &str {
+        "cpu"
+    }
+
+    fn upload(&self, matrix: &Matrix) -> Result<Resident> {
+        Ok(Box::new(Prepared { matrix: matrix.clone(), single: Lazy::default() }))
+    }
+
+    fn apply(&self, program: &Program<'_>, columns: &mut [&mut [f64]]) -> Result<Vec<Dots>> {
+        let prepared: Vec<&Prepared> = residents(program)?;
+        program.check(prepared.iter().map(|own| own.matrix.size()).chain(columns.iter().map(|column| column.len())))?;
+        if self.reference {
+            let matrices: Vec<&Matrix> = prepared.iter().map(|own| &own.matrix).collect();
+            return Ok(columns.iter_mut().map(|column| reference::run(&program.steps, &matrices, column)).collect());
+        }
+        let matrices: Vec<_> = prepared.iter().map(|own| Sparse::new(&own.matrix, own.matrix.values())).collect();
+        Ok(match columns.len() {
+            1 => apply_in_blocks::<1>(program, &matrices, columns),
+            2..16 => apply_in_blocks::<4>(program, &matrices, columns),
+            _ => apply_in_blocks::<8>(program, &matrices, columns),
+        })
+    }
+
+    fn probe(&self, program: &Program<'_>, probes: &Probes<'_>) -> Result<Vec<Dots>> {
+        let prepared: Vec<&Prepared> = residents(program)?;
+        program.check(
+            prepared.iter().map(|own| own.matrix.size()).chain(probes.colouring.map(|(colours, _)| colours.len())),
+        )?;
+        if self.reference {
+            let column = |probe| (0..program.size).map(|row| probes.entry(row, probe)).collect::<Vec<_>>();
+            return probes
+                .indices
+                .clone()
+                .map(|probe| Ok(self.apply(program, &mut [&mut column(probe)])?.concat()))
+                .collect();
+        }
+        let narrow = |matrix: &Matrix| {
+            matrix.values().par_iter().with_min_len(8 * ROW_CHUNK).map(|&value| value as f32).collect()
+        };
+        let matrices: Vec<_> =
+            prepared.iter().map(|own| Sparse::new(&own.matrix, own.single.get(|| narrow(&own.matrix)))).collect();
+        // A block ends at a multiple of its width, so that its signs come from one hash.
+        let (lanes, Range { start, end }) = (PROBE_LANES as u32, probes.indices.clone());
+        let blocks =
+            (start / lanes..end.div_ceil(lanes)).map(|block| start.max(block * lanes)..end.min((block + 1) * lanes));
+        Ok(over_blocks(program, blocks.collect(), |workspace, block| {
+            load_probes(workspace, probes, &block);
+            workspace.run(&program.steps, &matrices, block.len())
+        }))
+    }
+}

@@ -1,0 +1,80 @@
+//! The heavy work: sparse products and recurrences over blocks of columns. It knows nothing of econometrics.
+//!
+//! A job is a whole [`Program`], so that data stay where the backend keeps them. Log-determinant series, trace
+//! estimates and solves are all programs of one kind of [`Step`].
+
+mod cpu;
+#[cfg(feature = "gpu")]
+mod gpu;
+mod program;
+mod select;
+#[cfg(test)]
+mod tests;
+
+use std::any::Any;
+
+use serde::{Deserialize, Serialize};
+
+pub use crate::weights::matrix::Matrix;
+pub use cpu::Cpu;
+#[cfg(feature = "gpu")]
+pub use gpu::{Adapter, Gpu, adapters};
+pub use program::{Dots, Probes, Program, Step};
+pub(crate) use select::Selection;
+#[cfg(feature = "cli")]
+pub(crate) use select::WORTH_A_GPU;
+
+use crate::error::{Error, Result};
+
+/// A matrix in whatever form the backend that made it needs.
+pub type Resident = Box<dyn Any + Send + Sync>;
+
+/// Runs programs. Implementations report their failures as [`Error::Device`].
+pub trait Backend: Send + Sync {
+    /// A short name for reports, such as `cpu`.
+    fn name(&self) -> &str;
+
+    /// The device that does the work, unless it is this process's CPU.
+    fn adapter(&self) -> Option<String> {
+        None
+    }
+
+    /// Prepares a matrix for use in any number of programs.
+    fn upload(&self, matrix: &Matrix) -> Result<Resident>;
+
+    /// Runs the program on each column of data, in double precision, and overwrites the column with the last step's
+    /// target. Returns the dot products of each column.
+    fn apply(&self, program: &Program<'_>, columns: &mut [&mut [f64]]) -> Result<Vec<Dots>>;
+
+    /// Runs the program on each probe, in single precision or better. Returns the dot products of each probe.
+    fn probe(&self, program: &Program<'_>, probes: &Probes<'_>) -> Result<Vec<Dots>>;
+
+    /// What has crossed to and from the device so far.
+    fn traffic(&self) -> Traffic {
+        Traffic::default()
+    }
+}
+
+/// Counts of transfers and launches on a device.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// Copies to the device.
+    pub uploads: u64,
+    /// Bytes in them.
+    pub uploaded_bytes: u64,
+    /// Copies from the device.
+    pub readbacks: u64,
+    /// Bytes in them.
+    pub read_bytes: u64,
+    /// Shader launches.
+    pub dispatches: u64,
+    /// Batches of launches.
+    pub submissions: u64,
+}
+
+/// The program's matrices as this backend's own type.
+fn residents<'a, T: 'static>(program: &Program<'a>) -> Result<Vec<&'a T>> {
+    let own = program.matrices.iter().map(|matrix| matrix.downcast_ref()).collect::<Option<_>>();
+    own.ok_or_else(|| Error::Device("the program holds a matrix that another backend uploaded".into()))
+}

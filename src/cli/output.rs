@@ -1,0 +1,102 @@
+//! Where results and messages go. A file is written whole or not at all.
+
+use std::io::{ErrorKind, Write};
+use std::path::{Path, PathBuf};
+
+use tempfile::NamedTempFile;
+
+use crate::error::{Error, Result, fail};
+use crate::report::Format;
+
+#[derive(clap::Args)]
+pub(super) struct Output {
+    /// The format of the result (default: by the extension of -o, else text)
+    #[arg(long, help_heading = "Output")]
+    format: Option<Format>,
+    /// Write the result to this file, not to standard output
+    #[arg(short, long, help_heading = "Output", value_name = "FILE")]
+    pub output: Option<PathBuf>,
+}
+
+impl Output {
+    pub fn format(&self) -> Format {
+        let extension = self.output.as_deref().and_then(Path::extension).unwrap_or_default().to_string_lossy();
+        self.format.or_else(|| clap::ValueEnum::from_str(&extension, true).ok()).unwrap_or(Format::Text)
+    }
+
+    /// Writes the result and any further files. None is replaced before all have been written in full.
+    pub fn write<'a>(&'a self, result: String, mut files: Vec<(&'a Path, String)>) -> Result<()> {
+        let printed = self.output.is_none().then(|| result.clone());
+        files.extend(self.output.as_deref().map(|path| (path, result)));
+        let staged = files
+            .iter()
+            .map(|(path, contents)| stage(path, contents).map_err(|cause| unwritable(path, cause)))
+            .collect::<Result<Vec<_>>>()?;
+        for ((path, contents), staged) in files.iter().zip(staged) {
+            let written = match staged {
+                Some((temporary, target)) => temporary.persist(target).map(drop).map_err(|failure| failure.error),
+                None => std::fs::write(path, contents),
+            };
+            written.map_err(|cause| unwritable(path, cause))?;
+        }
+        let mut stdout = std::io::stdout().lock();
+        match stdout.write_all(printed.unwrap_or_default().as_bytes()).and_then(|()| stdout.flush()) {
+            Err(cause) if cause.kind() != ErrorKind::BrokenPipe => Err(unwritable(Path::new("standard output"), cause)),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn unwritable(path: &Path, cause: std::io::Error) -> Error {
+    Error::Input(format!("cannot write {}: {}", path.display(), cause.kind()))
+}
+
+/// The file that a path means, through any links, even if it does not exist yet.
+fn resolved(path: &Path) -> std::io::Result<PathBuf> {
+    path.canonicalize().or_else(|_| {
+        let whole = std::path::absolute(path)?;
+        Ok(whole.parent().unwrap_or(&whole).canonicalize()?.join(whole.file_name().unwrap_or_default()))
+    })
+}
+
+/// Writes the contents beside their destination. A device or a pipe cannot be replaced, so it gets `None`.
+fn stage(path: &Path, contents: &str) -> std::io::Result<Option<(NamedTempFile, PathBuf)>> {
+    let existing = path.metadata().ok();
+    match &existing {
+        Some(found) if found.is_dir() => return Err(ErrorKind::IsADirectory.into()),
+        Some(found) if !found.is_file() => return Ok(None),
+        Some(found) if found.permissions().readonly() => return Err(ErrorKind::PermissionDenied.into()),
+        _ => {}
+    }
+    let target = resolved(path)?;
+    let create = |path: &Path| std::fs::File::create_new(path);
+    let mut temporary =
+        tempfile::Builder::new().prefix(".geolag").make_in(target.parent().unwrap_or(&target), create)?;
+    existing.map(|found| temporary.as_file().set_permissions(found.permissions())).transpose()?;
+    temporary.write_all(contents.as_bytes())?;
+    Ok(Some((temporary, target)))
+}
+
+/// Refuses, before any work, outputs that cannot be written or would replace an input or each other.
+pub(super) fn check_destinations(outputs: &[&Path], inputs: &[&Path]) -> Result<()> {
+    let mut taken: Vec<PathBuf> = inputs.iter().filter_map(|path| resolved(path).ok()).collect();
+    for path in outputs {
+        if let Some((_, target)) = stage(path, "").map_err(|cause| unwritable(path, cause))? {
+            if taken.contains(&target) {
+                fail!(
+                    Usage,
+                    "{} is also an input or another output of this command; choose another name",
+                    path.display()
+                );
+            }
+            taken.push(target);
+        }
+    }
+    Ok(())
+}
+
+/// One line on standard error.
+pub(super) fn say(kind: &str, message: &str) {
+    // There is nowhere left to report a failure to print.
+    let _ = writeln!(std::io::stderr(), "{kind}: {}", message.replace(char::is_control, " "));
+}

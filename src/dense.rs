@@ -1,0 +1,65 @@
+//! Small dense algebra on top of faer, and operations on long vectors.
+
+use faer::linalg::triangular_solve::solve_upper_triangular_in_place;
+use faer::{ColRef, Mat, MatRef, Par};
+
+pub(crate) fn dot(left: &[f64], right: &[f64]) -> f64 {
+    ColRef::from_slice(left).transpose() * ColRef::from_slice(right)
+}
+
+pub(crate) fn add_scaled(target: &mut [f64], scale: f64, source: &[f64]) {
+    target.iter_mut().zip(source).for_each(|(target, source)| *target += scale * source);
+}
+
+pub(crate) fn mean(values: &[f64]) -> f64 {
+    ColRef::from_slice(values).sum() / values.len() as f64
+}
+
+/// The sum of squared deviations from the mean.
+pub(crate) fn spread(values: &[f64]) -> f64 {
+    let mean = mean(values);
+    values.iter().map(|value| (value - mean).powi(2)).sum()
+}
+
+/// The square upper triangular R with R'R = A'A.
+pub(crate) fn triangular(rows: MatRef<'_, f64>) -> Mat<f64> {
+    let qr = rows.qr();
+    let (upper, size) = (qr.thin_R(), rows.ncols());
+    Mat::from_fn(
+        size,
+        size,
+        |row, column| if row <= column && row < upper.nrows() { upper[(row, column)] } else { 0.0 },
+    )
+}
+
+/// Matrices of equal width, one under the other.
+pub(crate) fn stacked(parts: &[MatRef<'_, f64>]) -> Mat<f64> {
+    let mut all = Mat::zeros(parts.iter().map(|part| part.nrows()).sum(), parts[0].ncols());
+    let mut top = 0;
+    for part in parts {
+        all.get_mut(top..top + part.nrows(), ..).copy_from(part);
+        top += part.nrows();
+    }
+    all
+}
+
+/// R^-1 times `right`.
+pub(crate) fn solve_upper(upper: MatRef<'_, f64>, right: MatRef<'_, f64>) -> Mat<f64> {
+    let mut solution = right.to_owned();
+    solve_upper_triangular_in_place(upper, solution.as_mut(), Par::Seq);
+    solution
+}
+
+pub(crate) fn invert_upper(upper: MatRef<'_, f64>) -> Mat<f64> {
+    solve_upper(upper, Mat::identity(upper.nrows(), upper.nrows()).as_ref())
+}
+
+/// The upper triangular U with U'U = `matrix`, if that is positive definite.
+pub(crate) fn cholesky(matrix: MatRef<'_, f64>) -> Option<Mat<f64>> {
+    Some(matrix.llt(faer::Side::Lower).ok()?.L().transpose().to_owned())
+}
+
+/// v' M^-1 v, if M is positive definite.
+pub(crate) fn quadratic_form(matrix: MatRef<'_, f64>, vector: &[f64]) -> Option<f64> {
+    Some((invert_upper(cholesky(matrix)?.as_ref()).transpose() * ColRef::from_slice(vector)).squared_norm_l2())
+}

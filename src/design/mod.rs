@@ -1,0 +1,11 @@
+//! From a table and a formula to the few numbers that a likelihood needs: keys, lags, effects, and the k x k factor.
+
+mod columns;
+mod effects;
+mod factor;
+mod keys;
+mod periods;
+mod sample;
+
+pub(crate) use columns::{Design, Regressor, Residuals, Role};
+pub(crate) use sample::Sample;

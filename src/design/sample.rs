@@ -1,0 +1,152 @@
+//! The units that a model uses, with their variables and their W in one order.
+
+use std::sync::Arc;
+
+use rayon::prelude::*;
+
+use super::keys::Keys;
+use crate::error::{Result, counted, fail, listing};
+use crate::formula::{Formula, Frame, Variable};
+use crate::spec::{Missing, Spec};
+use crate::table::Table;
+use crate::weights::{Map, Weights, graph};
+
+pub(crate) struct Sample {
+    pub units: usize,
+    /// What is left after lags.
+    pub periods: usize,
+    /// The table's row for unit i in period t, at `t * units + i`. Variables have the same order.
+    pub rows: Vec<u32>,
+    pub response: Variable,
+    /// The columns of each term of the formula.
+    pub terms: Vec<Vec<Variable>>,
+    /// One for each of the weights given.
+    pub maps: Vec<Arc<Map>>,
+    pub notes: Vec<String>,
+}
+
+impl Sample {
+    pub fn new(table: &Table, formula: &Formula, spec: &Spec, weights: &[&Weights]) -> Result<Self> {
+        let (keys, order) = rayon::join(
+            || Keys::read(table, spec),
+            || weights.first().map(|first| graph::locality_order(&first.matrix)),
+        );
+        let keys = keys?;
+        let mut notes = table.notes.clone();
+        let mut positions = Vec::new();
+        for weights in weights {
+            let (found, absent) = keys.positions(weights, spec.missing)?;
+            positions.push(found);
+            notes.extend_from_slice(&weights.notes);
+            if absent > 0 {
+                notes.push(format!("left out {} of {} that the data lack", counted(absent, "unit"), weights.source));
+            }
+            if spec.id.is_none() {
+                notes.push(format!("without --id, the i-th row is taken to be the i-th unit of {}", weights.source));
+            }
+        }
+        let (all, lost) = (keys.periods.labels.len(), formula.lost_periods());
+        if lost >= all {
+            fail!(
+                Input,
+                "the lags use up {} and {} has {all}; use shorter lags",
+                counted(lost, "period"),
+                table.source
+            );
+        } else if lost > 0 {
+            keys.periods.check_consecutive(&table.source)?;
+        }
+        let mut units = in_order_of(order, positions.first(), keys.units());
+        let mut dropped: Vec<u32> = units.extract_if(.., |unit| !keys.is_complete(*unit)).collect();
+        let mut rows = keys.rows(&units);
+        let lacking =
+            units_with_gaps(&Frame { table, rows: &rows, units: units.len() }, formula, lost..all, spec.missing)?;
+        if lacking.contains(&true) {
+            let mut flags = lacking.iter();
+            dropped.extend(units.extract_if(.., |_| flags.next() == Some(&true)));
+            rows = keys.rows(&units);
+        }
+        if units.is_empty() {
+            fail!(Input, "every unit of {} lacks a value or a period, so --missing drop leaves nothing", table.source);
+        } else if !dropped.is_empty() {
+            dropped.sort_unstable();
+            let shown = listing(dropped.iter().map(|&unit| keys.label(unit)));
+            notes.push(format!("dropped {} with missing values or periods: {shown}", counted(dropped.len(), "unit")));
+        }
+        let frame = Frame { table, rows: &rows, units: units.len() };
+        let map = |(weights, positions): (&&Weights, &Vec<u32>)| {
+            let order: Vec<u32> = units.iter().map(|&unit| positions[unit as usize]).collect();
+            Map::new(&weights.matrix.select(&order), spec.normalize, &weights.source).map(Arc::new)
+        };
+        let ((response, terms), maps) = rayon::join(
+            || {
+                (
+                    frame.values(&formula.response, lost..all),
+                    formula.terms.par_iter().map(|term| frame.variables(term, lost..all)).collect::<Vec<_>>(),
+                )
+            },
+            || weights.iter().zip(&positions).map(map).collect::<Result<Vec<_>>>(),
+        );
+        let response = Variable { name: formula.response.name.clone(), values: response? };
+        let (terms, maps) = (terms.into_iter().collect::<Result<_>>()?, maps?);
+        for (map, weights) in maps.iter().zip(weights) {
+            let mut islands: Vec<u32> =
+                units.iter().zip(&map.row_sums).filter(|(_, sum)| **sum == 0.0).map(|(&unit, _)| unit).collect();
+            islands.sort_unstable();
+            if !islands.is_empty() {
+                let (count, shown) =
+                    (counted(islands.len(), "island"), listing(islands.iter().map(|&unit| keys.label(unit))));
+                notes.push(format!("{} has {count}, kept with a zero row: {shown}", weights.source));
+            }
+        }
+        Ok(Self {
+            units: units.len(),
+            periods: all - lost,
+            rows: rows.split_off(lost * units.len()),
+            response,
+            terms,
+            maps,
+            notes,
+        })
+    }
+}
+
+/// The units of the data in W's `order`, so that the order of the rows cannot change a result.
+fn in_order_of(order: Option<Vec<u32>>, positions: Option<&Vec<u32>>, units: usize) -> Vec<u32> {
+    let (Some(order), Some(positions)) = (order, positions) else { return (0..units as u32).collect() };
+    let mut unit_at = vec![None; order.len() + units];
+    (0..).zip(positions).for_each(|(unit, &position)| unit_at[position as usize] = Some(unit));
+    order
+        .iter()
+        .map(|&position| position as usize)
+        .chain(order.len()..unit_at.len())
+        .filter_map(|position| unit_at[position])
+        .collect()
+}
+
+/// Which of the frame's units lack a value that the model needs. Unless they may be dropped, that is an error.
+fn units_with_gaps(
+    frame: &Frame<'_>,
+    formula: &Formula,
+    periods: std::ops::Range<usize>,
+    missing: Missing,
+) -> Result<Vec<bool>> {
+    let mut lacking = vec![false; frame.units];
+    for atom in [&formula.response].into_iter().chain(formula.terms.iter().flat_map(|term| &term.0)) {
+        let gaps = frame.gaps(atom, periods.clone())?;
+        if let (Some(first), Missing::Error) = (gaps.first(), missing) {
+            let rows = std::collections::BTreeSet::from_iter(
+                gaps.iter().filter(|gap| gap.column == first.column).map(|gap| gap.row + 1),
+            );
+            let (plural, source) = (if rows.len() > 1 { "s" } else { "" }, &frame.table.source);
+            fail!(
+                Input,
+                "{} is missing in row{plural} {} of {source}; fill it in, or drop those units with --missing drop",
+                first.column,
+                listing(rows)
+            );
+        }
+        gaps.iter().for_each(|gap| lacking[gap.unit] = true);
+    }
+    Ok(lacking)
+}

@@ -1,0 +1,200 @@
+//! The result of an estimation. Its serialized form is the JSON that `--format json` prints.
+
+use serde::{Deserialize, Serialize};
+
+use crate::spec::{Approach, Estimator, Fixed, Model, StdErrors, choice};
+
+/// A fitted model.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Fit {
+    /// The version of the JSON format.
+    pub schema: u32,
+    /// The formula, as given.
+    pub formula: String,
+    /// The name of the dependent variable.
+    pub response: String,
+    /// The spatial terms.
+    pub model: Model,
+    /// The estimator.
+    pub estimator: Estimator,
+    /// The fixed effects.
+    pub fixed: Fixed,
+    /// How they were treated.
+    pub approach: Approach,
+    /// The kind of standard errors.
+    pub se: StdErrors,
+    /// Units, islands included.
+    pub n_units: usize,
+    /// Periods that are left after lags.
+    pub n_periods: usize,
+    /// Units times periods.
+    pub n_obs: usize,
+    /// Slopes, then spatial parameters.
+    pub coefficients: Vec<Coefficient>,
+    /// The variance of the errors e.
+    pub sigma2: f64,
+    /// The full Gaussian log-likelihood at its maximum, before any bias correction.
+    pub log_likelihood: Option<f64>,
+    /// Akaike's criterion, counting coefficients and variances but not fixed effects.
+    pub aic: Option<f64>,
+    /// 1 - e'e over the total sum of squares. Fixed effects and spatial terms count as explained.
+    pub r2: Option<f64>,
+    /// The squared correlation of y with its prediction from X alone, both without the fixed effects.
+    pub squared_correlation: Option<f64>,
+    /// One for each column of the formula's terms.
+    pub impacts: Vec<Impact>,
+    /// The tests that were asked for.
+    pub tests: Vec<Test>,
+    /// How the numbers were computed.
+    pub numerics: Numerics,
+    /// What may make the result unreliable.
+    pub warnings: Vec<String>,
+    /// What was assumed or done to the input.
+    pub notes: Vec<String>,
+    #[serde(skip)]
+    pub(crate) observations: Observations,
+}
+
+/// An estimate and its test against zero.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Coefficient {
+    /// `intercept`, a term as typed without spaces, `W*` and a term, `rho` or `lambda`.
+    pub name: String,
+    /// The estimate.
+    pub estimate: f64,
+    /// Its standard error.
+    pub std_error: f64,
+    /// Their ratio.
+    pub z: f64,
+    /// The two-sided probability from the normal distribution.
+    pub p: f64,
+}
+
+choice! {
+    /// Over what time an impact unfolds.
+    Horizon {
+        /// The model has no dynamics.
+        Static = "static",
+    }
+}
+
+/// The mean change in y when a variable rises by 1.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Impact {
+    /// The name of its coefficient.
+    pub variable: String,
+    /// Over what time.
+    pub horizon: Horizon,
+    /// In the unit where it rises.
+    pub direct: Effect,
+    /// In all other units together.
+    pub indirect: Effect,
+    /// The sum of the two.
+    pub total: Effect,
+}
+
+/// One part of an impact. A number that does not exist is `None`, and a warning says why.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Effect {
+    /// The value at the estimated parameters, not the mean of the draws.
+    pub estimate: Option<f64>,
+    /// The standard deviation of the draws, or the exact one where the impact is linear in the coefficients.
+    pub std_error: Option<f64>,
+}
+
+/// A specification test.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Test {
+    /// A fixed name, such as `lm_lag`.
+    pub name: String,
+    /// A z, chi-squared or F statistic.
+    pub statistic: f64,
+    /// Degrees of freedom, unless the statistic is a z.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub df: Option<usize>,
+    /// Those of the denominator of an F.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub df2: Option<usize>,
+    /// The probability of so extreme a statistic under the null hypothesis.
+    pub p: f64,
+}
+
+/// How a fit was computed.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Numerics {
+    /// The backend that did the heavy work.
+    pub backend: String,
+    /// Its device, unless that is the CPU.
+    pub adapter: Option<String>,
+    /// The method that gave the log-determinant: `none` if the model has none, two joined by `+` if its W's differ in it.
+    pub logdet: String,
+    /// The largest root mean square error that approximation puts on a coefficient, in that coefficient's standard errors.
+    pub error_in_se: f64,
+    /// The same error of the log-likelihood, in its own units.
+    pub log_likelihood_error: f64,
+    /// Probes behind the moments; 0 on an exact path.
+    pub probes: usize,
+    /// Terms of the series; 0 on an exact path.
+    pub terms: usize,
+    /// Draws behind the standard errors of the impacts; 0 where those are exact.
+    pub draws: usize,
+    /// The seed of the probes and draws.
+    pub seed: u64,
+}
+
+/// A quantity that a fit has for each row of its data.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Series {
+    /// The dependent variable, as the formula defines it.
+    Observed,
+    /// The dependent variable less the residual.
+    Fitted,
+    /// The estimate of e, after the spatial terms and the effects.
+    Residual,
+    /// The fixed effect of the row's unit.
+    UnitEffect,
+    /// The fixed effect of the row's period. Beside unit effects, these sum to zero.
+    TimeEffect,
+}
+
+/// Values by period and unit, in the estimator's own order.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct Observations {
+    pub table_rows: usize,
+    pub rows: Vec<u32>,
+    pub observed: Vec<f64>,
+    pub residuals: Vec<f64>,
+    pub unit_effects: Vec<f64>,
+    pub time_effects: Vec<f64>,
+}
+
+impl Fit {
+    /// The coefficient of that name.
+    pub fn coefficient(&self, name: &str) -> Option<&Coefficient> {
+        self.coefficients.iter().find(|coefficient| coefficient.name == name)
+    }
+
+    /// One value for each row of the data: `None` for a row that was not used, or an effect that the model lacks.
+    /// These are not part of the JSON, so a fit read back from there has no rows.
+    pub fn series(&self, series: Series) -> Vec<Option<f64>> {
+        let all = &self.observations;
+        let mut values = vec![None; all.table_rows];
+        for (cell, &row) in all.rows.iter().enumerate() {
+            values[row as usize] = match series {
+                Series::Observed => Some(all.observed[cell]),
+                Series::Fitted => Some(all.observed[cell] - all.residuals[cell]),
+                Series::Residual => Some(all.residuals[cell]),
+                Series::UnitEffect => all.unit_effects.get(cell % self.n_units).copied(),
+                Series::TimeEffect => all.time_effects.get(cell / self.n_units).copied(),
+            };
+        }
+        values
+    }
+}

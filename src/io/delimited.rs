@@ -1,0 +1,186 @@
+//! CSV, TSV and their relatives, read in parallel.
+
+use csv::ByteRecord;
+use rayon::prelude::*;
+
+use super::{ReadOptions, numerals, text};
+use crate::error::{Result, counted, fail};
+use crate::table::{Column, Table, Texts, is_missing, plain_number};
+
+pub(super) fn parse(text: &str, source: &str, options: &ReadOptions) -> Result<Table> {
+    if options.decimal.is_some_and(|mark| mark != '.' && mark != ',') {
+        fail!(Usage, "--decimal is either . or ,");
+    }
+    let (declared, text) = declared_separator(text);
+    let separator = match options.separator.as_deref().map(str::as_bytes) {
+        None => declared.unwrap_or_else(|| detect_separator(text)),
+        Some(b"tab" | b"\\t") => b'\t',
+        Some(&[byte]) => byte,
+        Some(_) => fail!(Usage, "--separator is one ASCII character, or the word tab"),
+    };
+    let Some(header) = Header::find(text, separator) else { fail!(Input, "{source} is empty") };
+    let body = &text[header.end..];
+    // A quoted cell may hold a line end, so text with quotes cannot be cut into pieces.
+    let pieces = if body.contains('"') { vec![body] } else { text::pieces(body) };
+    let width = header.names.len();
+    let parts: Vec<Part> = pieces.par_iter().map(|piece| Part::scan(piece, separator, width)).collect();
+    let mut rows = 0;
+    for part in &parts {
+        rows += part.numbers[0].len();
+        if let Some(cells) = part.ragged {
+            let (row, cells) = (rows + 1, counted(cells, "cell"));
+            fail!(
+                Input,
+                "row {row} of {source} has {cells} but the header has {width}; mend the row, or give --separator"
+            );
+        }
+    }
+    if rows == 0 {
+        fail!(Input, "{source} has a header but no rows");
+    }
+    let commas_in_cells = options.decimal == Some(',') || (separator != b',' && body.contains(','));
+    let keep: Vec<bool> = (0..width).map(|at| commas_in_cells || parts.iter().any(|part| part.wordy[at])).collect();
+    let columns = header.names.into_par_iter().zip(gather_text(body, separator, &keep)).enumerate();
+    let mut columns: Vec<Column> = columns
+        .map(|(at, (name, text))| {
+            let numbers = parts.iter().map(|part| &part.numbers[at][..]).collect::<Vec<_>>().concat();
+            Column { text, ..Column::from_numbers(name, numbers) }
+        })
+        .collect();
+    numerals::interpret(&mut columns, options.decimal, (separator == b',').then_some('.'));
+    let skipped = counted(header.titles, "row");
+    let notes = (header.titles > 0).then(|| format!("skipped {skipped} above the header of {source}"));
+    Ok(Table { source: source.into(), columns, notes: notes.into_iter().collect() })
+}
+
+/// Excel's first line `sep=;`.
+fn declared_separator(text: &str) -> (Option<u8>, &str) {
+    match text.split_once('\n').map(|(first, rest)| (first.trim_end_matches('\r').as_bytes(), rest)) {
+        Some(([b's', b'e', b'p', b'=', separator], rest)) => (Some(*separator), rest),
+        _ => (None, text),
+    }
+}
+
+/// Calls `visit` with each record that is not blank and the offset of its end, for as long as it returns true.
+fn records(text: &str, separator: u8, mut visit: impl FnMut(&ByteRecord, usize) -> bool) {
+    let mut builder = csv::ReaderBuilder::new();
+    let mut reader = builder.delimiter(separator).has_headers(false).flexible(true).from_reader(text.as_bytes());
+    let mut record = ByteRecord::new();
+    // Reading bytes from memory into records of any length cannot fail.
+    while reader.read_byte_record(&mut record).unwrap_or(false) {
+        let blank = record.iter().all(|cell| cell.trim_ascii().is_empty());
+        if !blank && !visit(&record, reader.position().byte() as usize) {
+            break;
+        }
+    }
+}
+
+fn cell_text(cell: &[u8]) -> &str {
+    let cell = str::from_utf8(cell).unwrap_or_default().trim();
+    // A quote after a space is not a quote to the CSV reader.
+    cell.strip_prefix('"').and_then(|inner| inner.strip_suffix('"')).map_or(cell, str::trim)
+}
+
+/// The records at the top of a file, with the offsets of their ends.
+fn first_records(text: &str, separator: u8) -> Vec<(ByteRecord, usize)> {
+    let mut first = Vec::new();
+    records(text, separator, |record, end| {
+        first.push((record.clone(), end));
+        first.len() < 50
+    });
+    first
+}
+
+/// How many of the records have the commonest number of cells, and that number.
+fn usual_width(first: &[(ByteRecord, usize)]) -> (usize, usize) {
+    let with = |width: usize| first.iter().filter(|(record, _)| record.len() == width).count();
+    first.iter().map(|(record, _)| (with(record.len()), record.len())).max().unwrap_or_default()
+}
+
+/// The separator that gives most rows one width. A comma loses ties, since it may be a decimal mark.
+fn detect_separator(text: &str) -> u8 {
+    let agreeing = |&separator: &u8| match usual_width(&first_records(text, separator)) {
+        (rows, 2..) => rows,
+        _ => 0,
+    };
+    [b',', b'|', b';', b'\t']
+        .into_iter()
+        .filter(|separator| agreeing(separator) > 0)
+        .max_by_key(agreeing)
+        .unwrap_or(b',')
+}
+
+struct Header {
+    names: Vec<String>,
+    /// Rows above it.
+    titles: usize,
+    end: usize,
+}
+
+impl Header {
+    /// The first row that fills more than half of the table's width. A title fills less.
+    fn find(text: &str, separator: u8) -> Option<Self> {
+        let first = first_records(text, separator);
+        let (_, width) = usual_width(&first);
+        let filled = |record: &ByteRecord| record.iter().filter(|cell| !cell_text(cell).is_empty()).count();
+        let most = first.iter().filter(|(record, _)| record.len() <= width).map(|(record, _)| filled(record)).max()?;
+        let wordy = |record: &ByteRecord| {
+            record.iter().any(|cell| !is_missing(cell_text(cell)) && plain_number(cell).is_none())
+        };
+        let is_header = |(record, _): &(ByteRecord, usize)| 2 * filled(record) > most && !record[0].starts_with(b"# ");
+        let titles = first.iter().position(is_header).filter(|&at| wordy(&first[at].0)).unwrap_or(0);
+        let (record, end) = &first[titles];
+        let mut names: Vec<String> = record.iter().map(|cell| cell_text(cell).to_owned()).collect();
+        while names.len() > width && names.last().is_some_and(String::is_empty) {
+            names.pop();
+        }
+        Some(Self { names, titles, end: *end })
+    }
+}
+
+/// The numbers in one piece of a file.
+struct Part {
+    numbers: Vec<Vec<f64>>,
+    /// Columns with cells that their numbers do not reproduce: words, leading zeros, very long ids.
+    wordy: Vec<bool>,
+    /// The width of the row at which reading stopped.
+    ragged: Option<usize>,
+}
+
+impl Part {
+    fn scan(piece: &str, separator: u8, width: usize) -> Self {
+        let rows = memchr::memchr_iter(b'\n', piece.as_bytes()).count().min(piece.len() / width) + 1;
+        let numbers = (0..width).map(|_| Vec::with_capacity(rows)).collect();
+        let mut part = Self { numbers, wordy: vec![false; width], ragged: None };
+        records(piece, separator, |record, _| {
+            if record.len() < width || record.iter().skip(width).any(|cell| !cell_text(cell).is_empty()) {
+                part.ragged = Some(record.len());
+                return false;
+            }
+            for ((cell, numbers), wordy) in record.iter().zip(&mut part.numbers).zip(&mut part.wordy) {
+                let cell = cell.trim_ascii();
+                let number = plain_number(cell);
+                *wordy |= match number {
+                    Some(number) => matches!(cell, [b'0', b'0'..=b'9', ..]) || number.abs() >= 9e15,
+                    None => !is_missing(cell_text(cell)),
+                };
+                numbers.push(number.unwrap_or(f64::NAN));
+            }
+            true
+        });
+        part
+    }
+}
+
+fn gather_text(body: &str, separator: u8, keep: &[bool]) -> Vec<Option<Texts>> {
+    let mut columns: Vec<Option<Texts>> = keep.iter().map(|&keep| keep.then(Texts::default)).collect();
+    if keep.contains(&true) {
+        records(body, separator, |record, _| {
+            for (cell, column) in record.iter().zip(&mut columns) {
+                column.iter_mut().for_each(|column| column.push(cell_text(cell)));
+            }
+            true
+        });
+    }
+    columns
+}

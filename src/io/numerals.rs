@@ -1,0 +1,89 @@
+//! Numbers as people write them: decimal commas and thousands separators.
+
+use crate::error::excerpt;
+use crate::table::{Column, plain_number};
+
+/// Reads a number whose decimal mark is `decimal` and whose digits may be grouped in threes.
+pub(super) fn number(cell: &str, decimal: char) -> Option<f64> {
+    let (sign, digits) = match cell.strip_prefix(['-', '\u{2212}']) {
+        Some(digits) => ("-", digits),
+        None => ("", cell.strip_prefix('+').unwrap_or(cell)),
+    };
+    if !digits.starts_with(|c: char| c.is_ascii_digit() || c == decimal) {
+        return None;
+    }
+    let (whole, fraction) = digits.split_once(decimal).map_or((digits, None), |(whole, rest)| (whole, Some(rest)));
+    let groups: Vec<&str> = whole.split([',', '.', ' ', '\'', '\u{2019}', '\u{a0}', '\u{202f}']).collect();
+    if let [first, rest @ ..] = &groups[..]
+        && !rest.is_empty()
+    {
+        let in_threes = rest.iter().all(|group| group.len() == 3 && group.bytes().all(|byte| byte.is_ascii_digit()));
+        if !in_threes || first.len() > 3 || first.starts_with('0') {
+            return None;
+        }
+    }
+    plain_number(format!(
+        "{sign}{}{}{}",
+        groups.concat(),
+        if fraction.is_some() { "." } else { "" },
+        fraction.unwrap_or("")
+    ))
+}
+
+/// What the cells of a column say about the decimal mark.
+#[derive(Default)]
+struct Evidence {
+    point: bool,
+    comma: bool,
+    /// A row such as `1,234` that is a different number either way.
+    either: Option<usize>,
+}
+
+impl Evidence {
+    fn of(column: &Column) -> Self {
+        let mut found = Self::default();
+        let Some(text) = &column.text else {
+            return Self { point: column.numbers.iter().any(|number| number.fract().abs() > 0.0), ..found };
+        };
+        for (row, cell) in text.iter().enumerate().filter(|(_, cell)| cell.contains(['.', ','])) {
+            match (number(cell, '.'), number(cell, ',')) {
+                (Some(_), None) => found.point = true,
+                (None, Some(_)) => found.comma = true,
+                (Some(_), Some(_)) => found.either = found.either.or(Some(row)),
+                (None, None) => {}
+            }
+        }
+        found
+    }
+
+    fn mark(point: bool, comma: bool) -> Option<char> {
+        (point != comma).then_some(if point { '.' } else { ',' })
+    }
+}
+
+/// Fills in the numbers of the columns that kept their text. The decimal mark is the one given, else the one that
+/// the column shows, else the one that the rest of the file shows, else `usual`; failing all, the column is in doubt.
+pub(super) fn interpret(columns: &mut [Column], given: Option<char>, usual: Option<char>) {
+    if columns.iter().all(|column| column.text.is_none()) {
+        return;
+    }
+    let evidence: Vec<Evidence> = columns.iter().map(Evidence::of).collect();
+    let (point, comma) = (evidence.iter().any(|found| found.point), evidence.iter().any(|found| found.comma));
+    let of_file = Evidence::mark(point, comma).or(usual.filter(|_| !comma));
+    for (column, found) in columns.iter_mut().zip(evidence) {
+        let Some(text) = &column.text else { continue };
+        let mark = given.or(Evidence::mark(found.point, found.comma)).or(of_file);
+        if let (None, Some(row)) = (mark, found.either) {
+            let cell = excerpt(text.get(row));
+            column.doubt = Some(format!(
+                "{cell} in row {} could have decimals or thousands; say which with --decimal . or --decimal ,",
+                row + 1
+            ));
+        }
+        for (value, cell) in column.numbers.iter_mut().zip(text.iter()) {
+            if value.is_nan() || mark == Some(',') {
+                *value = number(cell, mark.unwrap_or('.')).unwrap_or(f64::NAN);
+            }
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! What GAL and GWT files share: the header, and words between white space.
+
+use rayon::prelude::*;
+
+use super::text;
+use crate::error::{Result, excerpt, fail};
+use crate::ids::Id;
+
+/// The number of units that the first line announces (`N`, or `0 N LAYER COLUMN`), and the text after that line.
+pub(super) fn header<'a>(text: &'a str, source: &str) -> Result<(usize, &'a str)> {
+    let text = text.trim_start();
+    let (line, body) = text.split_once('\n').unwrap_or((text, ""));
+    let count = match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [count] | ["0", count, ..] => count.parse::<u32>().ok(),
+        _ => None,
+    };
+    match count {
+        Some(count @ 1..) => Ok((count as usize, body)),
+        _ => fail!(
+            Input,
+            "{source} starts with {}, not with the number of units or with '0 N LAYER ID'",
+            excerpt(line.trim())
+        ),
+    }
+}
+
+/// The words of a text, each read as an id.
+pub(super) struct Words {
+    /// A whole number that is not negative, or else the complement of a position in `others`.
+    codes: Vec<i64>,
+    others: Vec<Id>,
+}
+
+impl Words {
+    pub fn read(text: &str) -> Self {
+        let parts: Vec<Self> = text::pieces(text).into_par_iter().map(Self::scan).collect();
+        let mut all = Self { codes: Vec::with_capacity(parts.iter().map(Self::len).sum()), others: Vec::new() };
+        for part in parts {
+            let before = all.others.len() as i64;
+            all.codes.extend(part.codes.iter().map(|&code| if code < 0 { code - before } else { code }));
+            all.others.extend(part.others);
+        }
+        all
+    }
+
+    fn scan(piece: &str) -> Self {
+        let mut words = Self { codes: Vec::with_capacity(piece.len() / 4), others: Vec::new() };
+        let bytes = piece.as_bytes();
+        let mut at = 0;
+        while at < bytes.len() {
+            let (start, mut whole) = (at, 0i64);
+            while let Some(digit @ b'0'..=b'9') = bytes.get(at) {
+                whole = whole.wrapping_mul(10).wrapping_add(i64::from(digit - b'0'));
+                at += 1;
+            }
+            if at - start > 18 || bytes.get(at).is_some_and(|byte| !byte.is_ascii_whitespace()) {
+                at += bytes[at..].iter().take_while(|byte| !byte.is_ascii_whitespace()).count();
+                for word in piece[start..at].split_whitespace() {
+                    words.codes.push(!(words.others.len() as i64));
+                    words.others.push(Id::parse(word));
+                }
+            } else if at > start {
+                words.codes.push(whole);
+            }
+            at += 1;
+        }
+        words
+    }
+
+    pub fn len(&self) -> usize {
+        self.codes.len()
+    }
+
+    #[inline]
+    pub fn id(&self, at: usize) -> Id {
+        match self.codes[at] {
+            code @ 0.. => Id::Whole(code),
+            code => self.others[!code as usize].clone(),
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! Spatial econometric models on large maps, with full inference at any size and a measured numerical error.
+//!
+//! Read or build a [`Table`] and [`Weights`], describe the model in a [`Spec`], and run an [`Estimation`]:
+//!
+//! ```
+//! use geolag::{Estimation, Model, Spec, Table, Weights};
+//!
+//! let data = Table::read("data/counties/counties.csv")?;
+//! let weights = Weights::read("data/counties/queen.gal")?;
+//! let mut spec = Spec::new("log(pc_turnout) ~ log(pc_college) + log(pc_homeownership) + log(pc_income)");
+//! spec.id = Some("FIPS".into());
+//! spec.model = Model::Sdm;
+//! let fit = Estimation::new(&data, &spec).weights(&weights).run()?;
+//! let rho = fit.coefficient("rho").expect("an sdm has rho");
+//! assert!((rho.estimate - 0.656098).abs() < 1e-6);
+//! # Ok::<(), geolag::Error>(())
+//! ```
+//!
+//! The library never prints or exits. Notes and warnings are part of the [`Fit`].
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
+
+pub mod backend;
+mod cache;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
+mod dense;
+mod design;
+mod error;
+mod estimators;
+mod fit;
+mod formula;
+mod ids;
+mod inference;
+mod io;
+mod progress;
+mod report;
+mod spec;
+mod spectrum;
+mod table;
+mod weights;
+
+pub use error::{Error, Result};
+pub use estimators::Estimation;
+pub use fit::{Coefficient, Effect, Fit, Horizon, Impact, Numerics, Series, Test};
+pub use io::ReadOptions;
+pub use progress::Progress;
+pub use report::Format;
+pub use spec::{Approach, BackendChoice, Estimator, Fixed, Logdet, Missing, Model, Normalize, Spec, StdErrors};
+pub use table::Table;
+pub use weights::Weights;

@@ -1,0 +1,104 @@
+//! CSV: numbers in full, and names that a spreadsheet will not run as formulas.
+
+use crate::fit::Fit;
+#[cfg(feature = "cli")]
+use crate::fit::Series;
+use crate::inference::statistics::two_sided;
+use crate::table::plain_number;
+
+/// Rows of cells as CSV text.
+pub(crate) fn table<R: IntoIterator<Item = String>>(header: &[&str], rows: impl IntoIterator<Item = R>) -> String {
+    let inert = |cell: String| {
+        if cell.starts_with(['=', '+', '-', '@', '\t', '\r']) && plain_number(&cell).is_none() {
+            format!("'{cell}")
+        } else {
+            cell
+        }
+    };
+    let mut writer = ::csv::WriterBuilder::new().flexible(true).from_writer(Vec::new());
+    // Writing rows of any length to memory cannot fail.
+    let _ = writer.write_record(header.iter().map(|&name| inert(name.into())));
+    for row in rows {
+        let _ = writer.write_record(row.into_iter().map(inert));
+    }
+    String::from_utf8(writer.into_inner().unwrap_or_default()).unwrap_or_default()
+}
+
+/// The shortest text that reads back as the same number, or nothing.
+pub(crate) fn number(value: Option<f64>) -> String {
+    value.map_or(String::new(), |value| {
+        if value != 0.0 && !(1e-5..1e16).contains(&value.abs()) { format!("{value:e}") } else { value.to_string() }
+    })
+}
+
+pub(super) fn fit(fit: &Fit) -> String {
+    let mut rows: Vec<Vec<String>> = Vec::new();
+    let mut add = |section: &str, name: &str, horizon: String, numbers: &[Option<f64>]| {
+        let numbers = (0..6).map(|at| number(numbers.get(at).copied().flatten()));
+        rows.push([section.into(), name.into(), horizon].into_iter().chain(numbers).collect());
+    };
+    for row in &fit.coefficients {
+        add("coefficient", &row.name, String::new(), &[row.estimate, row.std_error, row.z, row.p].map(Some));
+    }
+    for row in &fit.impacts {
+        for (part, effect) in [("direct", row.direct), ("indirect", row.indirect), ("total", row.total)] {
+            let z = effect
+                .estimate
+                .zip(effect.std_error)
+                .map(|(estimate, error)| estimate / error)
+                .filter(|z| z.is_finite());
+            add(
+                part,
+                &row.variable,
+                row.horizon.to_string(),
+                &[effect.estimate, effect.std_error, z, z.map(two_sided)],
+            );
+        }
+    }
+    for test in &fit.tests {
+        let [df, df2] = [test.df, test.df2].map(|df| df.map(|df| df as f64));
+        add("test", &test.name, String::new(), &[None, None, Some(test.statistic), Some(test.p), df, df2]);
+    }
+    let measures = [
+        ("n_units", Some(fit.n_units as f64)),
+        ("n_periods", Some(fit.n_periods as f64)),
+        ("n_obs", Some(fit.n_obs as f64)),
+        ("sigma2", Some(fit.sigma2)),
+        ("log_likelihood", fit.log_likelihood),
+        ("aic", fit.aic),
+        ("r2", fit.r2),
+        ("squared_correlation", fit.squared_correlation),
+        ("error_in_se", Some(fit.numerics.error_in_se)),
+    ];
+    measures.into_iter().for_each(|(name, value)| add("fit", name, String::new(), &[value]));
+    table(&["section", "name", "horizon", "estimate", "std_error", "statistic", "p", "df", "df2"], rows)
+}
+
+/// The observed and fitted values and the residual of each row that was used, after its keys or its row number.
+#[cfg(feature = "cli")]
+pub(crate) fn fitted(fit: &Fit, keys: &[&crate::table::Column]) -> String {
+    let all = [Series::Observed, Series::Fitted, Series::Residual].map(|series| fit.series(series));
+    let names: Vec<&str> =
+        if keys.is_empty() { vec!["row"] } else { keys.iter().map(|key| key.name.as_str()).collect() };
+    let rows = (0..all[0].len()).filter(|&row| all[0][row].is_some()).map(|row| {
+        let labels = keys.iter().map(move |key| key.label(row)).chain(keys.is_empty().then(|| (row + 1).to_string()));
+        labels.chain(all.each_ref().map(|series| number(series[row])))
+    });
+    table(&[&names[..], &["observed", "fitted", "residual"]].concat(), rows)
+}
+
+/// The effect of each unit and each period. `keys` are the id and time columns.
+#[cfg(feature = "cli")]
+pub(crate) fn effects(fit: &Fit, keys: &[&crate::table::Column]) -> String {
+    let mut rows = Vec::new();
+    for ((kind, series), key) in [("unit", Series::UnitEffect), ("time", Series::TimeEffect)].into_iter().zip(keys) {
+        let mut seen = rustc_hash::FxHashSet::default();
+        let firsts = fit
+            .series(series)
+            .into_iter()
+            .enumerate()
+            .filter(|&(row, effect)| effect.is_some() && seen.insert(key.id(row)));
+        rows.extend(firsts.map(|(row, effect)| [kind.into(), key.label(row), number(effect)]));
+    }
+    table(&["effect", "key", "estimate"], rows)
+}

@@ -1,0 +1,128 @@
+//! A fit as a document for people.
+
+use super::document::{Cell, Document, Grid, Rounding, STARS};
+use crate::error::counted;
+use crate::fit::{Effect, Fit, Numerics};
+use crate::inference::statistics::two_sided;
+use crate::spec::{Approach, Fixed, Model};
+
+pub(super) fn document(fit: &Fit) -> Document {
+    let estimator = if fit.model.is_linear() { "least squares" } else { "maximum likelihood" };
+    let mut grids = vec![coefficients(fit), measures(fit), impacts(fit), tests(fit)];
+    grids.retain(|grid| !grid.rows.is_empty());
+    Document {
+        title: format!("{} of {}, by {estimator}", model_name(fit.model), fit.response),
+        above: vec![sample(fit)],
+        grids,
+        below: vec![STARS.into(), computation(&fit.numerics)],
+    }
+}
+
+fn model_name(model: Model) -> &'static str {
+    match model {
+        Model::Ols => "Linear model (OLS)",
+        Model::Slx => "Spatial lag of X model (SLX)",
+        Model::Sar => "Spatial lag model (SAR)",
+        Model::Sem => "Spatial error model (SEM)",
+        Model::Sac => "Spatial lag and error model (SAC)",
+        Model::Sdm => "Spatial Durbin model (SDM)",
+        Model::Sdem => "Spatial Durbin error model (SDEM)",
+        Model::Gns => "General nesting spatial model (GNS)",
+    }
+}
+
+fn sample(fit: &Fit) -> String {
+    let size = format!("{}, {}", counted(fit.n_units, "unit"), counted(fit.n_periods, "period"));
+    let effects = match fit.fixed {
+        Fixed::None if fit.n_periods == 1 => return format!("{}.", counted(fit.n_units, "unit")),
+        Fixed::None => return format!("{size}, pooled."),
+        Fixed::Unit => "unit",
+        Fixed::Time => "time",
+        Fixed::Both => "unit and time",
+    };
+    let approach = match fit.approach {
+        Approach::Direct => "demeaned, without bias correction",
+        Approach::Corrected => "demeaned, with bias correction",
+        Approach::Transform => "Lee and Yu's orthonormal transformation",
+    };
+    format!("{size}; {effects} fixed effects; approach {} ({approach}).", fit.approach)
+}
+
+fn coefficients(fit: &Fit) -> Grid {
+    let rounding = Rounding::new(fit.coefficients.iter().map(|row| row.std_error));
+    let rows = fit.coefficients.iter().map(|row| {
+        let [estimate, std_error] = [row.estimate, row.std_error].map(|value| rounding.show(value, row.std_error));
+        let z = Cell::number(format!("{:.2}", row.z));
+        vec![
+            Cell::text(&row.name),
+            Cell::starred(estimate, row.p),
+            Cell::number(std_error),
+            z,
+            Cell::probability(row.p),
+        ]
+    });
+    Grid::new(&["Coefficient", "Estimate", "Std. error", "z", "p"], rows)
+}
+
+fn measures(fit: &Fit) -> Grid {
+    let decimals = |value: Option<f64>, decimals: usize| value.map(|value| format!("{value:.decimals$}"));
+    let rows = [
+        ("Observations", Some(fit.n_obs.to_string())),
+        ("sigma2", Some(Rounding::new([0.01 * fit.sigma2]).show(fit.sigma2, 0.01 * fit.sigma2))),
+        ("Log-likelihood", decimals(fit.log_likelihood, 2)),
+        ("AIC", decimals(fit.aic, 2)),
+        ("R2", decimals(fit.r2, 4)),
+        ("Squared correlation", decimals(fit.squared_correlation, 4)),
+    ];
+    Grid::new(
+        &["Fit", "Value"],
+        rows.into_iter().filter_map(|(name, value)| Some(vec![Cell::text(name), Cell::number(value?)])),
+    )
+}
+
+fn impacts(fit: &Fit) -> Grid {
+    let rounding = Rounding::new(
+        fit.impacts.iter().flat_map(|row| [row.direct, row.indirect, row.total]).filter_map(|effect| effect.std_error),
+    );
+    let cells = |effect: Effect| match (effect.estimate, effect.std_error.unwrap_or(0.0)) {
+        (None, _) => [Cell::number("none"), Cell::number("")],
+        (Some(estimate), 0.0) => [Cell::starred(rounding.show(estimate, 0.0), 1.0), Cell::number("")],
+        (Some(estimate), error) => [
+            Cell::starred(rounding.show(estimate, error), two_sided(estimate / error)),
+            Cell::number(rounding.show(error, error)),
+        ],
+    };
+    let rows = fit.impacts.iter().map(|row| {
+        [&[Cell::text(&row.variable)][..], [row.direct, row.indirect, row.total].map(cells).as_flattened()].concat()
+    });
+    Grid::new(&["Impact", "Direct", "Std. error", "Indirect", "Std. error", "Total", "Std. error"], rows)
+}
+
+fn tests(fit: &Fit) -> Grid {
+    let rows = fit.tests.iter().map(|test| {
+        let df: Vec<String> = test.df.iter().chain(&test.df2).map(usize::to_string).collect();
+        vec![
+            Cell::text(&test.name),
+            Cell::starred(format!("{:.3}", test.statistic), test.p),
+            Cell::number(df.join(", ")),
+            Cell::probability(test.p),
+        ]
+    });
+    Grid::new(&["Test", "Statistic", "df", "p"], rows)
+}
+
+fn computation(numerics: &Numerics) -> String {
+    let place = numerics.adapter.clone().unwrap_or_else(|| format!("the {}", numerics.backend.replace("cpu", "CPU")));
+    let method = match (numerics.logdet.as_str(), numerics.probes) {
+        ("none", _) => "Computed in closed form".into(),
+        (logdet, 0) => format!("Exact log-determinant ({logdet})"),
+        (logdet, probes) => format!("Log-determinant by {logdet} ({probes} probes, {} terms)", numerics.terms),
+    };
+    let error = if numerics.error_in_se == 0.0 { "0".into() } else { format!("{:.4}", numerics.error_in_se.max(1e-4)) };
+    let draws = if numerics.draws > 0 {
+        format!(" Impacts from {} draws, seed {}.", numerics.draws, numerics.seed)
+    } else {
+        String::new()
+    };
+    format!("{method} on {place}; numerical error {error} standard errors.{draws}")
+}

@@ -1,0 +1,267 @@
+//! What to estimate. The command line's options are derived from these types, so both use the same words.
+
+use serde::{Deserialize, Serialize};
+
+/// Declares an option with named values, spelt the same in JSON, on the command line and in messages.
+macro_rules! choice {
+    ($(#[$outer:meta])* $name:ident {
+        $($(#[$inner:meta])* $variant:ident = $word:literal $(| $alias:literal)*,)*
+    }) => {
+        $(#[$outer])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+        #[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
+        #[non_exhaustive]
+        pub enum $name {
+            $(
+                $(#[$inner])*
+                #[serde(rename = $word $(, alias = $alias)*)]
+                #[cfg_attr(feature = "cli", value(name = $word $(, alias = $alias)*))]
+                $variant,
+            )*
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                out.pad(match self { $(Self::$variant => $word,)* })
+            }
+        }
+    };
+}
+pub(crate) use choice;
+
+choice! {
+    /// Which spatial terms the model has.
+    Model {
+        /// No spatial terms
+        Ols = "ols",
+        /// W X
+        Slx = "slx",
+        /// W y (alias: lag)
+        Sar = "sar" | "lag" | "slm",
+        /// W u (alias: error)
+        Sem = "sem" | "error",
+        /// W y and W u (alias: sarar)
+        Sac = "sac" | "sarar",
+        /// W y and W X (alias: durbin)
+        Sdm = "sdm" | "durbin",
+        /// W X and W u
+        Sdem = "sdem" | "durbin-error",
+        /// W y, W X and W u
+        Gns = "gns" | "manski",
+    }
+}
+
+impl Model {
+    pub(crate) fn has_rho(self) -> bool {
+        matches!(self, Self::Sar | Self::Sac | Self::Sdm | Self::Gns)
+    }
+
+    pub(crate) fn has_lambda(self) -> bool {
+        matches!(self, Self::Sem | Self::Sac | Self::Sdem | Self::Gns)
+    }
+
+    pub(crate) fn has_theta(self) -> bool {
+        matches!(self, Self::Slx | Self::Sdm | Self::Sdem | Self::Gns)
+    }
+
+    /// Whether least squares is the maximum likelihood estimator.
+    pub(crate) fn is_linear(self) -> bool {
+        !self.has_rho() && !self.has_lambda()
+    }
+}
+
+choice! {
+    /// How W is scaled.
+    Normalize {
+        /// Each row sums to 1
+        Row = "row",
+        /// As given
+        None = "none",
+        /// Divided by the largest eigenvalue
+        Spectral = "spectral",
+        /// D^-1/2 W D^-1/2, with D the row sums
+        Symmetric = "symmetric",
+        /// Each column sums to 1
+        Column = "column",
+    }
+}
+
+choice! {
+    /// The fixed effects of a panel.
+    Fixed {
+        /// Pooled
+        None = "none",
+        /// One for each unit
+        Unit = "unit",
+        /// One for each period
+        Time = "time",
+        /// Unit and time effects
+        Both = "both",
+    }
+}
+
+impl Fixed {
+    pub(crate) fn unit(self) -> bool {
+        matches!(self, Self::Unit | Self::Both)
+    }
+
+    pub(crate) fn time(self) -> bool {
+        matches!(self, Self::Time | Self::Both)
+    }
+}
+
+choice! {
+    /// How the estimator deals with fixed effects.
+    Approach {
+        /// Maximum likelihood on demeaned data, uncorrected
+        Direct = "direct",
+        /// Direct, then the analytic bias correction
+        Corrected = "corrected",
+        /// Lee and Yu's orthonormal transformation
+        Transform = "transform",
+    }
+}
+
+choice! {
+    /// Which estimator fits the model.
+    Estimator {
+        /// Maximum likelihood
+        Ml = "ml",
+    }
+}
+
+choice! {
+    /// How standard errors are computed.
+    StdErrors {
+        /// From the expected information
+        Classic = "classic",
+    }
+}
+
+choice! {
+    /// How log-determinants and other sums over W's eigenvalues are computed.
+    Logdet {
+        /// Exact up to 30,000 regions, then the fastest accurate method
+        Auto = "auto",
+        /// Exact, from dense eigenvalues
+        Eigen = "eigen",
+        /// Exact, from sparse Cholesky or LU factors
+        Sparse = "sparse",
+        /// Power series with probed traces
+        BarryPace = "barry-pace",
+        /// Chebyshev series with probed traces; W must be similar to a symmetric matrix
+        Chebyshev = "chebyshev",
+    }
+}
+
+choice! {
+    /// Where sparse products and probes run.
+    BackendChoice {
+        /// A hardware GPU for a very large W, else the CPU
+        Auto = "auto",
+        /// Threads and SIMD
+        Cpu = "cpu",
+        /// Compute shaders, on the best adapter there is
+        Gpu = "gpu",
+    }
+}
+
+choice! {
+    /// What to do with units that lack a value or a row.
+    Missing {
+        /// Refuse, naming the rows
+        Error = "error",
+        /// Drop the units, subset W and normalize it again
+        Drop = "drop",
+    }
+}
+
+/// A model and how to estimate it. Start from [`Spec::new`] and set the fields that differ.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "cli", derive(clap::Args))]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Spec {
+    /// The model, as in "y ~ x1 + log(x2/x3) + I(x4^2) + x1:x2 + C(group) + lag(x1)"
+    #[cfg_attr(feature = "cli", arg(short, long, help_heading = "Model"))]
+    pub formula: String,
+    /// Spatial terms
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Model", ignore_case = true, default_value_t = Spec::default().model))]
+    pub model: Model,
+    /// Lag only these terms by W, separated by commas (default: all)
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Model", value_name = "TERMS"))]
+    pub durbin: Vec<String>,
+    /// Scaling of W
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Model", default_value_t = Spec::default().normalize))]
+    pub normalize: Normalize,
+    /// The column that matches rows to the units of W
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Data", value_name = "COLUMN"))]
+    pub id: Option<String>,
+    /// The column of periods, which makes the data a panel
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Data", value_name = "COLUMN"))]
+    pub time: Option<String>,
+    /// Units with missing values or rows
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Data", default_value_t = Spec::default().missing))]
+    pub missing: Missing,
+    /// Fixed effects (default: unit in a panel)
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Model"))]
+    pub fixed: Option<Fixed>,
+    /// Treatment of the fixed effects (default: the one that is consistent for the data)
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation"))]
+    pub approach: Option<Approach>,
+    /// The estimator
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation", default_value_t = Spec::default().estimator))]
+    pub estimator: Estimator,
+    /// Standard errors (default: classic)
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation"))]
+    pub se: Option<StdErrors>,
+    /// Add the specification tests that apply
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation"))]
+    pub tests: bool,
+    /// Draws for the standard errors of impacts
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation", default_value_t = Spec::default().draws))]
+    pub draws: usize,
+    /// Method for log-determinants and traces
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Computation", default_value_t = Spec::default().logdet))]
+    pub logdet: Logdet,
+    /// Where the heavy work runs
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Computation", default_value_t = Spec::default().backend))]
+    pub backend: BackendChoice,
+    /// Seed of the probes and draws
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Computation", default_value_t = Spec::default().seed))]
+    pub seed: u64,
+    /// Threads; results do not depend on their number (default: all cores)
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Computation"))]
+    pub threads: Option<usize>,
+}
+
+impl Spec {
+    /// A spatial lag model of `formula`, with every option at its default.
+    pub fn new(formula: impl Into<String>) -> Self {
+        Self { formula: formula.into(), ..Self::default() }
+    }
+}
+
+impl Default for Spec {
+    fn default() -> Self {
+        Self {
+            formula: String::new(),
+            model: Model::Sar,
+            durbin: Vec::new(),
+            normalize: Normalize::Row,
+            id: None,
+            time: None,
+            missing: Missing::Error,
+            fixed: None,
+            approach: None,
+            estimator: Estimator::Ml,
+            se: None,
+            tests: false,
+            draws: 1000,
+            logdet: Logdet::Auto,
+            backend: BackendChoice::Auto,
+            seed: 1,
+            threads: None,
+        }
+    }
+}

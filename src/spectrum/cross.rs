@@ -1,0 +1,288 @@
+//! The traces in the information matrix that are not sums over eigenvalues.
+//!
+//! With S = I - rho W and B = I - lambda M, let A_rho = B W S^-1 B^-1 and A_lambda = M B^-1. The information needs
+//! tr(A_a A_b) + tr(A_a' A_b). That is twice tr(A_a A_b), which the eigenvalues give, plus half the inner product of
+//! A_a - A_a' and A_b - A_b'. Only this excess is probed: it is small, so a few probes are enough.
+
+use faer::{Mat, c64};
+use rayon::prelude::*;
+
+use super::cholesky::{Cholesky, Ordering};
+use super::factors::Factored;
+use super::{Form, Traces};
+use crate::backend::{Matrix, Probes, Program, Step};
+use crate::dense::{add_scaled, dot, mean, spread};
+use crate::error::Result;
+
+/// The noise allowed in each trace, relative to it. A standard error gets at most half of that.
+const NOISE: f64 = 2e-3;
+const MOST_PROBES: u32 = 1024;
+const MOST_TERMS: usize = 4000;
+/// Sizes up to which solving for every unit vector is the fastest exact way, and up to which it is affordable.
+const UNIT_VECTORS: (usize, usize) = (250, 4096);
+
+/// A spatial parameter, with the traces of its W.
+#[derive(Clone, Copy)]
+pub(crate) struct Pair<'a> {
+    pub traces: &'a Traces<'a>,
+    pub value: f64,
+}
+
+/// One probe's squared lengths and inner product of the two differences A - A', and the same of the two sums.
+type Sample = [f64; 6];
+
+/// tr(A_a A_b) + tr(A_a' A_b) for one parameter, or for rho and lambda in that order.
+pub(crate) fn cross_traces(pairs: &[Pair<'_>]) -> Result<Mat<f64>> {
+    let mut cross = spectral_part(pairs)?;
+    let spectrum = pairs[0].traces.spectrum;
+    if !two_maps(pairs) && spectrum.map.is_own_transpose() {
+        return Ok(cross);
+    }
+    spectrum.progress.report("standard errors", 0, 1);
+    let size = spectrum.size();
+    let thorough = pairs.iter().all(|pair| pair.traces.thorough);
+    let program = if thorough { None } else { series_program(pairs)? };
+    if program.is_none()
+        && size > UNIT_VECTORS.0
+        && let Some(exact) = by_derivatives(pairs, &cross)?
+    {
+        return Ok(exact);
+    }
+    let solvers = pairs
+        .iter()
+        .filter(|_| program.is_none())
+        .map(|pair| pair.traces.spectrum.factors()?.at(pair.value))
+        .collect::<Result<Vec<_>>>()?;
+    // Other signs than those of the moments, so that the two errors are independent.
+    let probes = Probes::new(!spectrum.seed, 0);
+    let mut samples: Vec<Sample> = Vec::new();
+    let complete = program.is_none() && size <= UNIT_VECTORS.1;
+    if complete {
+        let unit = |at: usize| (0..size).map(|row| if row == at { (size as f64).sqrt() } else { 0.0 }).collect();
+        samples = (0..size).into_par_iter().map(|at| by_solves(pairs, &solvers, unit(at))).collect();
+    }
+    while samples.is_empty()
+        || (!complete && samples.len() < MOST_PROBES as usize && too_noisy(&samples, &cross, two_maps(pairs)))
+    {
+        let indices = samples.len() as u32..(2 * samples.len() as u32).max(16);
+        samples.extend(match &program {
+            Some(program) => spectrum
+                .backend
+                .probe(program, &Probes { indices, ..probes.clone() })?
+                .iter()
+                .map(|dots| measured(dots))
+                .collect(),
+            None => {
+                let signs = |probe| (0..size).map(|row| probes.entry(row, probe)).collect();
+                indices.into_par_iter().map(|probe| by_solves(pairs, &solvers, signs(probe))).collect::<Vec<_>>()
+            }
+        });
+    }
+    let means: Sample = std::array::from_fn(|at| mean(&column(&samples, |sample| sample[at])));
+    (0..pairs.len()).for_each(|at| cross[(at, at)] += 0.5 * means[at]);
+    if pairs.len() == 2 {
+        // With two maps no part is known. The probes give the correlation, which keeps the matrix positive definite.
+        let correlated = means[5] * (cross[(0, 0)] * cross[(1, 1)] / (means[3] * means[4])).sqrt();
+        cross[(0, 1)] = if two_maps(pairs) { correlated } else { cross[(0, 1)] + 0.5 * means[2] };
+        cross[(1, 0)] = cross[(0, 1)];
+    }
+    Ok(cross)
+}
+
+fn two_maps(pairs: &[Pair<'_>]) -> bool {
+    pairs.len() == 2 && !std::ptr::eq(pairs[0].traces.spectrum, pairs[1].traces.spectrum)
+}
+
+fn column(samples: &[Sample], value: impl Fn(&Sample) -> f64) -> Vec<f64> {
+    samples.iter().map(value).collect()
+}
+
+fn too_noisy(samples: &[Sample], spectral: &Mat<f64>, two_maps: bool) -> bool {
+    let noise = |values: Vec<f64>| (spread(&values) / (values.len() * (values.len() - 1)) as f64).sqrt();
+    let excess = |at: usize| column(samples, |sample| 0.5 * sample[at]);
+    let correlation = || noise(column(samples, |sample| sample[5] / (sample[3] * sample[4]).sqrt()));
+    (0..spectral.nrows()).any(|at| noise(excess(at)) > NOISE * (spectral[(at, at)] + mean(&excess(at))))
+        || (two_maps && correlation() > NOISE / 2.0)
+}
+
+/// Twice tr(A_a A_b), where the eigenvalues give it.
+fn spectral_part(pairs: &[Pair<'_>]) -> Result<Mat<f64>> {
+    let curves = pairs.iter().map(|pair| pair.traces.at(pair.value)).collect::<Result<Vec<_>>>()?;
+    Ok(Mat::from_fn(pairs.len(), pairs.len(), |a, b| {
+        let gap = pairs[a].value - pairs[b].value;
+        if a != b && two_maps(pairs) {
+            0.0
+        } else if gap.abs() <= 1e-3 * (pairs[a].traces.top() - pairs[a].value.max(pairs[b].value)) {
+            curves[a].square + curves[b].square
+        } else {
+            2.0 * (curves[a].trace - curves[b].trace) / gap
+        }
+    }))
+}
+
+/// A program that measures one [`Sample`] for each probe, unless a series would be too long.
+fn series_program<'a>(pairs: &[Pair<'a>]) -> Result<Option<Program<'a>>> {
+    let two = two_maps(pairs);
+    let mut program = Program::new(pairs[0].traces.spectrum.size());
+    let mut free: Vec<usize> = (1..8).rev().collect();
+    // f(W) or its transpose times a register, into a new one. The input is released unless it is the probe.
+    let mut apply = |program: &mut Program<'a>,
+                     pair: &Pair<'a>,
+                     form: Form,
+                     power: i32,
+                     lagged: bool,
+                     input: usize|
+     -> Result<Option<usize>> {
+        let (spectrum, rho) = (pair.traces.spectrum, pair.value);
+        let series = spectrum.fastest_series(rho)?;
+        let terms = if power > 0 { 1 } else { series.terms(rho, if two { 1e-4 } else { 5e-3 }) };
+        let (Some(first), Some(second), true) = (free.pop(), free.pop(), terms <= MOST_TERMS) else { return Ok(None) };
+        let function = |w: c64| (1.0 - rho * w).powi(power) * if lagged { w } else { 1.0.into() };
+        let matrix = program.slot(spectrum.resident(form)?);
+        let [result, spare] = series.evaluate(program, matrix, &function, terms, input, [first, second]);
+        free.extend([spare, input].into_iter().filter(|&register| register != 0));
+        Ok(Some(result))
+    };
+    let mut results = Vec::new();
+    for (at, pair) in pairs.iter().enumerate() {
+        for (form, first_power) in [(Form::Plain, -1), (Form::Transposed, 1)] {
+            let conjugated = [
+                (&pairs[pairs.len() - 1], first_power, false),
+                (pair, -1, true),
+                (&pairs[pairs.len() - 1], -first_power, false),
+            ];
+            let mut register = 0;
+            for &(pair, power, lagged) in if two && at == 0 { &conjugated[..] } else { &conjugated[1..2] } {
+                let Some(next) = apply(&mut program, pair, form, power, lagged, register)? else { return Ok(None) };
+                register = next;
+            }
+            results.push(register);
+        }
+    }
+    let combine = |target, keep, partner, add| Step {
+        target,
+        keep,
+        partner,
+        add,
+        source: partner,
+        measure: true,
+        ..Step::default()
+    };
+    program.steps.extend(results.chunks(2).map(|both| combine(both[0], 1.0, both[1], -1.0)));
+    if let [first, first_transposed, second, second_transposed] = results[..] {
+        program.steps.push(combine(second, 1.0, first, 0.0));
+        if two {
+            let sums = [(first_transposed, first), (second_transposed, second)];
+            program.steps.extend(sums.map(|(transposed, difference)| combine(transposed, 2.0, difference, 1.0)));
+            program.steps.push(combine(second_transposed, 1.0, first_transposed, 0.0));
+        }
+    }
+    Ok(Some(program))
+}
+
+fn measured(dots: &[[f64; 2]]) -> Sample {
+    std::array::from_fn(|at| dots.get(at).map_or(0.0, |dots| dots[usize::from(at % 3 == 2)]))
+}
+
+/// The [`Sample`] of one vector, by sparse factors.
+fn by_solves(pairs: &[Pair<'_>], solvers: &[Factored<'_>], vector: Vec<f64>) -> Sample {
+    let times = |at: usize, form: Form, vector: &[f64]| {
+        let map = &pairs[at].traces.spectrum.map;
+        if form == Form::Plain { &map.matrix } else { map.transposed() }.times(vector)
+    };
+    let solve = |at: usize, form: Form, mut vector: Vec<f64>| {
+        solvers[at].solve(form, &mut [&mut vector]);
+        vector
+    };
+    let filter = |form: Form, mut vector: Vec<f64>| {
+        let lagged = times(1, form, &vector);
+        add_scaled(&mut vector, -pairs[1].value, &lagged);
+        vector
+    };
+    let multiplier = |at: usize, form: Form, vector: &[f64]| solve(at, form, times(at, form, vector));
+    let both = |at: usize| {
+        let [plain, transposed] = match at == 0 && two_maps(pairs) {
+            true => [
+                filter(Form::Plain, multiplier(0, Form::Plain, &solve(1, Form::Plain, vector.clone()))),
+                solve(1, Form::Transposed, multiplier(0, Form::Transposed, &filter(Form::Transposed, vector.clone()))),
+            ],
+            false => [Form::Plain, Form::Transposed].map(|form| multiplier(at, form, &vector)),
+        };
+        [-1.0, 1.0].map(|sign| plain.iter().zip(&transposed).map(|(a, b)| a + sign * b).collect::<Vec<f64>>())
+    };
+    let parts: Vec<[Vec<f64>; 2]> = (0..pairs.len()).map(both).collect();
+    let last = pairs.len() - 1;
+    std::array::from_fn(|at| {
+        let (a, b) = [(0, 0), (last, last), (0, last)][at % 3];
+        dot(&parts[a][at / 3], &parts[b][at / 3])
+    })
+}
+
+/// The exact traces, unless the factor would be too dense or too ill-conditioned.
+///
+/// Each A is P Q^-1 with Q = B S, so tr(A_a' A_b) is the derivative of ln|Q'Q + t P_a' P_b| at t = 0.
+fn by_derivatives(pairs: &[Pair<'_>], spectral: &Mat<f64>) -> Result<Option<Mat<f64>>> {
+    let matrix = |at: usize| &pairs[at].traces.spectrum.map.matrix;
+    let gains = pairs.iter().map(|pair| {
+        pair.traces.interval(pair.value).map(|(low, high)| (high / (high - pair.value)).max(low / (low - pair.value)))
+    });
+    let gains = gains.collect::<Result<Vec<f64>>>()?;
+    let affordable = |left: &Matrix, right: &Matrix| {
+        let paths: usize = left.columns().iter().map(|&middle| right.neighbours(middle as usize).len()).sum();
+        paths <= 2000 * left.size()
+    };
+    let filters: Vec<Matrix> = (0..pairs.len()).map(|at| matrix(at).filter(pairs[at].value)).collect();
+    if gains.iter().product::<f64>() > 1e4 || !affordable(&filters[pairs.len() - 1], &filters[0]) {
+        return Ok(None);
+    }
+    let (q, numerators) = match &filters[..] {
+        [s, b] => (b.product(s), vec![b.product(matrix(0)), matrix(1).product(s)]),
+        _ => (filters[0].clone(), vec![matrix(0).clone()]),
+    };
+    let q_transposed = q.transpose();
+    if !affordable(&q_transposed, &q) {
+        return Ok(None);
+    }
+    let direction = |a: usize, b: usize| {
+        let product = numerators[a].transpose().product(&numerators[b]);
+        // With two maps tr(A_rho A_lambda) = tr(Q^-1 M W) is not a sum over eigenvalues either.
+        if a != b && two_maps(pairs) {
+            product.sum(&q_transposed.product(&matrix(1).product(matrix(0))))
+        } else {
+            product
+        }
+    };
+    let wanted = &[(0, 0), (0, 1), (1, 1)][..2 * pairs.len() - 1];
+    let (normal, directions) = rayon::join(
+        || {
+            let normal = q_transposed.product(&q);
+            Ordering::new(&normal).map(|ordering| (normal, ordering))
+        },
+        || wanted.iter().map(|&(a, b)| direction(a, b)).collect::<Vec<Matrix>>(),
+    );
+    let (normal, ordering) = normal?;
+    if !ordering.fits() {
+        return Ok(None);
+    }
+    let cholesky = Cholesky::new(&normal, &ordering)?;
+    let mut cross = spectral * 0.5;
+    for (&(a, b), direction) in wanted.iter().zip(&directions) {
+        let step = 3e-4 * pairs[a].traces.top() * pairs[b].traces.top() / (gains[a] * gains[b]);
+        let entry = |row: usize, column: usize| direction.get(row, column).unwrap_or(0.0);
+        let symmetric =
+            normal.map(
+                |row, column, _| {
+                    if a == b { entry(row, column) } else { 0.5 * (entry(row, column) + entry(column, row)) }
+                },
+            );
+        let pivots = ordering.map(&[step, -step], |&step| {
+            let mut values = normal.values().to_vec();
+            add_scaled(&mut values, step, symmetric.values());
+            Ok(cholesky.factor(&values)?.map(|triangle| triangle.log_pivots()))
+        })?;
+        let [Some(up), Some(down)] = &pivots[..] else { return Ok(None) };
+        cross[(a, b)] += up.iter().zip(down).map(|(up, down)| up - down).sum::<f64>() / (2.0 * step);
+        cross[(b, a)] = cross[(a, b)];
+    }
+    Ok(Some(cross))
+}

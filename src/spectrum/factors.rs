@@ -1,0 +1,154 @@
+//! Sparse factors of I - rho W: Cholesky if W is similar to a symmetric matrix, else LU.
+
+use std::sync::Arc;
+
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::perm::PermRef;
+use faer::sparse::SparseColMatRef;
+use faer::sparse::linalg::lu::simplicial::{self, SimplicialLu};
+use faer::{ColRef, Conj, Mat, Par};
+
+use super::Form;
+use super::cholesky::{Cholesky, Ordering, Triangle, too_dense};
+use crate::backend::Matrix;
+use crate::cache::Lazy;
+use crate::error::{Error, Result};
+use crate::weights::Map;
+
+pub(super) struct Factors {
+    map: Arc<Map>,
+    /// I - W, or its symmetric form. Every other rho only rescales the entries off the diagonal.
+    unit_filter: Matrix,
+    pub ordering: Ordering,
+    cholesky: Lazy<Cholesky>,
+}
+
+/// The factor at one rho.
+pub(super) enum Factored<'a> {
+    Cholesky {
+        triangle: Triangle<'a>,
+        scale: &'a [f64],
+    },
+    /// Of the transpose, since faer reads rows as columns.
+    Lu {
+        lu: Box<SimplicialLu<u32, f64>>,
+        rows: [Vec<u32>; 2],
+        columns: PermRef<'a, u32>,
+    },
+}
+
+impl Factors {
+    pub fn new(map: Arc<Map>) -> Result<Self> {
+        let unit_filter = map.symmetric.as_ref().map_or(&map.matrix, |form| &form.matrix).filter(1.0);
+        // The ordering is that of the pattern plus its transpose.
+        Ok(Self { ordering: Ordering::new(&unit_filter)?, unit_filter, map, cholesky: Lazy::default() })
+    }
+
+    /// The time of one factorization on one core, in nanoseconds. The constants are measured, and need only be rough.
+    pub fn cost(&self) -> f64 {
+        let (per_entry, per_multiplication) = if self.map.symmetric.is_some() { (15.0, 0.15) } else { (40.0, 1.2) };
+        match self.ordering.fits() {
+            true => per_entry * self.ordering.entries + per_multiplication * self.ordering.multiplications,
+            false => f64::INFINITY,
+        }
+    }
+
+    /// Does the symbolic step now, so that parallel factorizations do not each repeat it.
+    pub fn symbolic(&self) -> Result<Option<&Cholesky>> {
+        let analyse = |_| self.cholesky.try_get(|| Cholesky::new(&self.unit_filter, &self.ordering));
+        self.map.symmetric.as_ref().map(analyse).transpose()
+    }
+
+    pub fn at(&self, rho: f64) -> Result<Factored<'_>> {
+        let singular = || {
+            Error::Estimation(format!(
+                "I - {rho} W is singular to working precision; the estimate is at the very end of its range"
+            ))
+        };
+        let mut values = Vec::with_capacity(self.unit_filter.links());
+        self.unit_filter
+            .entries()
+            .for_each(|(row, column, value)| values.push(if row == column { 1.0 } else { rho * value }));
+        if let (Some(cholesky), Some(form)) = (self.symbolic()?, &self.map.symmetric) {
+            return Ok(Factored::Cholesky {
+                triangle: cholesky.factor(&values)?.ok_or_else(singular)?,
+                scale: &form.scale,
+            });
+        }
+        if !self.ordering.fits() {
+            return Err(too_dense(()));
+        }
+        let size = self.map.size();
+        let (mut lu, [mut forward, mut inverse]) = (Box::new(SimplicialLu::new()), [vec![0; size], vec![0; size]]);
+        let mut scratch = MemBuffer::new(simplicial::factorize_simplicial_numeric_lu_scratch::<u32, f64>(size, size));
+        let (matrix, columns) =
+            (SparseColMatRef::new(self.unit_filter.transposed_view().symbolic(), &values), self.ordering.permutation());
+        simplicial::factorize_simplicial_numeric_lu(
+            &mut forward,
+            &mut inverse,
+            &mut lu,
+            matrix,
+            columns,
+            MemStack::new(&mut scratch),
+        )
+        .map_err(|cause| {
+            if matches!(cause, faer::sparse::linalg::LuError::Generic(_)) { too_dense(()) } else { singular() }
+        })?;
+        Ok(Factored::Lu { lu, rows: [forward, inverse], columns })
+    }
+}
+
+impl Factored<'_> {
+    pub fn logdet(&self) -> f64 {
+        let logs: Vec<f64> = match self {
+            Self::Cholesky { triangle, .. } => triangle.log_pivots(),
+            Self::Lu { lu, .. } => {
+                let upper = lu.u_factor_unsorted();
+                let pivot = |column: usize| {
+                    upper.row_idx_of_col(column).zip(upper.val_of_col(column)).find(|entry| entry.0 == column)
+                };
+                (0..upper.ncols()).map(|column| pivot(column).map_or(0.0, |entry| entry.1.abs()).ln()).collect()
+            }
+        };
+        ColRef::from_slice(&logs).sum()
+    }
+
+    /// Replaces each column by (I - rho W)^-1, or its transpose, times the column.
+    pub fn solve(&self, form: Form, columns: &mut [&mut [f64]]) {
+        for block in columns.chunks_mut(32) {
+            let mut dense = Mat::from_fn(block[0].len(), block.len(), |row, at| block[at][row] * self.scale(form, row));
+            match self {
+                Self::Cholesky { triangle, .. } => triangle.solve(dense.as_mut()),
+                Self::Lu { lu, rows: [forward, inverse], columns } => {
+                    let rows = PermRef::new_checked(forward, inverse, forward.len());
+                    let mut scratch = MemBuffer::new(simplicial::solve_in_place_scratch::<u32, f64>(
+                        dense.nrows(),
+                        dense.ncols(),
+                        Par::Seq,
+                    ));
+                    let solve = if form == Form::Transposed {
+                        SimplicialLu::solve_in_place_with_conj
+                    } else {
+                        SimplicialLu::solve_transpose_in_place_with_conj
+                    };
+                    solve(lu, rows, *columns, Conj::No, dense.as_mut(), Par::Seq, MemStack::new(&mut scratch));
+                }
+            }
+            for (at, column) in block.iter_mut().enumerate() {
+                column
+                    .iter_mut()
+                    .enumerate()
+                    .for_each(|(row, value)| *value = dense[(row, at)] / self.scale(form, row));
+            }
+        }
+    }
+
+    /// The similarity between the matrix asked for and the one that was factored.
+    fn scale(&self, form: Form, row: usize) -> f64 {
+        match (self, form) {
+            (Self::Cholesky { scale, .. }, Form::Plain) => scale[row],
+            (Self::Cholesky { scale, .. }, Form::Transposed) => 1.0 / scale[row],
+            _ => 1.0,
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! (I - rho W)^-1 times columns, and 1' G 1: by a series on the backend where that is short, else by a factor.
+
+use faer::c64;
+
+use super::rule::Rule;
+use super::series::{Basis, Series};
+use super::traces::{NEAR_END, Traces};
+use super::{Form, Spectrum};
+use crate::backend::Program;
+use crate::error::Result;
+
+/// Products of one column that cost about as much as a factorization.
+const FACTOR_COST: usize = 300;
+const MOST_TERMS: usize = 20_000;
+const MOST_ROW_SUM_TERMS: usize = 1024;
+const EXACT: f64 = 1e-11;
+
+impl Spectrum {
+    /// The series that converges fastest at `rho`.
+    pub(super) fn fastest_series(&self, rho: f64) -> Result<Series> {
+        let basis = if self.map.symmetric.is_some() { Basis::Chebyshev } else { Basis::Power };
+        self.series(basis, rho * self.map.radius < -NEAR_END)
+    }
+
+    /// The rule for 1' f(W) 1 if every row with links has the same sum: then 1 is made of two eigenvectors.
+    fn regular_ones(&self) -> Option<Rule> {
+        let sum = self.map.linked_row_sum()?;
+        let islands = self.map.row_sums.iter().filter(|&&sum| sum == 0.0).count();
+        Some(Rule(vec![(sum.into(), (self.size() - islands) as f64), (0.0.into(), islands as f64)]))
+    }
+
+    /// The rule for 1' f(W) 1, exact for polynomials up to order `terms`.
+    fn ones(&self, series: Series, terms: usize) -> Result<Rule> {
+        let mut program = Program::new(self.size());
+        program.slot(self.resident(Form::Plain)?);
+        program.steps = series.moment_steps(terms, false);
+        let dots = self.backend.apply(&program, &mut [&mut vec![1.0; self.size()]])?;
+        Ok(series.rule(&series.moments(&dots[0], self.size() as f64, false)))
+    }
+}
+
+impl Traces<'_> {
+    /// Replaces each period of each variable by (I - rho W)^-1, or its transpose, times that period.
+    pub fn solve(&self, rho: f64, form: Form, variables: &mut [Vec<f64>]) -> Result<()> {
+        let spectrum = self.spectrum;
+        let mut columns = spectrum.periods(variables);
+        let series = spectrum.fastest_series(rho)?;
+        // Solutions enter standard errors and measures of fit, never an estimate.
+        let terms = series.terms(rho, if self.is_exact() { EXACT } else { 1e-4 });
+        if terms > MOST_TERMS || (self.is_exact() && terms * columns.len().div_ceil(2) > FACTOR_COST) {
+            spectrum.factors()?.at(rho)?.solve(form, &mut columns);
+            return Ok(());
+        }
+        let mut program = Program::new(spectrum.size());
+        let matrix = program.slot(spectrum.resident(form)?);
+        series.evaluate(&mut program, matrix, &|w: c64| 1.0 / (1.0 - rho * w), terms, 0, [1, 2]);
+        spectrum.backend.apply(&program, &mut columns).map(drop)
+    }
+
+    /// 1' G 1 / N, the mean row sum of G = W (I - rho W)^-1, at each of `points`.
+    pub fn mean_row_sums(&self, points: &[f64]) -> Result<Vec<f64>> {
+        let (spectrum, size) = (self.spectrum, self.spectrum.size() as f64);
+        if let Some(rule) = spectrum.regular_ones() {
+            return Ok(points.iter().map(|&rho| rule.trace(rho) / size).collect());
+        }
+        let series = spectrum.fastest_series(points.iter().fold(0.0, |least, &rho| rho.min(least)))?;
+        let terms = |rho: f64| {
+            Some(series.terms(rho, if self.is_exact() { EXACT } else { 1e-7 }))
+                .filter(|&terms| terms <= MOST_ROW_SUM_TERMS)
+        };
+        let rule = spectrum.ones(series, points.iter().filter_map(|&rho| terms(rho)).fold(2, usize::max))?;
+        let by_factor = |&rho: &f64| {
+            let mut column = spectrum.map.row_sums.clone();
+            spectrum.factors()?.at(rho)?.solve(Form::Plain, &mut [&mut column]);
+            Ok(crate::dense::mean(&column))
+        };
+        let at = |&rho: &f64| match terms(rho) {
+            Some(_) => Ok(rule.trace(rho) / size),
+            None => Ok(spectrum
+                .row_sum_tiles
+                .at(rho, self.interval(rho)?, |nodes| spectrum.factors()?.ordering.map(nodes, by_factor))?[0]),
+        };
+        points.iter().map(at).collect()
+    }
+}

@@ -1,0 +1,142 @@
+//! What an estimator sees of W: sums over its eigenvalues, from whichever source was chosen.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use faer::MatRef;
+
+use super::moments::{Budget, Moments};
+use super::rule::{Curve, Function, Rule};
+use super::series::Basis;
+use super::{Spectrum, eigen};
+use crate::error::{Result, fail};
+use crate::spec::Logdet;
+
+/// Searches stop this far, relatively, from a pole of the likelihood.
+const MARGIN: f64 = 1e-6;
+/// Above this multiple of -1/radius, the true lower end of the range makes no difference and is not computed.
+pub(super) const NEAR_END: f64 = 0.9;
+/// A series is searched only where its last term is at most this fraction of its first.
+const TRUSTED: f64 = 0.05;
+
+pub(super) enum Source<'a> {
+    Eigen(&'a Rule),
+    /// Exact, with a few cheap moments to say where to look.
+    Factors {
+        pilot: Moments,
+    },
+    Moments(Moments),
+}
+
+pub(crate) struct Traces<'a> {
+    pub spectrum: &'a Spectrum,
+    pub(super) source: Source<'a>,
+    /// Whether the lower end of the range has been found.
+    pub(super) wide: bool,
+    /// Whether traces that are not sums over eigenvalues must be exact too.
+    pub(super) thorough: bool,
+}
+
+impl Moments {
+    fn reach(&self) -> (f64, f64) {
+        self.series.reach(TRUSTED.powf(-1.0 / self.plan.terms as f64))
+    }
+}
+
+impl Traces<'_> {
+    pub fn method(&self) -> Logdet {
+        match &self.source {
+            Source::Eigen(_) => Logdet::Eigen,
+            Source::Factors { .. } => Logdet::Sparse,
+            Source::Moments(moments) if moments.plan.basis == Basis::Power => Logdet::BarryPace,
+            Source::Moments(_) => Logdet::Chebyshev,
+        }
+    }
+
+    /// The probes and terms of an approximation.
+    pub fn effort(&self) -> Option<(usize, usize)> {
+        let Source::Moments(moments) = &self.source else { return None };
+        Some((moments.plan.probes as usize, moments.plan.terms))
+    }
+
+    /// 1/radius: the upper end of the range, and the scale of rho.
+    pub fn top(&self) -> f64 {
+        1.0 / self.spectrum.map.radius
+    }
+
+    /// The lower end of the range.
+    pub fn bottom(&self) -> Result<f64> {
+        let map = &self.spectrum.map;
+        Ok(1.0
+            / if let Source::Eigen(values) = self.source { eigen::lowest(values, map.radius) } else { map.lowest()? })
+    }
+
+    /// The smallest interval free of poles that is known to hold `rho`.
+    pub(super) fn interval(&self, rho: f64) -> Result<(f64, f64)> {
+        Ok((if rho >= -NEAR_END * self.top() { -self.top() } else { self.bottom()? }, self.top()))
+    }
+
+    /// Whether `rho` is in the range, and this source can answer for it.
+    pub fn admits(&self, rho: f64) -> Result<bool> {
+        let (low, high) =
+            if let Source::Moments(moments) = &self.source { moments.series.reach(1.0) } else { self.interval(rho)? };
+        Ok(low * (1.0 - MARGIN) <= rho && rho <= high * (1.0 - MARGIN))
+    }
+
+    /// Where a search may go.
+    pub fn bounds(&self) -> Result<(f64, f64)> {
+        Ok(match &self.source {
+            Source::Moments(moments) => moments.reach(),
+            _ if self.wide => (self.bottom()? * (1.0 - MARGIN), self.top() * (1.0 - MARGIN)),
+            _ => (-NEAR_END * self.top(), self.top() * (1.0 - MARGIN)),
+        })
+    }
+
+    /// Where [`rough`](Self::rough) is of use.
+    pub fn rough_bounds(&self) -> Result<(f64, f64)> {
+        let (low, high) = self.bounds()?;
+        let Source::Factors { pilot } = &self.source else { return Ok((low, high)) };
+        Ok((low.max(pilot.reach().0), high.min(pilot.reach().1)))
+    }
+
+    /// An answer that costs no factorization.
+    pub fn rough(&self, rho: f64) -> Curve {
+        match &self.source {
+            Source::Eigen(values) => values.curve(rho),
+            Source::Factors { pilot: moments } | Source::Moments(moments) => moments.rule.curve(rho),
+        }
+    }
+
+    pub fn at(&self, rho: f64) -> Result<Curve> {
+        let Source::Factors { .. } = self.source else { return Ok(self.rough(rho)) };
+        let [logdet, first, second] = self.spectrum.logdet_tiles.at(rho, self.interval(rho)?, |points| {
+            let (factors, done) = (self.spectrum.factors()?, AtomicUsize::new(0));
+            factors.symbolic()?;
+            factors.ordering.map(points, |&point| {
+                self.spectrum.progress.report("factoring", done.fetch_add(1, Ordering::Relaxed), points.len());
+                Ok(factors.at(point)?.logdet())
+            })
+        })?;
+        if !logdet.is_finite() {
+            fail!(Estimation, "I - rho W is singular near rho = {rho}; try --logdet eigen");
+        }
+        Ok(Curve { logdet, trace: -first, square: -second })
+    }
+
+    /// tr G alone, which is cheaper than the whole curve.
+    pub fn trace(&self, rho: f64) -> Result<f64> {
+        Ok(match &self.source {
+            Source::Eigen(values) => values.trace(rho),
+            Source::Moments(moments) => moments.rule.trace(rho),
+            Source::Factors { .. } => self.at(rho)?.trace,
+        })
+    }
+
+    pub fn is_exact(&self) -> bool {
+        !matches!(self.source, Source::Moments(_))
+    }
+
+    /// The largest error in any of the combinations `weights` (one a row) of the traces of `functions`.
+    pub fn budget(&self, functions: &[Function<'_>], weights: MatRef<'_, f64>) -> Budget {
+        if let Source::Moments(moments) = &self.source { moments.budget(functions, weights) } else { Budget::default() }
+    }
+}

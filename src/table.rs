@@ -1,0 +1,161 @@
+//! Data in memory: named columns of numbers or text.
+
+use crate::error::{Result, excerpt, fail, listing};
+use crate::ids::Id;
+
+/// Named columns of equal length.
+#[derive(Debug, Clone)]
+pub struct Table {
+    /// The file's name, for messages.
+    pub(crate) source: String,
+    pub(crate) columns: Vec<Column>,
+    pub(crate) notes: Vec<String>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Column {
+    pub name: String,
+    /// NaN where a cell is missing or is not a number.
+    pub numbers: Vec<f64>,
+    /// The cells as written, kept when the numbers do not say it all.
+    pub text: Option<Texts>,
+    /// Why the cells cannot be read as numbers without another option.
+    pub doubt: Option<String>,
+}
+
+/// Many short strings in one allocation.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Texts {
+    joined: String,
+    ends: Vec<usize>,
+}
+
+impl Texts {
+    pub fn push(&mut self, text: &str) {
+        self.joined.push_str(text);
+        self.ends.push(self.joined.len());
+    }
+
+    pub fn get(&self, row: usize) -> &str {
+        &self.joined[row.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[row]]
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &str> {
+        (0..self.ends.len()).map(|row| self.get(row))
+    }
+}
+
+impl<S: AsRef<str>> FromIterator<S> for Texts {
+    fn from_iter<I: IntoIterator<Item = S>>(cells: I) -> Self {
+        let mut texts = Self::default();
+        cells.into_iter().for_each(|cell| texts.push(cell.as_ref().trim()));
+        texts
+    }
+}
+
+/// Whether a cell is one of the usual ways to write "no value".
+pub(crate) fn is_missing(cell: &str) -> bool {
+    ["", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"].iter().any(|mark| cell.eq_ignore_ascii_case(mark))
+}
+
+/// A finite number written with a decimal point.
+pub(crate) fn plain_number(cell: impl AsRef<[u8]>) -> Option<f64> {
+    fast_float2::parse(cell).ok().filter(|number: &f64| number.is_finite())
+}
+
+impl Column {
+    pub fn from_numbers(name: String, numbers: Vec<f64>) -> Self {
+        Self { name, numbers, text: None, doubt: None }
+    }
+
+    pub fn from_text(name: String, text: Texts) -> Self {
+        let numbers = text.iter().map(|cell| plain_number(cell).unwrap_or(f64::NAN)).collect();
+        Self { name, numbers, text: Some(text), doubt: None }
+    }
+
+    /// The cell's text, if it is neither a number nor missing.
+    pub fn word(&self, row: usize) -> Option<&str> {
+        let cell = self.text.as_ref()?.get(row);
+        (self.numbers[row].is_nan() && !is_missing(cell)).then_some(cell)
+    }
+
+    /// The cell as the user wrote it, or as near to that as is known.
+    pub fn label(&self, row: usize) -> String {
+        self.text.as_ref().map_or_else(|| self.numbers[row].to_string(), |text| text.get(row).to_owned())
+    }
+
+    /// The cell as a key. `NA` is an id like any other in a column of text (it is Namibia).
+    pub fn id(&self, row: usize) -> Option<Id> {
+        let number = self.numbers[row];
+        match &self.text {
+            Some(text) if number.is_nan() || number.abs() >= 9e15 => {
+                Some(text.get(row)).filter(|cell| !cell.is_empty()).map(Id::parse)
+            }
+            _ => number.is_finite().then(|| Id::from_number(number)),
+        }
+    }
+}
+
+impl Default for Table {
+    fn default() -> Self {
+        Self { source: "the data".into(), columns: Vec::new(), notes: Vec::new() }
+    }
+}
+
+impl Table {
+    /// A table without columns.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a column of numbers, in which NaN marks a missing value.
+    pub fn with_numbers(self, name: impl Into<String>, values: impl IntoIterator<Item = f64>) -> Result<Self> {
+        self.with(Column::from_numbers(name.into(), values.into_iter().collect()))
+    }
+
+    /// Adds a column of text, in which an empty string marks a missing value.
+    pub fn with_text(self, name: impl Into<String>, values: impl IntoIterator<Item: AsRef<str>>) -> Result<Self> {
+        self.with(Column::from_text(name.into(), values.into_iter().collect()))
+    }
+
+    fn with(mut self, column: Column) -> Result<Self> {
+        if !self.columns.is_empty() && column.numbers.len() != self.rows() {
+            fail!(
+                Input,
+                "column {} has {} rows, but the others have {}",
+                column.name,
+                column.numbers.len(),
+                self.rows()
+            );
+        }
+        self.columns.push(column);
+        Ok(self)
+    }
+
+    /// The number of rows.
+    pub fn rows(&self) -> usize {
+        self.columns.first().map_or(0, |column| column.numbers.len())
+    }
+
+    /// The column of that name or, failing that, of that name in another letter case.
+    pub(crate) fn column(&self, name: &str) -> Result<&Column> {
+        let lower = name.to_lowercase();
+        let mut found: Vec<_> = self.columns.iter().filter(|column| column.name == name).collect();
+        if found.is_empty() {
+            found = self.columns.iter().filter(|column| column.name.to_lowercase() == lower).collect();
+        }
+        match found[..] {
+            [column] => return Ok(column),
+            [] => {}
+            _ => fail!(Input, "{} has {} columns named {name}; rename all but one", self.source, found.len()),
+        }
+        let likeness = |column: &&Column| strsim::jaro_winkler(&column.name.to_lowercase(), &lower);
+        match self.columns.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).filter(|c| likeness(c) > 0.8) {
+            Some(near) => fail!(Input, "{} has no column '{name}'; did you mean {}?", self.source, excerpt(&near.name)),
+            None => {
+                let names = listing(self.columns.iter().map(|column| excerpt(&column.name)));
+                fail!(Input, "{} has no column '{name}'; its columns are {names}", self.source)
+            }
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! The smallest and largest real eigenvalues of a large W, by Krylov methods.
+//!
+//! Each result errs outwards by its remaining uncertainty, so that the range of `rho` it gives is safe to factor.
+
+use faer::Mat;
+
+use super::matrix::Matrix;
+use crate::dense::{add_scaled, dot};
+use crate::error::{Error, Result};
+
+/// Which end of the spectrum.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum End {
+    Lowest,
+    Highest,
+}
+
+impl End {
+    fn sign(self) -> f64 {
+        if self == Self::Highest { 1.0 } else { -1.0 }
+    }
+
+    /// A unit vector with a share of the wanted eigenvector. That of the highest eigenvalue is positive.
+    fn start(self, size: usize) -> Vec<f64> {
+        let golden = |row: usize| (row as f64 * row as f64 * 0.618_033_988_749_895).fract() - 0.5;
+        let mut start: Vec<f64> =
+            (0..size).map(|row| if self == Self::Highest { 1.0 } else { golden(row + 1) }).collect();
+        rescale(&mut start);
+        start
+    }
+}
+
+/// Scales to unit length, and returns the length before.
+fn rescale(vector: &mut [f64]) -> f64 {
+    let length = dot(vector, vector).sqrt();
+    if length > 0.0 {
+        vector.iter_mut().for_each(|value| *value /= length);
+    }
+    length
+}
+
+/// Lanczos steps on a symmetric matrix until the extreme Ritz value moves by less than `tolerance` of itself.
+pub(crate) fn lanczos(matrix: &Matrix, end: End, tolerance: f64) -> f64 {
+    let (mut current, mut previous) = (end.start(matrix.size()), vec![0.0; matrix.size()]);
+    let (mut diagonal, mut beside) = (Vec::new(), vec![0.0]);
+    let (mut last, mut check) = (0.0, 16);
+    loop {
+        let mut next = matrix.times(&current);
+        let scale = dot(&next, &next).sqrt();
+        add_scaled(&mut next, -beside[diagonal.len()], &previous);
+        let along = dot(&next, &current);
+        add_scaled(&mut next, -along, &current);
+        let length = rescale(&mut next);
+        diagonal.push(end.sign() * along);
+        beside.push(length);
+        previous = std::mem::replace(&mut current, next);
+        let exhausted = length <= 1e-13 * scale;
+        if exhausted || diagonal.len() == check {
+            let value = highest_of_tridiagonal(&diagonal, &beside);
+            let moved = if exhausted { 0.0 } else { (value - last).abs() };
+            if moved <= tolerance * value || check > 20_000 {
+                return end.sign() * (value + moved);
+            }
+            (last, check) = (value, check * 3 / 2);
+        }
+    }
+}
+
+/// Bisection on the Sturm sequence. `beside[i]` joins rows i - 1 and i.
+fn highest_of_tridiagonal(diagonal: &[f64], beside: &[f64]) -> f64 {
+    let largest = |values: &[f64]| values.iter().fold(0.0f64, |most, value| most.max(value.abs()));
+    let bound = largest(diagonal) + 2.0 * largest(beside);
+    let (mut low, mut high) = (-bound, bound);
+    for _ in 0..64 {
+        let middle = 0.5 * (low + high);
+        let mut pivot = 1.0;
+        let above_all = diagonal.iter().zip(beside).all(|(on, off)| {
+            pivot = middle - on - off * off / pivot;
+            pivot > 0.0
+        });
+        *(if above_all { &mut high } else { &mut low }) = middle;
+    }
+    high
+}
+
+/// Restarted Arnoldi steps on a directed matrix. At the low end the result is the least real part of any
+/// eigenvalue, which is the least real eigenvalue unless a complex pair lies further out.
+pub(crate) fn arnoldi(matrix: &Matrix, end: End, tolerance: f64) -> Result<f64> {
+    const RESTARTS: usize = 60;
+    let steps = matrix.size().min(30);
+    let (mut start, mut best) = (end.start(matrix.size()), 0.0);
+    for _ in 0..RESTARTS {
+        let (mut basis, mut hessenberg) = (vec![start], Mat::<f64>::zeros(steps + 1, steps));
+        let mut size = 0;
+        while size < steps {
+            let mut next = matrix.times(&basis[size]);
+            let scale = dot(&next, &next).sqrt();
+            for _ in 0..2 {
+                for (row, earlier) in basis.iter().enumerate() {
+                    let along = dot(&next, earlier);
+                    add_scaled(&mut next, -along, earlier);
+                    hessenberg[(row, size)] += along;
+                }
+            }
+            hessenberg[(size + 1, size)] = rescale(&mut next);
+            basis.push(next);
+            size += 1;
+            if hessenberg[(size, size - 1)] <= 1e-13 * scale {
+                break;
+            }
+        }
+        let failed = |_| Error::Estimation("the extreme eigenvalues of W were not found; try --normalize row".into());
+        let ritz = hessenberg.get(..size, ..size).eigen().map_err(failed)?;
+        let outward = |at: usize| end.sign() * ritz.S()[at].re;
+        let at = (0..size).max_by(|&a, &b| outward(a).total_cmp(&outward(b))).unwrap_or(0);
+        let vector = ritz.U().col(at);
+        let residual = hessenberg[(size, size - 1)] * vector[size - 1].norm() / vector.norm_l2();
+        best = outward(at) + residual;
+        if residual <= tolerance * best.abs() {
+            break;
+        }
+        start = vec![0.0; matrix.size()];
+        (0..size).for_each(|row| add_scaled(&mut start, vector[row].re + vector[row].im, &basis[row]));
+        rescale(&mut start);
+    }
+    Ok(end.sign() * best)
+}

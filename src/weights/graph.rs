@@ -1,0 +1,44 @@
+//! W as a graph: an order with neighbours close together, and connected components.
+
+use super::matrix::Matrix;
+
+/// Visits every node breadth first. Returns the nodes in that order, and where each new search starts in it.
+/// `found(from, to)` is called for the link by which a node is first reached.
+pub(crate) fn breadth_first(matrix: &Matrix, mut found: impl FnMut(usize, usize)) -> (Vec<u32>, Vec<usize>) {
+    let mut seen = vec![false; matrix.size()];
+    let (mut order, mut searches) = (Vec::with_capacity(matrix.size()), Vec::new());
+    for root in 0..matrix.size() {
+        if std::mem::replace(&mut seen[root], true) {
+            continue;
+        }
+        let mut head = order.len();
+        searches.push(head);
+        order.push(root as u32);
+        while let Some(&node) = order.get(head) {
+            head += 1;
+            for &next in matrix.neighbours(node as usize) {
+                if !std::mem::replace(&mut seen[next as usize], true) {
+                    found(node as usize, next as usize);
+                    order.push(next);
+                }
+            }
+        }
+    }
+    (order, searches)
+}
+
+/// An order of the units in which products with W stay in the cache: the given one if it does, else breadth first.
+pub(crate) fn locality_order(matrix: &Matrix) -> Vec<u32> {
+    const NEAR: usize = 4096;
+    let sample =
+        (0..matrix.size()).step_by(61).flat_map(|row| matrix.entries_of(row).map(move |entry| row.abs_diff(entry.0)));
+    let (far, all) = sample.fold((0, 0), |(far, all), span| (far + usize::from(span > NEAR), all + 1));
+    if 20 * far <= all { (0..matrix.size() as u32).collect() } else { breadth_first(matrix, |_, _| ()).0 }
+}
+
+/// The nodes of each connected component of a matrix whose pattern is symmetric.
+pub(crate) fn components(undirected: &Matrix) -> Vec<Vec<u32>> {
+    let (order, mut starts) = breadth_first(undirected, |_, _| ());
+    starts.push(order.len());
+    starts.windows(2).map(|pair| order[pair[0]..pair[1]].to_vec()).collect()
+}
