@@ -50,3 +50,9 @@ pub use report::Format;
 pub use spec::{Approach, BackendChoice, Estimator, Fixed, Logdet, Missing, Model, Normalize, Spec, StdErrors};
 pub use table::Table;
 pub use weights::Weights;
+
+#[cfg(test)]
+extern crate self as geolag;
+#[cfg(test)]
+#[path = "../tests/suite/maps.rs"]
+mod maps;

@@ -51,9 +51,7 @@ pub(crate) fn parse(text: &str) -> Result<Formula> {
         } else {
             return Err(parser.error("only 1 can be subtracted; write a difference as I(a - b)"));
         }
-        if formula.terms.len() > MOST_TERMS {
-            return Err(parser.error(&format!("it has more than {MOST_TERMS} terms")));
-        }
+        parser.check_count(formula.terms.len())?;
         adding = match parser.peek() {
             None => return Ok(formula),
             Some(sign @ ('+' | '-')) => parser.take(sign) && sign == '+',
@@ -118,9 +116,11 @@ impl<'a> Parser<'a> {
     /// `a*b` is `a + b + a:b`.
     fn crossing(&mut self) -> Result<Vec<Term>> {
         let mut terms = vec![self.term()?];
-        while terms.len() <= MOST_TERMS && self.take('*') {
+        while self.take('*') {
+            self.check_count(2 * terms.len())?;
             let next = self.term()?;
-            let products: Vec<Term> = terms.iter().map(|term| Term([&term.0[..], &next.0].concat())).collect();
+            let products =
+                terms.iter().map(|term| self.product([&term.0[..], &next.0].concat())).collect::<Result<Vec<_>>>()?;
             terms.push(next);
             terms.extend(products);
         }
@@ -132,7 +132,18 @@ impl<'a> Parser<'a> {
         while self.take(':') {
             atoms.push(self.atom()?);
         }
-        Ok(Term(atoms))
+        self.product(atoms)
+    }
+
+    fn product(&self, atoms: Vec<Atom>) -> Result<Term> {
+        match (1..atoms.len()).find(|&at| atoms[..at].contains(&atoms[at])) {
+            Some(at) => Err(self.error(&format!("a term has {0} twice; write a square as I({0}^2)", atoms[at].name))),
+            None => Ok(Term(atoms)),
+        }
+    }
+
+    fn check_count(&self, terms: usize) -> Result<()> {
+        if terms > MOST_TERMS { Err(self.error(&format!("it has more than {MOST_TERMS} terms"))) } else { Ok(()) }
     }
 
     fn atom(&mut self) -> Result<Atom> {

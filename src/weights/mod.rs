@@ -98,6 +98,11 @@ impl Weights {
         self.ids.len() + self.unnamed
     }
 
+    /// The weights as a matrix that a [`Backend`](crate::backend::Backend) can upload.
+    pub fn matrix(&self) -> &Matrix {
+        &self.matrix
+    }
+
     /// The number of links; a pair of mutual neighbours has two.
     pub fn links(&self) -> usize {
         self.matrix.links()

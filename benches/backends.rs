@@ -1,0 +1,60 @@
+//! Each kernel and a whole fit, on the CPU and on every adapter. A software adapter says nothing about GPU speed.
+
+#[path = "../tests/suite/maps.rs"]
+mod maps;
+
+use std::sync::Arc;
+
+use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use geolag::backend::{Backend, Cpu, Probes, Program, adapters};
+use geolag::{Estimation, Logdet, Model};
+use maps::{Links, Noise, Process};
+
+fn backends() -> Vec<(String, Arc<dyn Backend>)> {
+    let cpu: (String, Arc<dyn Backend>) = ("cpu".into(), Arc::new(Cpu::new()));
+    let gpus = adapters()
+        .into_iter()
+        .map(|adapter| (adapter.to_string(), Arc::new(adapter.open().unwrap()) as Arc<dyn Backend>));
+    [cpu].into_iter().chain(gpus).collect()
+}
+
+fn kernels(criterion: &mut Criterion) {
+    let map = Links::queen(300).row_normalized();
+    let mut group = criterion.benchmark_group("kernels");
+    for (name, backend) in backends() {
+        let resident = backend.upload(map.weights().matrix()).unwrap();
+        let (product, recurrence) =
+            (Program::powers(&resident, map.units, 1), Program::powers(&resident, map.units, 16));
+        let columns = Noise::new(1).normal(8 * map.units);
+        group.throughput(Throughput::Elements(8 * map.links.len() as u64));
+        group.bench_function(format!("product/{name}"), |bencher| {
+            bencher.iter(|| {
+                backend.apply(&product, &mut columns.clone().chunks_mut(map.units).collect::<Vec<_>>()).unwrap()
+            });
+        });
+        group.throughput(Throughput::Elements(16 * 32 * map.links.len() as u64));
+        group.bench_function(format!("moments/{name}"), |bencher| {
+            bencher.iter(|| backend.probe(&recurrence, &Probes::new(1, 32)).unwrap())
+        });
+    }
+}
+
+fn fits(criterion: &mut Criterion) {
+    let map = Links::queen(300);
+    let panel = Process { rho: 0.6, theta: 0.3, ..Process::default() }.draw(&map, 1, 1);
+    let (table, weights, mut spec) = (panel.table(), map.weights(), panel.spec(Model::Sdm));
+    let mut group = criterion.benchmark_group("fit");
+    spec.logdet = Logdet::Chebyshev;
+    for (name, backend) in backends() {
+        group.bench_function(name, |bencher| {
+            bencher.iter(|| Estimation::new(&table, &spec).weights(&weights).backend(backend.clone()).run().unwrap())
+        });
+    }
+    spec.logdet = Logdet::Sparse;
+    group.bench_function("exact", |bencher| {
+        bencher.iter(|| Estimation::new(&table, &spec).weights(&weights).run().unwrap())
+    });
+}
+
+criterion_group! { name = all; config = Criterion::default().sample_size(10); targets = kernels, fits }
+criterion_main!(all);

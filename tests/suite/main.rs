@@ -1,0 +1,56 @@
+//! The library and the command as users meet them. Expected values come from dense computations here, from other
+//! programs, or from simulated data whose truth is known.
+
+mod approximations;
+mod command;
+mod counties;
+mod dense;
+mod formulas;
+mod maps;
+mod properties;
+mod reading;
+mod refusals;
+mod specification;
+mod static_models;
+
+use geolag::{Estimation, Fit, Model, Spec};
+use maps::{Links, Panel, assert_close};
+
+const MODELS: [Model; 8] =
+    [Model::Ols, Model::Slx, Model::Sar, Model::Sem, Model::Sac, Model::Sdm, Model::Sdem, Model::Gns];
+
+fn try_fit(panel: &Panel, map: &Links, spec: &Spec) -> geolag::Result<Fit> {
+    Estimation::new(&panel.table(), spec).weights(&map.weights()).run()
+}
+
+#[track_caller]
+fn fit(panel: &Panel, map: &Links, spec: &Spec) -> Fit {
+    try_fit(panel, map, spec).unwrap_or_else(|error| panic!("{error}\n{spec:?}"))
+}
+
+fn test<'a>(fit: &'a Fit, name: &str) -> &'a geolag::Test {
+    fit.tests.iter().find(|test| test.name == name).unwrap_or_else(|| panic!("no {name}: {:?}", fit.warnings))
+}
+
+/// Estimates within so many standard errors, and standard errors within so much of themselves.
+#[track_caller]
+fn assert_same_fit(got: &Fit, want: &Fit, estimates: f64, std_errors: f64) {
+    assert_eq!(got.coefficients.len(), want.coefficients.len());
+    for (got_row, want) in got.coefficients.iter().zip(&want.coefficients) {
+        let what = (&want.name, got.model, &got.numerics);
+        assert_close(got_row.estimate, want.estimate, estimates * want.std_error, what);
+        assert_close(got_row.std_error, want.std_error, std_errors * want.std_error, what);
+    }
+}
+
+#[track_caller]
+fn assert_refused<T: std::fmt::Debug>(outcome: geolag::Result<T>, words: &[&str]) {
+    let message = outcome.unwrap_err().to_string();
+    assert!(words.iter().all(|word| message.contains(word)), "{message:?} lacks one of {words:?}");
+}
+
+/// A seeded, quick property test.
+fn cases(count: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config { cases: count, rng_seed, failure_persistence: None, ..Default::default() }
+}
