@@ -4,10 +4,6 @@ alias Real = f32;
 alias Cell = vec4<f32>;
 const LANES = 4u;
 
-fn times(a: Cell, b: Cell) -> Cell {
-    return a * b;
-}
-
 fn from_quads(a: vec4<f32>, b: vec4<f32>, c: vec4<f32>, d: vec4<f32>) -> Cell {
     return a;
 }

@@ -2,7 +2,3 @@
 enable wgpu_f64;
 alias Real = f64;
 alias Cell = vec4<f64>;
-
-fn times(a: Cell, b: Cell) -> Cell {
-    return a * b;
-}

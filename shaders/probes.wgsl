@@ -12,7 +12,7 @@ struct Params {
 
 @group(0) @binding(0) var<uniform> params: Params;
 @group(0) @binding(1) var<storage, read> colours: array<u32>;
-@group(0) @binding(2) var<storage, read_write> block: array<Cell>;
+@group(0) @binding(2) var<storage, read_write> block: array<Stored>;
 
 fn scramble(input: u32) -> u32 {
     var x = (input ^ (input >> 16u)) * 0x85ebca6bu;
@@ -39,6 +39,6 @@ fn main(@builtin(global_invocation_id) id: vec3<u32>) {
     let cell = id.x & ((1u << params.cell_bits) - 1u);
     let first = params.first_probe + cell * LANES;
     let signs = scramble(scramble(row ^ params.seed) + scramble(params.seed + first / 32u));
-    block[(row << params.cell_bits) + cell] = from_quads(
-        quad(row, signs, first), quad(row, signs, first + 4u), quad(row, signs, first + 8u), quad(row, signs, first + 12u));
+    block[(row << params.cell_bits) + cell] = store(from_quads(
+        quad(row, signs, first), quad(row, signs, first + 4u), quad(row, signs, first + 8u), quad(row, signs, first + 12u)));
 }

@@ -10,7 +10,7 @@ struct Params {
 }
 
 @group(0) @binding(0) var<uniform> params: Params;
-@group(0) @binding(1) var<storage, read_write> sums: array<Cell>;
+@group(0) @binding(1) var<storage, read_write> sums: array<Stored>;
 
 override FAN: u32 = 32u;
 
@@ -23,7 +23,7 @@ fn main(@builtin(global_invocation_id) id: vec3<u32>) {
     let last = min(first + FAN * params.width, params.inputs);
     var sum = Cell();
     for (var input = first; input < last; input += params.width) {
-        sum += sums[params.first_input + input];
+        sum += load(sums[params.first_input + input]);
     }
-    sums[params.first_output + id.x] = sum;
+    sums[params.first_output + id.x] = store(sum);
 }

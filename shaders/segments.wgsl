@@ -9,7 +9,7 @@ struct Params {
 @group(0) @binding(1) var<storage, read> starts: array<u32>;
 @group(0) @binding(2) var<storage, read> columns: array<u32>;
 @group(0) @binding(3) var<storage, read> values: array<Real>;
-@group(0) @binding(4) var<storage, read_write> block: array<Cell>;
+@group(0) @binding(4) var<storage, read_write> block: array<Stored>;
 
 @compute @workgroup_size(64)
 fn main(@builtin(global_invocation_id) id: vec3<u32>) {
@@ -21,7 +21,7 @@ fn main(@builtin(global_invocation_id) id: vec3<u32>) {
     let end = starts[row + 1u];
     var sum = Cell();
     for (var entry = starts[row]; entry < end; entry++) {
-        sum += values[entry] * block[(columns[entry] << params.cell_bits) + cell];
+        sum += values[entry] * load(block[(columns[entry] << params.cell_bits) + cell]);
     }
-    block[((params.first_row + row) << params.cell_bits) + cell] = sum;
+    block[((params.first_row + row) << params.cell_bits) + cell] = store(sum);
 }

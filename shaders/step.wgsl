@@ -18,10 +18,10 @@ struct Params {
 @group(0) @binding(1) var<storage, read> starts: array<u32>;
 @group(0) @binding(2) var<storage, read> columns: array<u32>;
 @group(0) @binding(3) var<storage, read> values: array<Real>;
-@group(0) @binding(4) var<storage, read> source: array<Cell>;
-@group(0) @binding(5) var<storage, read> partner: array<Cell>;
-@group(0) @binding(6) var<storage, read_write> result: array<Cell>;
-@group(0) @binding(7) var<storage, read_write> sums: array<Cell>;
+@group(0) @binding(4) var<storage, read> source: array<Stored>;
+@group(0) @binding(5) var<storage, read> partner: array<Stored>;
+@group(0) @binding(6) var<storage, read_write> result: array<Stored>;
+@group(0) @binding(7) var<storage, read_write> sums: array<Stored>;
 
 // Cells that an invocation computes, 64 apart, so that a workgroup always touches adjacent addresses.
 override TURNS: u32 = 16u;
@@ -42,25 +42,25 @@ fn main(@builtin(workgroup_id) group: vec3<u32>, @builtin(local_invocation_index
         if params.product != zero {
             let end = starts[row + 1u];
             for (var entry = starts[row]; entry < end; entry++) {
-                value += values[entry] * source[(columns[entry] << bits) + cell];
+                value += values[entry] * load(source[(columns[entry] << bits) + cell]);
             }
             value = params.product * value;
         }
         if params.shift != zero {
-            value += params.shift * source[at];
+            value += params.shift * load(source[at]);
         }
         if params.keep != zero {
-            value += params.keep * result[at];
+            value += params.keep * load(result[at]);
         }
-        let other = partner[at];
+        let other = load(partner[at]);
         value += params.add * other;
-        result[at] = value;
+        result[at] = store(value);
         square += times(value, value);
         mixed += times(value, other);
     }
     if params.measure != 0u {
         let pair = 2u * (params.first_sum + group.x * 64u + lane);
-        sums[pair] = square;
-        sums[pair + 1u] = mixed;
+        sums[pair] = store(square);
+        sums[pair + 1u] = store(mixed);
     }
 }

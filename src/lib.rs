@@ -21,6 +21,8 @@
 #![warn(missing_docs)]
 
 pub mod backend;
+#[cfg(feature = "cli")]
+mod bench;
 mod cache;
 #[cfg(feature = "cli")]
 #[doc(hidden)]

@@ -73,6 +73,20 @@ pub struct Traffic {
     pub submissions: u64,
 }
 
+#[cfg(feature = "cli")]
+impl Traffic {
+    pub(crate) fn counts(self) -> [u64; 6] {
+        [self.uploads, self.uploaded_bytes, self.readbacks, self.read_bytes, self.dispatches, self.submissions]
+    }
+
+    /// What each of so many runs has added since `before`.
+    pub(crate) fn since(self, before: Self, runs: u64) -> Self {
+        let [uploads, uploaded_bytes, readbacks, read_bytes, dispatches, submissions] =
+            std::array::from_fn(|at| (self.counts()[at] - before.counts()[at]) / runs);
+        Self { uploads, uploaded_bytes, readbacks, read_bytes, dispatches, submissions }
+    }
+}
+
 /// The program's matrices as this backend's own type.
 fn residents<'a, T: 'static>(program: &Program<'a>) -> Result<Vec<&'a T>> {
     let own = program.matrices.iter().map(|matrix| matrix.downcast_ref()).collect::<Option<_>>();

@@ -72,7 +72,7 @@ pub(super) fn agrees_with_dense_products(backend: &dyn Backend) {
             }
         }
         let colours: Vec<u32> = (0..size as u32).map(|row| row * 7 % 20).collect();
-        for (indices, colouring) in [(0..16, None), (27..70, None), (0..36, Some((&colours[..], 20)))] {
+        for (indices, colouring) in [(0..16, None), (30..33, None), (27..70, None), (0..36, Some((&colours[..], 20)))] {
             let probes = Probes { indices: indices.clone(), colouring, ..Probes::new(9, 0) };
             let dots = backend.probe(&program, &probes).unwrap();
             assert_eq!(dots.len(), indices.len());

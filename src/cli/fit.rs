@@ -1,8 +1,8 @@
 //! `geolag fit`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use super::output::{Output, check_destinations, say};
+use super::output::{Output, check_destinations, given, say};
 use super::progress::with_bar;
 use crate::error::{Result, fail};
 use crate::estimators::{Checked, with_threads};
@@ -34,10 +34,6 @@ pub(super) struct Arguments {
     /// Save the fixed effects as CSV
     #[arg(long, help_heading = "Output", value_name = "FILE")]
     save_effects: Option<PathBuf>,
-}
-
-fn given<const N: usize>(paths: [&Option<PathBuf>; N]) -> Vec<&Path> {
-    paths.into_iter().filter_map(Option::as_deref).collect()
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<()> {

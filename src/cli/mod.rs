@@ -1,5 +1,6 @@
 //! The command line: parse, call the library, print.
 
+mod bench;
 mod devices;
 mod fit;
 mod output;
@@ -24,6 +25,9 @@ enum Command {
     /// Estimate a model, with its impacts
     #[command(after_help = fit::EXAMPLE)]
     Fit(Box<fit::Arguments>),
+    /// Time the CPU against every GPU adapter
+    #[command(after_help = bench::EXAMPLE)]
+    Bench(bench::Arguments),
     /// List the GPU adapters, and say which one is used
     #[command(after_help = "Example:\n  geolag devices --format json")]
     Devices(output::Output),
@@ -33,6 +37,7 @@ enum Command {
 pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     let outcome = match Arguments::try_parse_from(arguments) {
         Ok(Arguments { command: Command::Fit(arguments) }) => fit::run(&arguments),
+        Ok(Arguments { command: Command::Bench(arguments) }) => bench::run(&arguments),
         Ok(Arguments { command: Command::Devices(output) }) => devices::run(&output),
         Err(usage) => {
             // There is nowhere left to report a failure to print.

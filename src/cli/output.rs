@@ -77,6 +77,11 @@ fn stage(path: &Path, contents: &str) -> std::io::Result<Option<(NamedTempFile, 
     Ok(Some((temporary, target)))
 }
 
+/// The paths that were given.
+pub(super) fn given<const N: usize>(paths: [&Option<PathBuf>; N]) -> Vec<&Path> {
+    paths.into_iter().filter_map(Option::as_deref).collect()
+}
+
 /// Refuses, before any work, outputs that cannot be written or would replace an input or each other.
 pub(super) fn check_destinations(outputs: &[&Path], inputs: &[&Path]) -> Result<()> {
     let mut taken: Vec<PathBuf> = inputs.iter().filter_map(|path| resolved(path).ok()).collect();

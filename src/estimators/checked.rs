@@ -5,7 +5,6 @@ use crate::formula::{self, Formula};
 use crate::spec::{Approach, BackendChoice, Fixed, Logdet, Model, Spec};
 
 const MOST_DRAWS: usize = 1_000_000;
-const MOST_THREADS: usize = 4096;
 
 pub(crate) struct Checked<'a> {
     pub spec: &'a Spec,
@@ -45,8 +44,6 @@ impl<'a> Checked<'a> {
             );
         } else if !(2..=MOST_DRAWS).contains(&spec.draws) {
             fail!(Usage, "--draws is from 2 to {MOST_DRAWS}");
-        } else if spec.threads.is_some_and(|threads| !(1..=MOST_THREADS).contains(&threads)) {
-            fail!(Usage, "--threads is from 1 to {MOST_THREADS}");
         } else if formula.terms.is_empty()
             && (model.has_theta() || (model == Model::Ols && (!formula.intercept || fixed != Fixed::None)))
         {

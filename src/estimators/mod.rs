@@ -12,7 +12,7 @@ use problem::Problem;
 
 use crate::backend::{Backend, Selection};
 use crate::design::Sample;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, fail};
 use crate::fit::Fit;
 use crate::progress::{Progress, Reporter};
 use crate::spec::Spec;
@@ -92,6 +92,10 @@ impl<'a> Estimation<'a> {
 
 /// Runs `work` on so many threads, or on the caller's pool.
 pub(crate) fn with_threads<T: Send>(threads: Option<usize>, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    const MOST_THREADS: usize = 4096;
+    if threads.is_some_and(|threads| !(1..=MOST_THREADS).contains(&threads)) {
+        fail!(Usage, "--threads is from 1 to {MOST_THREADS}");
+    }
     match threads.filter(|&threads| rayon::current_thread_index().is_none() || threads != rayon::current_num_threads())
     {
         // Inside the pool, a parallel loop starts without waking another thread first.

@@ -152,7 +152,12 @@ impl Part {
         let rows = memchr::memchr_iter(b'\n', piece.as_bytes()).count().min(piece.len() / width) + 1;
         let numbers = (0..width).map(|_| Vec::with_capacity(rows)).collect();
         let mut part = Self { numbers, wordy: vec![false; width], ragged: None };
-        records(piece, separator, |record, _| {
+        let (mut done, mut row) = (0, vec![0.0; width]);
+        while let Some(end) = simple_row(piece.as_bytes(), done, separator, &mut row, &mut part.wordy) {
+            part.numbers.iter_mut().zip(&row).for_each(|(numbers, &number)| numbers.push(number));
+            done = end;
+        }
+        records(&piece[done..], separator, |record, _| {
             if record.len() < width || record.iter().skip(width).any(|cell| !cell_text(cell).is_empty()) {
                 part.ragged = Some(record.len());
                 return false;
@@ -161,7 +166,7 @@ impl Part {
                 let cell = cell.trim_ascii();
                 let number = plain_number(cell);
                 *wordy |= match number {
-                    Some(number) => matches!(cell, [b'0', b'0'..=b'9', ..]) || number.abs() >= 9e15,
+                    Some(number) => loses_digits(cell, number),
                     None => !is_missing(cell_text(cell)),
                 };
                 numbers.push(number.unwrap_or(f64::NAN));
@@ -170,6 +175,25 @@ impl Part {
         });
         part
     }
+}
+
+fn loses_digits(cell: &[u8], number: f64) -> bool {
+    matches!(cell, [b'0', b'0'..=b'9', ..]) || number.abs() >= 9e15
+}
+
+/// Reads the row at `at` if it is nothing but numbers and separators, as in most large files, and returns its end.
+fn simple_row(bytes: &[u8], mut at: usize, separator: u8, row: &mut [f64], wordy: &mut [bool]) -> Option<usize> {
+    let last = row.len() - 1;
+    for (column, (value, wordy)) in row.iter_mut().zip(wordy).enumerate() {
+        let (number, length) = numerals::leading_number(bytes.get(at..)?)?;
+        *wordy |= loses_digits(&bytes[at..], number);
+        at += length + usize::from(column == last && bytes.get(at + length) == Some(&b'\r'));
+        if *bytes.get(at)? != if column == last { b'\n' } else { separator } {
+            return None;
+        }
+        (*value, at) = (number, at + 1);
+    }
+    Some(at)
 }
 
 fn gather_text(body: &str, separator: u8, keep: &[bool]) -> Vec<Option<Texts>> {

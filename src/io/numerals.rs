@@ -3,6 +3,30 @@
 use crate::error::excerpt;
 use crate::table::{Column, plain_number};
 
+/// The finite number at the start of `bytes`, and its length. Up to 15 digits, one division rounds it correctly.
+#[inline]
+pub(super) fn leading_number(bytes: &[u8]) -> Option<(f64, usize)> {
+    const POWERS: [f64; 16] = [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15];
+    let sign = usize::from(*bytes.first()? == b'-');
+    let (mut at, mut whole) = (sign, 0i64);
+    let mut digits = |at: &mut usize| {
+        let start = *at;
+        while let Some(digit @ b'0'..=b'9') = bytes.get(*at) {
+            (whole, *at) = (whole.wrapping_mul(10).wrapping_add(i64::from(digit - b'0')), *at + 1);
+        }
+        *at - start
+    };
+    let (before, mut after) = (digits(&mut at), 0);
+    if bytes.get(at) == Some(&b'.') {
+        at += 1;
+        after = digits(&mut at);
+    }
+    if !(1..POWERS.len()).contains(&(before + after)) || matches!(bytes.get(at), Some(b'e' | b'E')) {
+        return fast_float2::parse_partial(bytes).ok().filter(|(number, _): &(f64, usize)| number.is_finite());
+    }
+    Some(((1.0 - 2.0 * sign as f64) * whole as f64 / POWERS[after], at))
+}
+
 /// Reads a number whose decimal mark is `decimal` and whose digits may be grouped in threes.
 pub(super) fn number(cell: &str, decimal: char) -> Option<f64> {
     let (sign, digits) = match cell.strip_prefix(['-', '\u{2212}']) {
@@ -84,6 +108,18 @@ pub(super) fn interpret(columns: &mut [Column], given: Option<char>, usual: Opti
             if value.is_nan() || mark == Some(',') {
                 *value = number(cell, mark.unwrap_or('.')).unwrap_or(f64::NAN);
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    proptest::proptest! {
+        #![proptest_config(crate::maps::cases(2000))]
+
+        #[test]
+        fn the_quick_reader_rounds_like_the_standard_one(text in r"-?[0-9]{1,11}(\.[0-9]{0,9})?(e-?[0-9]{1,2})?") {
+            assert_eq!(super::leading_number(format!("{text},1").as_bytes()), Some((text.parse().unwrap(), text.len())));
         }
     }
 }

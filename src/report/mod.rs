@@ -1,10 +1,14 @@
 //! Results as text, JSON, CSV, Markdown and LaTeX.
 
+#[cfg(feature = "cli")]
+mod benchmark;
 pub(crate) mod csv;
 pub(crate) mod document;
 mod latex;
 mod markdown;
 mod summary;
+#[cfg(feature = "cli")]
+mod svg;
 mod text;
 
 use document::Document;

@@ -102,16 +102,17 @@ impl Spectrum {
             Ok(Traces { spectrum: self, source: Source::Eigen(values), wide: true, thorough: true })
         } else if method.logdet == Logdet::Sparse || (free && size <= EXACT_UP_TO && self.exact_cost()? <= EXACT_COST.0)
         {
-            self.exact(method, method.several_peaks && symmetric)
+            self.exact(method, method.several_peaks && symmetric, 0)
         } else {
             let terms = if basis == Basis::Power { 20 } else { 12 } * if method.several_peaks { 2 } else { 1 };
             self.approximate(Plan { basis, wide: false, terms, probes: 16, coloured: false })
         }
     }
 
-    fn exact(&self, method: Method, wide: bool) -> Result<Traces<'_>> {
+    /// The pilot keeps the `longest` series that was found to be needed.
+    fn exact(&self, method: Method, wide: bool, longest: usize) -> Result<Traces<'_>> {
         let (basis, terms) = if self.map.symmetric.is_some() { (Basis::Chebyshev, 48) } else { (Basis::Power, 96) };
-        let pilot = self.moments(Plan { basis, wide, terms, probes: 16, coloured: false })?;
+        let pilot = self.moments(Plan { basis, wide, terms: longest.max(terms), probes: 16, coloured: false })?;
         let thorough = method.logdet == Logdet::Sparse || self.size() <= EXACT_UP_TO;
         Ok(Traces { spectrum: self, source: Source::Factors { pilot }, wide, thorough })
     }
@@ -137,13 +138,13 @@ impl Spectrum {
     }
 }
 
-/// The noise of a plan, up to a constant. On a planar map, units of one colour are about 0.44 sqrt(colours) links apart.
+/// The noise of a plan, up to a constant. On a planar map, units of one colour are about 0.7 sqrt(colours) links apart.
 fn relative_noise(plan: Plan, decay: f64, size: usize) -> f64 {
     let probes = f64::from(plan.probes);
     match plan.coloured {
         false => probes.powf(-0.5),
         true if plan.probes as usize >= size => 0.0,
-        true => probes.powf(-0.5) * 0.5 * decay.powf(-(0.44 * probes.sqrt() - 4.0).max(0.0)),
+        true => probes.powf(-0.5) * 0.5 * decay.powf(-(0.7 * probes.sqrt() - 4.0).max(0.0)),
     }
 }
 
@@ -153,7 +154,7 @@ impl<'a> Traces<'a> {
         let spectrum = self.spectrum;
         let moments = match &self.source {
             Source::Moments(moments) => moments,
-            _ => return (need.below && !self.wide).then(|| spectrum.exact(method, true)).transpose(),
+            _ => return (need.below && !self.wide).then(|| spectrum.exact(method, true, 0)).transpose(),
         };
         let (plan, symmetric) = (moments.plan, spectrum.map.symmetric.is_some());
         let widen = symmetric && !plan.wide && (need.below || need.lowest_draw < self.bounds()?.0);
@@ -169,7 +170,7 @@ impl<'a> Traces<'a> {
             let compared = !method.prefers_moments && spectrum.cost(next) > 150.0 * spectrum.map.matrix.links() as f64;
             let limit = if stuck || !promising { EXACT_COST.1 } else { spectrum.cost(next) };
             if (stuck || !promising || compared) && spectrum.exact_cost()? <= limit {
-                return spectrum.exact(method, plan.wide || need.below).map(Some);
+                return spectrum.exact(method, plan.wide || need.below, plan.terms).map(Some);
             }
         }
         if stuck && beyond {

@@ -17,7 +17,10 @@ use crate::error::Result;
 /// The noise allowed in each trace, relative to it. A standard error gets at most half of that.
 const NOISE: f64 = 2e-3;
 const MOST_PROBES: u32 = 1024;
-const MOST_TERMS: usize = 4000;
+/// The longest series: under moments, and where sparse factors are at hand anyway.
+const MOST_TERMS: (usize, usize) = (4000, 100);
+/// On a map this large, four probes are tried first.
+const LARGE: usize = 30_000;
 /// Sizes up to which solving for every unit vector is the fastest exact way, and up to which it is affordable.
 const UNIT_VECTORS: (usize, usize) = (250, 4096);
 
@@ -42,7 +45,7 @@ pub(crate) fn cross_traces(pairs: &[Pair<'_>]) -> Result<Mat<f64>> {
     let size = spectrum.size();
     let thorough = pairs.iter().all(|pair| pair.traces.thorough);
     let program = if thorough { None } else { series_program(pairs)? };
-    if program.is_none()
+    if thorough
         && size > UNIT_VECTORS.0
         && let Some(exact) = by_derivatives(pairs, &cross)?
     {
@@ -64,7 +67,11 @@ pub(crate) fn cross_traces(pairs: &[Pair<'_>]) -> Result<Mat<f64>> {
     while samples.is_empty()
         || (!complete && samples.len() < MOST_PROBES as usize && too_noisy(&samples, &cross, two_maps(pairs)))
     {
-        let indices = samples.len() as u32..(2 * samples.len() as u32).max(16);
+        let indices = samples.len() as u32..if samples.is_empty() && size > LARGE {
+            4
+        } else {
+            (2 * samples.len() as u32).max(16)
+        };
         samples.extend(match &program {
             Some(program) => spectrum
                 .backend
@@ -98,7 +105,9 @@ fn column(samples: &[Sample], value: impl Fn(&Sample) -> f64) -> Vec<f64> {
 }
 
 fn too_noisy(samples: &[Sample], spectral: &Mat<f64>, two_maps: bool) -> bool {
-    let noise = |values: Vec<f64>| (spread(&values) / (values.len() * (values.len() - 1)) as f64).sqrt();
+    // So few samples give only a rough idea of their own noise.
+    let caution = if samples.len() < 16 { 2.0 } else { 1.0 };
+    let noise = |values: Vec<f64>| caution * (spread(&values) / (values.len() * (values.len() - 1)) as f64).sqrt();
     let excess = |at: usize| column(samples, |sample| 0.5 * sample[at]);
     let correlation = || noise(column(samples, |sample| sample[5] / (sample[3] * sample[4]).sqrt()));
     (0..spectral.nrows()).any(|at| noise(excess(at)) > NOISE * (spectral[(at, at)] + mean(&excess(at))))
@@ -136,7 +145,8 @@ fn series_program<'a>(pairs: &[Pair<'a>]) -> Result<Option<Program<'a>>> {
         let (spectrum, rho) = (pair.traces.spectrum, pair.value);
         let series = spectrum.fastest_series(rho)?;
         let terms = if power > 0 { 1 } else { series.terms(rho, if two { 1e-4 } else { 5e-3 }) };
-        let (Some(first), Some(second), true) = (free.pop(), free.pop(), terms <= MOST_TERMS) else { return Ok(None) };
+        let most = if pair.traces.is_exact() { MOST_TERMS.1 } else { MOST_TERMS.0 };
+        let (Some(first), Some(second), true) = (free.pop(), free.pop(), terms <= most) else { return Ok(None) };
         let function = |w: c64| (1.0 - rho * w).powi(power) * if lagged { w } else { 1.0.into() };
         let matrix = program.slot(spectrum.resident(form)?);
         let [result, spare] = series.evaluate(program, matrix, &function, terms, input, [first, second]);

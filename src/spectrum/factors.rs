@@ -46,7 +46,7 @@ impl Factors {
 
     /// The time of one factorization on one core, in nanoseconds. The constants are measured, and need only be rough.
     pub fn cost(&self) -> f64 {
-        let (per_entry, per_multiplication) = if self.map.symmetric.is_some() { (15.0, 0.15) } else { (40.0, 1.2) };
+        let (per_entry, per_multiplication) = if self.map.symmetric.is_some() { (15.0, 0.15) } else { (80.0, 2.0) };
         match self.ordering.fits() {
             true => per_entry * self.ordering.entries + per_multiplication * self.ordering.multiplications,
             false => f64::INFINITY,

@@ -1,12 +1,12 @@
 //! W's moments from probes (Barry and Pace 1999), with the error that they put on any sum over eigenvalues.
 
-use faer::{Mat, MatRef};
+use faer::{ColRef, Mat, MatRef};
 
 use super::rule::{Function, Rule};
 use super::series::{Basis, Series};
 use super::{Form, Spectrum, colouring, low_order};
 use crate::backend::{Probes, Program};
-use crate::dense::{add_scaled, dot};
+use crate::dense::{invert_upper, triangular};
 use crate::error::Result;
 
 /// Colours that are probed a second time, with other signs, to measure the noise.
@@ -47,8 +47,8 @@ pub(super) struct Moments {
     values: Vec<f64>,
     /// Orders that are exact.
     exact: usize,
-    /// Vectors whose squared products with a function's coefficients add up to the variance of its trace.
-    deviations: Vec<Vec<f64>>,
+    /// Rows whose squared products with a function's coefficients add up to the variance of its trace.
+    deviations: Mat<f64>,
 }
 
 impl Spectrum {
@@ -91,29 +91,44 @@ impl Spectrum {
 
     pub(super) fn moments(&self, plan: Plan) -> Result<Moments> {
         let series = self.series(plan.basis, plan.wide)?;
-        let each = self.probe_moments(plan, series)?;
-        let (count, probes) = (f64::from(plan.probes), &each[..plan.probes as usize]);
-        let mut values = vec![0.0; each[0].len()];
-        probes.iter().for_each(|probe| add_scaled(&mut values, if plan.coloured { 1.0 } else { 1.0 / count }, probe));
-        let exact = series.moments_of_powers(self.low_order.get(|| low_order::traces(&self.map)));
-        let deviation = |probe: &[f64], other: &[f64], variance: f64| -> Vec<f64> {
-            let differences = probe.iter().zip(other).map(|(a, b)| (a - b) * variance.sqrt());
-            differences
-                .enumerate()
-                .map(|(order, difference)| if order < exact.len() { 0.0 } else { difference })
-                .collect()
-        };
-        let deviations = match plan.coloured {
-            true => each[probes.len()..]
-                .iter()
-                .zip(probes)
-                .map(|(again, first)| deviation(again, first, count / f64::from(2 * REPEATED)))
-                .collect(),
-            false => probes.iter().map(|probe| deviation(probe, &values, 1.0 / (count * (count - 1.0)))).collect(),
+        let (each, powers) =
+            rayon::join(|| self.probe_moments(plan, series), || self.low_order.get(|| low_order::traces(&self.map)));
+        let (each, exact) = (each?, series.moments_of_powers(powers));
+        let each = Mat::from_fn(each.len(), each[0].len(), |probe, order| each[probe][order]);
+        let (mut values, mut deviations) = match (plan.coloured, plan.basis) {
+            (true, _) => sum_of_colours(each.as_ref(), plan.probes as usize),
+            (false, Basis::Power) => controlled_mean(each.as_ref(), &exact[1..]),
+            (false, Basis::Chebyshev) => controlled_mean(each.as_ref(), &[]),
         };
         values[..exact.len()].copy_from_slice(&exact);
+        deviations.get_mut(.., ..exact.len()).fill(0.0);
         Ok(Moments { plan, series, rule: series.rule(&values), values, exact: exact.len(), deviations })
     }
+}
+
+/// Moments and their deviations from one probe (a row) for each colour, followed by the repeated ones.
+fn sum_of_colours(each: MatRef<'_, f64>, colours: usize) -> (Vec<f64>, Mat<f64>) {
+    let (first, again) = each.split_at_row(colours);
+    let scale = (colours as f64 / f64::from(2 * REPEATED)).sqrt();
+    (first.col_iter().map(|order| order.sum()).collect(), scale * (again - first.get(..again.nrows(), ..)))
+}
+
+/// The mean moments of random probes, less what their errors in the `known` orders from 1 predict, and their
+/// deviations. High powers of W resemble low ones, so this removes most of their noise. Chebyshev polynomials do not.
+fn controlled_mean(each: MatRef<'_, f64>, known: &[f64]) -> (Vec<f64>, Mat<f64>) {
+    let count = each.nrows();
+    let control =
+        |probe: usize, at: usize| if at == 0 { 1.0 } else { (each[(probe, at)] - known[at - 1]) / each[(0, 0)].sqrt() };
+    // The small ridge leaves out a control that does not vary.
+    let ridge = |row: usize, at: usize| if at > 0 && row == at { 1e-3 } else { 0.0 };
+    let size = 1 + known.len();
+    let controls =
+        Mat::from_fn(count + size, size, |row, at| if row < count { control(row, at) } else { ridge(row - count, at) });
+    let inverse = invert_upper(triangular(controls.as_ref()).as_ref());
+    let basis = controls.get(..count, ..) * &inverse;
+    let along = basis.transpose() * each;
+    let scale = (inverse.row(0).squared_norm_l2() / (count - size) as f64).sqrt();
+    ((inverse.row(0) * &along).iter().copied().collect(), scale * (each - basis * along))
 }
 
 impl Moments {
@@ -127,9 +142,7 @@ impl Moments {
         let last = self.values[kept - (kept / 4).max(4)..].iter().fold(0.0f64, |most, value| most.max(value.abs()));
         let sum = |values: &[f64]| values.iter().map(|value| value.abs()).sum::<f64>();
         (0..combined.ncols()).map(|at| combined.col_as_slice(at)).fold(Budget::default(), |worst, c| Budget {
-            noise: worst
-                .noise
-                .max(self.deviations.iter().map(|deviation| dot(deviation, &c[..kept]).powi(2)).sum::<f64>().sqrt()),
+            noise: worst.noise.max((&self.deviations * ColRef::from_slice(&c[..kept])).norm_l2()),
             truncation: worst.truncation.max(last * sum(&c[kept..])),
             rounding: worst.rounding.max(ROUNDING * self.values[0] * sum(&c[self.exact..kept])),
         })

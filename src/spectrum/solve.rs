@@ -68,7 +68,9 @@ impl Traces<'_> {
             Some(series.terms(rho, if self.is_exact() { EXACT } else { 1e-7 }))
                 .filter(|&terms| terms <= MOST_ROW_SUM_TERMS)
         };
-        let rule = spectrum.ones(series, points.iter().filter_map(|&rho| terms(rho)).fold(2, usize::max))?;
+        // In few sizes, so that more draws seldom mean more work.
+        let rule = spectrum
+            .ones(series, points.iter().filter_map(|&rho| terms(rho)).fold(32, usize::max).next_power_of_two())?;
         let by_factor = |&rho: &f64| {
             let mut column = spectrum.map.row_sums.clone();
             spectrum.factors()?.at(rho)?.solve(Form::Plain, &mut [&mut column]);

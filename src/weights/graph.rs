@@ -1,5 +1,7 @@
 //! W as a graph: an order with neighbours close together, and connected components.
 
+use rayon::prelude::*;
+
 use super::matrix::Matrix;
 
 /// Visits every node breadth first. Returns the nodes in that order, and where each new search starts in it.
@@ -33,7 +35,15 @@ pub(crate) fn locality_order(matrix: &Matrix) -> Vec<u32> {
     let sample =
         (0..matrix.size()).step_by(61).flat_map(|row| matrix.entries_of(row).map(move |entry| row.abs_diff(entry.0)));
     let (far, all) = sample.fold((0, 0), |(far, all), span| (far + usize::from(span > NEAR), all + 1));
-    if 20 * far <= all { (0..matrix.size() as u32).collect() } else { breadth_first(matrix, |_, _| ()).0 }
+    if 20 * far <= all {
+        return (0..matrix.size() as u32).collect();
+    }
+    let mut order = breadth_first(matrix, |_, _| ()).0;
+    // Rows of equal length side by side make the ends of loops predictable, and balance the work on a GPU.
+    order
+        .par_chunks_mut(512)
+        .for_each(|window| window.sort_by_cached_key(|&row| matrix.neighbours(row as usize).len()));
+    order
 }
 
 /// The nodes of each connected component of a matrix whose pattern is symmetric.

@@ -16,7 +16,10 @@ pub(crate) struct Map {
     /// The largest eigenvalue, which no eigenvalue exceeds in modulus.
     pub radius: f64,
     pub symmetric: Option<Symmetric>,
+    /// The transpose, if all links are mutual.
+    mirror: Option<Matrix>,
     transposed: Lazy<Matrix>,
+    own_transpose: Lazy<bool>,
     lowest: Lazy<f64>,
 }
 
@@ -27,30 +30,32 @@ pub(crate) struct Symmetric {
 }
 
 impl Symmetric {
-    /// Looks for positive d with d_i w_ij = d_j w_ji. Row or column normalization of symmetric weights leaves one.
-    fn find(matrix: &Matrix) -> Option<Self> {
-        let weight = |from: usize, to: usize| matrix.get(from, to).unwrap_or(f64::NAN);
-        let mutual = |row: usize| matrix.entries_of(row).all(|(column, _)| weight(column, row) > 0.0);
-        if !(0..matrix.size()).step_by(97).all(mutual) {
-            return None;
-        }
-        let mut mass = vec![1.0; matrix.size()];
-        breadth_first(matrix, |from, to| mass[to] = mass[from] * weight(from, to) / weight(to, from));
-        let balanced = |row: usize| {
-            let agrees = |(column, value): (usize, f64)| {
-                (mass[row] * value - mass[column] * weight(column, row)).abs() <= 1e-11 * mass[row] * value
+    /// Looks for positive d with d_i w_ij = d_j w_ji, trying `likely` first. `mirror` is the transpose.
+    fn find(matrix: &Matrix, mirror: &Matrix, likely: Vec<f64>) -> Option<Self> {
+        let balances = |mass: &[f64]| {
+            let balanced = |row: usize| {
+                let agrees = |((column, value), back): ((usize, f64), &f64)| {
+                    (mass[row] * value - mass[column] * back).abs() <= 1e-11 * mass[row] * value
+                };
+                (1e-12..1e12).contains(&mass[row]) && matrix.entries_of(row).zip(mirror.row(row).1).all(agrees)
             };
-            (1e-12..1e12).contains(&mass[row]) && matrix.entries_of(row).all(agrees)
+            (0..matrix.size()).into_par_iter().with_min_len(ROW_CHUNK).all(balanced)
         };
-        (0..matrix.size()).into_par_iter().with_min_len(ROW_CHUNK).all(balanced).then(|| {
-            let scale: Vec<f64> = mass.iter().map(|mass| mass.sqrt()).collect();
-            Self { matrix: matrix.map(|row, column, value| value * scale[row] / scale[column]), scale }
-        })
+        let along_links = || {
+            let mut mass = vec![1.0; matrix.size()];
+            breadth_first(matrix, |from, to| {
+                mass[to] = mass[from] * matrix.get(from, to).unwrap_or(0.0) / mirror.get(from, to).unwrap_or(0.0)
+            });
+            Some(mass).filter(|mass| balances(mass))
+        };
+        let mass = Some(likely).filter(|mass| balances(mass)).or_else(along_links)?;
+        let scale: Vec<f64> = mass.into_iter().map(f64::sqrt).collect();
+        Some(Self { matrix: matrix.map(|row, column, value| value * scale[row] / scale[column]), scale })
     }
 }
 
-fn reciprocals(sums: Vec<f64>) -> Vec<f64> {
-    sums.into_iter().map(|sum| if sum > 0.0 { 1.0 / sum } else { 0.0 }).collect()
+fn reciprocals(sums: &[f64]) -> Vec<f64> {
+    sums.iter().map(|&sum| if sum > 0.0 { 1.0 / sum } else { 0.0 }).collect()
 }
 
 impl Map {
@@ -58,18 +63,19 @@ impl Map {
         if given.links() == 0 {
             fail!(Input, "{source} has no links among the units of the data");
         }
+        let sums = given.row_sums();
         let matrix = match normalize {
             Normalize::None | Normalize::Spectral => given.clone(),
             Normalize::Row => {
-                let scale = reciprocals(given.row_sums());
+                let scale = reciprocals(&sums);
                 given.map(|row, _, value| value * scale[row])
             }
             Normalize::Column => {
-                let scale = reciprocals(given.transpose().row_sums());
+                let scale = reciprocals(&given.transpose().row_sums());
                 given.map(|_, column, value| value * scale[column])
             }
             Normalize::Symmetric => {
-                let scale = reciprocals(given.row_sums());
+                let scale = reciprocals(&sums);
                 if given.columns().iter().any(|&column| scale[column as usize] == 0.0) {
                     fail!(
                         Input,
@@ -79,26 +85,33 @@ impl Map {
                 given.map(|row, column, value| value * (scale[row] * scale[column]).sqrt())
             }
         };
-        let row_sums = matrix.row_sums();
-        if !row_sums.iter().all(|&sum| sum == 0.0 || (1e-30..1e30).contains(&sum)) || matrix.values().contains(&0.0) {
+        let (mirror, (row_sums, vanishes)) =
+            rayon::join(|| matrix.mirror(), || (matrix.row_sums(), matrix.values().contains(&0.0)));
+        if vanishes || !row_sums.iter().all(|&sum| sum == 0.0 || (1e-30..1e30).contains(&sum)) {
             fail!(Input, "the weights of {source} are too large or too small to compute with; rescale them");
         }
-        let symmetric = Symmetric::find(&matrix);
-        let mut map =
-            Self { matrix, row_sums, radius: 1.0, symmetric, transposed: Lazy::default(), lowest: Lazy::default() };
+        // Row normalization of symmetric weights, the usual case, leaves their row sums as d.
+        let likely = sums.iter().map(|&sum| if normalize == Normalize::Row && sum > 0.0 { sum } else { 1.0 }).collect();
+        let symmetric = mirror.as_ref().and_then(|mirror| Symmetric::find(&matrix, mirror, likely));
+        let mut map = Self {
+            matrix,
+            row_sums,
+            radius: 1.0,
+            symmetric,
+            mirror,
+            transposed: Lazy::default(),
+            own_transpose: Lazy::default(),
+            lowest: Lazy::default(),
+        };
         map.radius = map.find_radius(normalize, source)?;
         if normalize == Normalize::Spectral {
-            let divided = |matrix: &Matrix| matrix.map(|_, _, value| value / map.radius);
-            let symmetric = map.symmetric.take().map(|form| Symmetric { matrix: divided(&form.matrix), ..form });
-            let matrix = divided(&map.matrix);
-            map = Self {
-                row_sums: matrix.row_sums(),
-                matrix,
-                radius: 1.0,
-                symmetric,
-                transposed: Lazy::default(),
-                ..map
-            };
+            let radius = std::mem::replace(&mut map.radius, 1.0);
+            let forms = [&mut map.matrix]
+                .into_iter()
+                .chain(&mut map.mirror)
+                .chain(map.symmetric.as_mut().map(|form| &mut form.matrix));
+            forms.for_each(|matrix| *matrix = matrix.map(|_, _, value| value / radius));
+            map.row_sums = map.matrix.row_sums();
         }
         Ok(map)
     }
@@ -138,20 +151,19 @@ impl Map {
     }
 
     pub fn transposed(&self) -> &Matrix {
-        self.transposed.get(|| match &self.symmetric {
-            Some(form) => form.matrix.map(|row, column, value| value * form.scale[row] / form.scale[column]),
-            None => self.matrix.transpose(),
-        })
+        self.mirror.as_ref().unwrap_or_else(|| self.transposed.get(|| self.matrix.transpose()))
     }
 
     /// A matrix with an entry wherever W or W' has one.
     pub fn undirected(&self) -> Matrix {
-        if self.symmetric.is_some() { self.matrix.clone() } else { self.matrix.sum(self.transposed()) }
+        if self.mirror.is_some() { self.matrix.clone() } else { self.matrix.sum(self.transposed()) }
     }
 
     /// Whether W equals its transpose.
     pub fn is_own_transpose(&self) -> bool {
-        self.symmetric.as_ref().is_some_and(|form| form.scale.iter().all(|scale| (scale - 1.0).abs() < 1e-12))
+        let equal =
+            |mirror: &Matrix| self.matrix.values().iter().zip(mirror.values()).all(|(a, b)| (a - b).abs() <= 1e-14 * a);
+        *self.own_transpose.get(|| self.mirror.as_ref().is_some_and(equal))
     }
 
     /// The sum that every row has, if there is one.

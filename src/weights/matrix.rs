@@ -3,14 +3,18 @@
 use std::sync::Arc;
 
 use rayon::prelude::*;
-use sprs::CsMatI;
+use sprs::{CsMatI, CsMatViewI, CsStructureI};
 
 /// Rows that one thread takes at a time. Sums are formed per chunk, so they do not depend on the thread count.
 pub(crate) const ROW_CHUNK: usize = 2048;
 
 /// A square matrix in compressed sparse row form, with sorted columns. Clones share their storage.
 #[derive(Debug, Clone)]
-pub struct Matrix(Arc<CsMatI<f64, u32>>);
+pub struct Matrix {
+    /// Shared by W, its normalization, its symmetric form and, if the links are mutual, its transpose.
+    pattern: Arc<CsStructureI<u32>>,
+    values: Arc<Vec<f64>>,
+}
 
 /// The arrays of a matrix under construction.
 pub(crate) struct Rows {
@@ -69,7 +73,8 @@ impl Rows {
     /// The matrix. No row may repeat a column.
     pub fn finish(self) -> Matrix {
         let size = self.starts.len() - 1;
-        Matrix(Arc::new(CsMatI::new((size, size), self.starts, self.columns, self.values)))
+        let pattern = CsStructureI::new((size, size), self.starts, self.columns, vec![(); self.values.len()]);
+        Matrix { pattern: Arc::new(pattern), values: Arc::new(self.values) }
     }
 }
 
@@ -102,27 +107,31 @@ fn sort_row(columns: &mut [u32], values: &mut [f64]) {
 
 impl Matrix {
     /// The number of rows, and of columns.
+    #[inline]
     pub fn size(&self) -> usize {
-        self.0.rows()
+        self.pattern.rows()
     }
 
     /// Where each row starts in [`columns`](Self::columns) and [`values`](Self::values), and where the last ends.
+    #[inline]
     pub fn starts(&self) -> &[u32] {
-        self.0.indptr().into_raw_storage()
+        self.pattern.indptr().into_raw_storage()
     }
 
     /// The column of each entry.
+    #[inline]
     pub fn columns(&self) -> &[u32] {
-        self.0.indices()
+        self.pattern.indices()
     }
 
     /// The value of each entry.
+    #[inline]
     pub fn values(&self) -> &[f64] {
-        self.0.data()
+        &self.values
     }
 
     pub(crate) fn links(&self) -> usize {
-        self.0.nnz()
+        self.pattern.nnz()
     }
 
     #[inline]
@@ -154,7 +163,7 @@ impl Matrix {
     }
 
     pub(crate) fn row_sums(&self) -> Vec<f64> {
-        (0..self.size()).map(|row| self.row(row).1.iter().sum()).collect()
+        (0..self.size()).into_par_iter().with_min_len(ROW_CHUNK).map(|row| self.row(row).1.iter().sum()).collect()
     }
 
     /// This matrix times one vector.
@@ -165,27 +174,57 @@ impl Matrix {
 
     /// The same pattern, with each value replaced by `new(row, column, value)`.
     pub(crate) fn map(&self, new: impl Fn(usize, usize, f64) -> f64 + Sync) -> Self {
-        let fill = |row, columns: &mut [u32], values: &mut [f64]| {
-            columns.copy_from_slice(self.neighbours(row));
-            values
-                .iter_mut()
-                .zip(self.entries_of(row))
-                .for_each(|(out, (column, value))| *out = new(row, column, value));
-        };
-        Rows::build(self.size(), |row| self.neighbours(row).len(), fill).finish()
+        let mut values = vec![0.0; self.links()];
+        split_by_chunk(self.starts(), &mut values).into_par_iter().enumerate().for_each(|(chunk, mut rest)| {
+            for row in chunk_rows(chunk, self.size()) {
+                let (columns, old) = self.row(row);
+                let out = rest.split_off_mut(..old.len()).unwrap_or_default();
+                for ((out, &column), &value) in out.iter_mut().zip(columns).zip(old) {
+                    *out = new(row, column as usize, value);
+                }
+            }
+        });
+        Self { pattern: self.pattern.clone(), values: Arc::new(values) }
+    }
+
+    fn view(&self) -> CsMatViewI<'_, f64, u32> {
+        CsMatViewI::new((self.size(), self.size()), self.starts(), self.columns(), self.values())
+    }
+
+    fn from_sprs(matrix: CsMatI<f64, u32>) -> Self {
+        let (starts, columns, values) = matrix.into_raw_storage();
+        Rows { starts, columns, values }.finish()
     }
 
     pub(crate) fn transpose(&self) -> Self {
-        Self(Arc::new(self.0.transpose_view().to_other_storage()))
+        Self::from_sprs(self.view().transpose_into().to_other_storage())
+    }
+
+    /// The transpose, if every link has one in the other direction. It has the same pattern.
+    pub(crate) fn mirror(&self) -> Option<Self> {
+        // Columns are sorted, so the rows that link to a unit come by in the order of that unit's own links.
+        let (starts, columns) = (self.starts(), self.columns());
+        let (mut next, mut values) = (starts.to_vec(), Vec::with_capacity(self.links()));
+        for row in 0..self.size() {
+            for &column in self.neighbours(row) {
+                let at = next[column as usize];
+                if at == starts[column as usize + 1] || columns[at as usize] != row as u32 {
+                    return None;
+                }
+                next[column as usize] += 1;
+                values.push(self.values[at as usize]);
+            }
+        }
+        Some(Self { pattern: self.pattern.clone(), values: Arc::new(values) })
     }
 
     /// The product, which keeps entries that cancel to zero.
     pub(crate) fn product(&self, right: &Self) -> Self {
-        Self(Arc::new(&*self.0 * &*right.0))
+        Self::from_sprs(&self.view() * &right.view())
     }
 
     pub(crate) fn sum(&self, other: &Self) -> Self {
-        Self(Arc::new(&*self.0 + &*other.0))
+        Self::from_sprs(&self.view() + &other.view())
     }
 
     /// I - scale * self, on the pattern of I + self even where `scale` is 0. The diagonal must be empty.

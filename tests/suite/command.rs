@@ -130,3 +130,22 @@ fn without_an_adapter_auto_is_the_cpu_and_gpu_is_an_error() {
     assert!(refused.status == 1 && refused.said.contains("no GPU adapter") && refused.said.contains("--backend cpu"));
     assert!(bare("devices").out.contains("--backend auto takes the CPU"));
 }
+
+#[test]
+fn bench_compares_every_backend() {
+    let folder = folder();
+    let done = run(&folder, "bench --sizes 400,100 --repeats 1 --format json --plot chart.svg");
+    let all: serde_json::Value = serde_json::from_str(&done.out).unwrap();
+    let (backends, results) = (all["backends"].as_array().unwrap(), all["results"].as_array().unwrap());
+    assert_eq!(backends.len() > 1, crate::maps::has_adapter("bench on an adapter"));
+    assert_eq!(results.len(), 2 * 3 * backends.len());
+    for row in results {
+        assert!(row["disagreement"].as_f64().unwrap() < 1e-4, "{row}");
+        assert_eq!(row["backend"] == "cpu", row["traffic"]["dispatches"] == 0, "{row}");
+    }
+    assert!(
+        backends.iter().all(|backend| backend["software"] == backend["name"].as_str().unwrap().contains("software"))
+    );
+    assert!(std::fs::read_to_string(folder.path().join("chart.svg")).unwrap().starts_with("<svg"));
+    assert!(run(&folder, "bench -w w.gal --repeats 1").out.contains("memory bandwidth"));
+}

@@ -14,7 +14,7 @@ mod specification;
 mod static_models;
 
 use geolag::{Estimation, Fit, Model, Spec};
-use maps::{Links, Panel, assert_close};
+use maps::{Links, Panel, assert_close, cases};
 
 const MODELS: [Model; 8] =
     [Model::Ols, Model::Slx, Model::Sar, Model::Sem, Model::Sac, Model::Sdm, Model::Sdem, Model::Gns];
@@ -47,10 +47,4 @@ fn assert_same_fit(got: &Fit, want: &Fit, estimates: f64, std_errors: f64) {
 fn assert_refused<T: std::fmt::Debug>(outcome: geolag::Result<T>, words: &[&str]) {
     let message = outcome.unwrap_err().to_string();
     assert!(words.iter().all(|word| message.contains(word)), "{message:?} lacks one of {words:?}");
-}
-
-/// A seeded, quick property test.
-fn cases(count: u32) -> proptest::test_runner::Config {
-    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
-    proptest::test_runner::Config { cases: count, rng_seed, failure_persistence: None, ..Default::default() }
 }

@@ -223,3 +223,9 @@ pub fn has_adapter(test: &str) -> bool {
 pub fn assert_close(got: f64, want: f64, tolerance: f64, what: impl std::fmt::Debug) {
     assert!((got - want).abs() <= tolerance, "{what:?}: got {got}, want {want} +- {tolerance:e}");
 }
+
+/// A seeded, quick property test.
+pub fn cases(count: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config { cases: count, rng_seed, failure_persistence: None, ..Default::default() }
+}

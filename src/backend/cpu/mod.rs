@@ -13,8 +13,6 @@ use crate::error::Result;
 use crate::weights::matrix::ROW_CHUNK;
 use step::{Real, Sparse, Workspace};
 
-/// Probes in a block: one cache line of each row.
-const PROBE_LANES: usize = 16;
 /// Below this many rows threads take a block each; above, they share the rows of one block.
 const SHARED_FROM: usize = 32_768;
 
@@ -59,7 +57,11 @@ fn apply_in_blocks<const LANES: usize>(
     columns: &mut [&mut [f64]],
 ) -> Vec<Dots> {
     over_blocks(program, columns.chunks_mut(LANES).collect(), |workspace: &mut Workspace<f64, LANES>, block| {
-        workspace.load(|row| std::array::from_fn(|lane| block.get(lane).map_or(0.0, |column| column[row])));
+        workspace.input().for_each(|(first, rows)| {
+            for (lane, column) in block.iter().enumerate() {
+                rows.iter_mut().zip(&column[first..]).for_each(|(row, value)| row[lane] = *value);
+            }
+        });
         let dots = workspace.run(&program.steps, matrices, block.len());
         let result = workspace.register(program.result());
         block.par_iter_mut().enumerate().for_each(|(lane, column)| {
@@ -69,20 +71,44 @@ fn apply_in_blocks<const LANES: usize>(
     })
 }
 
-fn load_probes(workspace: &mut Workspace<f32, PROBE_LANES>, probes: &Probes<'_>, block: &Range<u32>) {
+fn probe_in_blocks<const LANES: usize>(
+    program: &Program<'_>,
+    matrices: &[Sparse<'_, f32>],
+    probes: &Probes<'_>,
+) -> Vec<Dots> {
+    // A block ends at a multiple of its width, so that its signs come from one hash.
+    let (lanes, Range { start, end }) = (LANES as u32, probes.indices.clone());
+    let blocks =
+        (start / lanes..end.div_ceil(lanes)).map(|block| start.max(block * lanes)..end.min((block + 1) * lanes));
+    over_blocks(program, blocks.collect(), |workspace, block| {
+        load_probes::<LANES>(workspace, probes, &block);
+        workspace.run(&program.steps, matrices, block.len())
+    })
+}
+
+fn load_probes<const LANES: usize>(workspace: &mut Workspace<f32, LANES>, probes: &Probes<'_>, block: &Range<u32>) {
     let (word, bit) = (block.start / 32, block.start % 32);
-    let colours: [u32; PROBE_LANES] =
+    let quads: [[f32; 4]; 16] =
+        std::array::from_fn(|bits| std::array::from_fn(|at| 1.0 - 2.0 * (bits >> at & 1) as f32));
+    let own: [u32; LANES] =
         std::array::from_fn(|lane| probes.colouring.map_or(0, |(_, palette)| (block.start + lane as u32) % palette));
-    workspace.load(
-        #[inline(always)]
-        |row| {
+    workspace.input().for_each(|(first, rows)| {
+        for (row, lanes) in (first..).zip(rows) {
             let signs = probes.signs(row, word) >> bit;
-            let colour = probes.colouring.map_or(0, |(colours, _)| colours[row]);
-            std::array::from_fn(
-                |lane| if colours[lane] == colour { 1.0 - 2.0 * (signs >> lane & 1) as f32 } else { 0.0 },
-            )
-        },
-    );
+            lanes
+                .as_chunks_mut()
+                .0
+                .iter_mut()
+                .enumerate()
+                .for_each(|(at, quad)| *quad = quads[(signs >> (4 * at) & 15) as usize]);
+            if let Some((colours, _)) = probes.colouring {
+                lanes
+                    .iter_mut()
+                    .zip(own)
+                    .for_each(|(value, own)| *value = if own == colours[row] { *value } else { 0.0 });
+            }
+        }
+    });
 }
 
 impl Backend for Cpu {
@@ -127,13 +153,11 @@ impl Backend for Cpu {
         };
         let matrices: Vec<_> =
             prepared.iter().map(|own| Sparse::new(&own.matrix, own.single.get(|| narrow(&own.matrix)))).collect();
-        // A block ends at a multiple of its width, so that its signs come from one hash.
-        let (lanes, Range { start, end }) = (PROBE_LANES as u32, probes.indices.clone());
-        let blocks =
-            (start / lanes..end.div_ceil(lanes)).map(|block| start.max(block * lanes)..end.min((block + 1) * lanes));
-        Ok(over_blocks(program, blocks.collect(), |workspace, block| {
-            load_probes(workspace, probes, &block);
-            workspace.run(&program.steps, &matrices, block.len())
-        }))
+        // Sixteen probes are one cache line of each row.
+        Ok(if probes.indices.len() > 4 {
+            probe_in_blocks::<16>(program, &matrices, probes)
+        } else {
+            probe_in_blocks::<4>(program, &matrices, probes)
+        })
     }
 }

@@ -65,16 +65,10 @@ impl<T: Real, const LANES: usize> Workspace<T, LANES> {
         self.registers[at][self.span(&self.registers[at])].as_chunks().0
     }
 
-    /// Sets register 0, row by row.
-    pub fn load(&mut self, row_of: impl Fn(usize) -> [T; LANES] + Sync) {
+    /// The rows of register 0, a chunk at a time, each with the number of its first row.
+    pub fn input(&mut self) -> impl IndexedParallelIterator<Item = (usize, &mut [[T; LANES]])> {
         let span = self.span(&self.registers[0]);
-        let simd = pulp::Arch::new();
-        self.registers[0][span].as_chunks_mut().0.par_chunks_mut(ROW_CHUNK).enumerate().for_each(|(chunk, rows)| {
-            simd.dispatch(
-                #[inline(always)]
-                || rows.iter_mut().enumerate().for_each(|(at, row)| *row = row_of(chunk * ROW_CHUNK + at)),
-            );
-        });
+        chunks(&mut self.registers[0][span])
     }
 
     /// Runs the steps, and returns the dot products of the first `lanes` columns.
@@ -85,15 +79,9 @@ impl<T: Real, const LANES: usize> Workspace<T, LANES> {
             let mut storage = std::mem::take(&mut self.registers[step.target]);
             let span = self.span(&storage);
             let (source, partner) = (self.register(step.source), self.register(step.partner));
-            let chunks = storage[span].as_chunks_mut().0.par_chunks_mut(ROW_CHUNK).with_min_len(2).enumerate();
-            let sums: Vec<[[f64; LANES]; 2]> = chunks
-                .map(|(chunk, target)| {
-                    simd.dispatch(
-                        #[inline(always)]
-                        || fused(step, &matrices[step.matrix], chunk * ROW_CHUNK, source, partner, target),
-                    )
-                })
-                .collect();
+            let matrix = &matrices[step.matrix];
+            let pass = |(first, target)| simd.dispatch(Fused { step: *step, matrix, first, source, partner, target });
+            let sums: Vec<[[f64; LANES]; 2]> = chunks(&mut storage[span]).map(pass).collect();
             self.registers[step.target] = storage;
             if step.measure {
                 for (lane, dots) in dots.iter_mut().enumerate() {
@@ -112,54 +100,73 @@ fn add_scaled<T: Real, const LANES: usize>(sum: &mut [T; LANES], scale: T, row: 
     }
 }
 
-/// One step on the rows from `first`, which `target` holds.
-#[inline(always)]
-fn fused<T: Real, const LANES: usize>(
-    step: &Step,
-    matrix: &Sparse<'_, T>,
+fn chunks<T: Real, const LANES: usize>(
+    register: &mut [T],
+) -> impl IndexedParallelIterator<Item = (usize, &mut [[T; LANES]])> {
+    register
+        .as_chunks_mut()
+        .0
+        .par_chunks_mut(ROW_CHUNK)
+        .with_min_len(2)
+        .enumerate()
+        .map(|(chunk, rows)| (chunk * ROW_CHUNK, rows))
+}
+
+/// One step on the rows from `first`, which `target` holds. A closure would not be inlined into pulp's dispatch,
+/// and so would be compiled without the wide instructions.
+struct Fused<'a, T, const LANES: usize> {
+    step: Step,
+    matrix: &'a Sparse<'a, T>,
     first: usize,
-    source: &[[T; LANES]],
-    partner: &[[T; LANES]],
-    target: &mut [[T; LANES]],
-) -> [[f64; LANES]; 2] {
-    let step = *step;
-    let [product, shift, keep, add] = [step.product, step.shift, step.keep, step.add].map(T::of);
-    let zero = [T::default(); LANES];
-    let mut totals = [[0.0; LANES]; 2];
-    for (run, target) in target.chunks_mut(RUN).enumerate() {
-        let (mut square, mut cross) = (zero, zero);
-        for (row, target) in (first + run * RUN..).zip(target) {
-            let mut value = zero;
-            if step.product != 0.0 {
-                let span = matrix.starts[row] as usize..matrix.starts[row + 1] as usize;
-                let mut sum = zero;
-                for (&column, &weight) in matrix.columns[span.clone()].iter().zip(&matrix.values[span]) {
-                    add_scaled(&mut sum, weight, &source[column as usize]);
+    source: &'a [[T; LANES]],
+    partner: &'a [[T; LANES]],
+    target: &'a mut [[T; LANES]],
+}
+
+impl<T: Real, const LANES: usize> pulp::WithSimd for Fused<'_, T, LANES> {
+    type Output = [[f64; LANES]; 2];
+
+    #[inline(always)]
+    fn with_simd<S: pulp::Simd>(self, _: S) -> Self::Output {
+        let Self { step, matrix, first, source, partner, target } = self;
+        let [product, shift, keep, add] = [step.product, step.shift, step.keep, step.add].map(T::of);
+        let zero = [T::default(); LANES];
+        let mut totals = [[0.0; LANES]; 2];
+        for (run, target) in target.chunks_mut(RUN).enumerate() {
+            let (mut square, mut cross) = (zero, zero);
+            for (row, target) in (first + run * RUN..).zip(target) {
+                let mut value = zero;
+                if step.product != 0.0 {
+                    let span = matrix.starts[row] as usize..matrix.starts[row + 1] as usize;
+                    let mut sum = zero;
+                    for (&column, &weight) in matrix.columns[span.clone()].iter().zip(&matrix.values[span]) {
+                        add_scaled(&mut sum, weight, &source[column as usize]);
+                    }
+                    add_scaled(&mut value, product, &sum);
                 }
-                add_scaled(&mut value, product, &sum);
-            }
-            if step.shift != 0.0 {
-                add_scaled(&mut value, shift, &source[row]);
-            }
-            if step.keep != 0.0 {
-                add_scaled(&mut value, keep, target);
-            }
-            if step.add != 0.0 {
-                add_scaled(&mut value, add, &partner[row]);
-            }
-            *target = value;
-            if step.measure {
-                let partner = &partner[row];
-                for lane in 0..LANES {
-                    square[lane] = square[lane] + value[lane] * value[lane];
-                    cross[lane] = cross[lane] + value[lane] * partner[lane];
+                if step.shift != 0.0 {
+                    add_scaled(&mut value, shift, &source[row]);
                 }
+                if step.keep != 0.0 {
+                    add_scaled(&mut value, keep, target);
+                }
+                if step.add != 0.0 {
+                    add_scaled(&mut value, add, &partner[row]);
+                }
+                *target = value;
+                if step.measure {
+                    let partner = &partner[row];
+                    for lane in 0..LANES {
+                        square[lane] = square[lane] + value[lane] * value[lane];
+                        cross[lane] = cross[lane] + value[lane] * partner[lane];
+                    }
+                }
+            }
+            for lane in 0..LANES {
+                totals[0][lane] += square[lane].into();
+                totals[1][lane] += cross[lane].into();
             }
         }
-        for lane in 0..LANES {
-            totals[0][lane] += square[lane].into();
-            totals[1][lane] += cross[lane].into();
-        }
+        totals
     }
-    totals
 }

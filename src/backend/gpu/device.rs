@@ -71,7 +71,7 @@ impl Adapter {
     }
 
     pub(super) fn open_within(&self, limits: wgpu::Limits) -> Result<Gpu> {
-        let required_features = if self.f64 { wgpu::Features::SHADER_F64 } else { wgpu::Features::empty() };
+        let required_features = self.handle.features() & (wgpu::Features::SHADER_F64 | wgpu::Features::SHADER_INT64);
         let request =
             wgpu::DeviceDescriptor { required_features, required_limits: limits.clone(), ..Default::default() };
         let opened = pollster::block_on(self.handle.request_device(&request));

@@ -78,7 +78,10 @@ impl Backend for Gpu {
     fn probe(&self, program: &Program<'_>, probes: &Probes<'_>) -> Result<Vec<Dots>> {
         let matrices = Self::matrices(program, probes.colouring.iter().map(|(colours, _)| colours.len()))?;
         let _busy = lock(&self.busy);
-        let cells: &[Cell] = if self.device.software { &[Cell::F32x16, Cell::F32x4] } else { &[Cell::F32x4] };
+        let wide = self.device.software
+            && probes.indices.len() > 4
+            && self.device.handle.features().contains(wgpu::Features::SHADER_INT64);
+        let cells: &[Cell] = if wide { &[Cell::F32x16, Cell::F32x4] } else { &[Cell::F32x4] };
         Job::new(&self.device, program, &matrices, cells, probes.indices.len())?.probe(probes)
     }
 

@@ -60,6 +60,7 @@ impl Cell {
 
 impl Stage {
     pub fn source(self, cell: Cell) -> String {
+        let plain = if cell == Cell::F32x16 { "" } else { include_str!("../../../shaders/plain.wgsl") };
         let cell = match cell {
             Cell::F32x4 => include_str!("../../../shaders/cell_f32x4.wgsl"),
             Cell::F32x16 => include_str!("../../../shaders/cell_f32x16.wgsl"),
@@ -72,7 +73,7 @@ impl Stage {
             Self::Step => include_str!("../../../shaders/step.wgsl"),
             Self::Reduce => include_str!("../../../shaders/reduce.wgsl"),
         };
-        [cell, stage].concat()
+        [cell, plain, stage].concat()
     }
 
     pub fn constants(self) -> &'static [(&'static str, f64)] {

@@ -22,8 +22,11 @@ fn every_shader_is_valid_without_a_device() {
             .chain((!cell.is_double()).then_some(Stage::Probes))
         {
             let module = naga::front::wgsl::parse_str(&stage.source(cell)).unwrap();
-            let needs =
-                if cell.is_double() { naga::valid::Capabilities::FLOAT64 } else { naga::valid::Capabilities::empty() };
+            let needs = match cell {
+                Cell::F32x4 => naga::valid::Capabilities::empty(),
+                Cell::F32x16 => naga::valid::Capabilities::SHADER_INT64,
+                Cell::F64x1 | Cell::F64x4 => naga::valid::Capabilities::FLOAT64,
+            };
             naga::valid::Validator::new(naga::valid::ValidationFlags::all(), needs).validate(&module).unwrap();
         }
     }
@@ -107,4 +110,36 @@ fn a_failing_device_gives_the_cpu_result_under_auto_and_an_error_under_gpu() {
             }
         }
     }
+}
+
+#[test]
+fn traffic_does_not_grow_with_likelihood_evaluations_or_draws() {
+    if !has_adapter("transfer counts") {
+        return;
+    }
+    let (panel, gpu) = (
+        Process { rho: 0.2, lambda: 0.2, ..Process::default() }.draw(&Links::triangles(60, 1), 1, 1),
+        Arc::new(Gpu::best().unwrap()),
+    );
+    let traffic = |map: &Links, model: Model, draws: usize| {
+        let spec = crate::Spec { backend: BackendChoice::Gpu, draws, ..panel.spec(model) };
+        let before = gpu.traffic();
+        Estimation::new(&panel.table(), &spec).weights(&map.weights()).backend(gpu.clone()).run().unwrap();
+        let after = gpu.traffic();
+        [
+            after.uploads - before.uploads,
+            after.readbacks - before.readbacks,
+            after.dispatches - before.dispatches,
+            after.uploaded_bytes - before.uploaded_bytes,
+            after.read_bytes - before.read_bytes,
+        ]
+    };
+    let mut uneven = Links::triangles(60, 1);
+    uneven.links.retain(|link| link.0 != 7);
+    for map in [Links::triangles(60, 1), uneven] {
+        assert_eq!(traffic(&map, Model::Sdm, 10), traffic(&map, Model::Sdm, 20_000));
+    }
+    // sac evaluates its likelihood some thousand times, a hundred times more often than sar.
+    let [uploads, readbacks, ..] = traffic(&Links::triangles(60, 1), Model::Sac, 10);
+    assert!(uploads < 60 && readbacks < 20, "{uploads} uploads, {readbacks} readbacks");
 }
