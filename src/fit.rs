@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::spec::{Approach, Estimator, Fixed, Model, StdErrors, choice};
+use crate::spec::{Approach, Dynamic, Estimator, Fixed, Model, Random, StdErrors, choice};
 
 /// A fitted model.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -20,7 +20,13 @@ pub struct Fit {
     pub estimator: Estimator,
     /// The fixed effects.
     pub fixed: Fixed,
-    /// How they were treated.
+    /// The random effects.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub random: Option<Random>,
+    /// The lags of y.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dynamic: Option<Dynamic>,
+    /// How the fixed effects were treated.
     pub approach: Approach,
     /// The kind of standard errors.
     pub se: StdErrors,
@@ -34,6 +40,15 @@ pub struct Fit {
     pub coefficients: Vec<Coefficient>,
     /// The variance of the errors e.
     pub sigma2: f64,
+    /// The variance of the random effects; under `kkp`, before the spatial filter.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sigma2_unit: Option<f64>,
+    /// Both variances of a random-effects model, with standard errors.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub variances: Vec<Variance>,
+    /// Whether a dynamic model settles after a shock.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stability: Option<Stability>,
     /// The full Gaussian log-likelihood at its maximum, before any bias correction.
     pub log_likelihood: Option<f64>,
     /// Akaike's criterion, counting coefficients and variances but not fixed effects.
@@ -42,8 +57,11 @@ pub struct Fit {
     pub r2: Option<f64>,
     /// The squared correlation of y with its prediction from X alone, both without the fixed effects.
     pub squared_correlation: Option<f64>,
-    /// One for each column of the formula's terms.
+    /// One for each column of the formula's terms; in a dynamic model, one for the short and one for the long run.
     pub impacts: Vec<Impact>,
+    /// The impacts in each period after a lasting change, if [`Spec::horizon`](crate::Spec::horizon) asks for them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub impact_path: Vec<Impact>,
     /// The tests that were asked for.
     pub tests: Vec<Test>,
     /// How the numbers were computed.
@@ -60,7 +78,7 @@ pub struct Fit {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Coefficient {
-    /// `intercept`, a term as typed without spaces, `W*` and a term, `rho` or `lambda`.
+    /// `intercept`, a term as typed without spaces, `W*` and a term, `tau`, `eta`, `rho` or `lambda`.
     pub name: String,
     /// The estimate.
     pub estimate: f64,
@@ -77,7 +95,51 @@ choice! {
     Horizon {
         /// The model has no dynamics.
         Static = "static",
+        /// In the period of the change.
+        Short = "short",
+        /// Once a lasting change has worked through.
+        Long = "long",
+        /// Some periods after a lasting change.
+        Path = "path",
     }
+}
+
+/// A variance component.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Variance {
+    /// `sigma2` or `sigma2_unit`.
+    pub name: String,
+    /// The estimate.
+    pub estimate: f64,
+    /// Its standard error.
+    pub std_error: f64,
+}
+
+choice! {
+    /// Lee and Yu's cases of a dynamic model, told apart by Wald tests at 5%.
+    Regime {
+        /// Every shock dies out.
+        Stable = "stable",
+        /// tau + rho + eta = 1 is not rejected.
+        Cointegrated = "cointegrated",
+        /// tau = 1 with rho + eta = 0 is not rejected.
+        UnitRoot = "unit-root",
+        /// Some shocks grow.
+        Explosive = "explosive",
+    }
+}
+
+/// How a dynamic model behaves over time.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Stability {
+    /// The largest modulus of (tau + eta w) / (1 - rho w) over W's eigenvalues w. Long-run impacts exist below 1.
+    pub largest_eigenvalue: f64,
+    /// The case that the estimates point to.
+    pub classification: Regime,
+    /// The share of draws without a long run, which are left out of its standard errors.
+    pub unstable_draws: f64,
 }
 
 /// The mean change in y when a variable rises by 1.
@@ -88,6 +150,9 @@ pub struct Impact {
     pub variable: String,
     /// Over what time.
     pub horizon: Horizon,
+    /// On a path, the periods since the change; 0 is the short run.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub period: Option<usize>,
     /// In the unit where it rises.
     pub direct: Effect,
     /// In all other units together.
@@ -158,7 +223,7 @@ pub enum Series {
     Fitted,
     /// The estimate of e, after the spatial terms and the effects.
     Residual,
-    /// The fixed effect of the row's unit.
+    /// The fixed effect of the row's unit, or the best linear prediction of its random effect.
     UnitEffect,
     /// The fixed effect of the row's period. Beside unit effects, these sum to zero.
     TimeEffect,

@@ -45,11 +45,13 @@ mod weights;
 
 pub use error::{Error, Result};
 pub use estimators::Estimation;
-pub use fit::{Coefficient, Effect, Fit, Horizon, Impact, Numerics, Series, Test};
+pub use fit::{Coefficient, Effect, Fit, Horizon, Impact, Numerics, Regime, Series, Stability, Test, Variance};
 pub use io::ReadOptions;
 pub use progress::Progress;
 pub use report::Format;
-pub use spec::{Approach, BackendChoice, Estimator, Fixed, Logdet, Missing, Model, Normalize, Spec, StdErrors};
+pub use spec::{
+    Approach, BackendChoice, Dynamic, Estimator, Fixed, Logdet, Missing, Model, Normalize, Random, Spec, StdErrors,
+};
 pub use table::Table;
 pub use weights::Weights;
 

@@ -108,6 +108,10 @@ impl Fixed {
     pub(crate) fn time(self) -> bool {
         matches!(self, Self::Time | Self::Both)
     }
+
+    pub(crate) fn with_unit(self) -> Self {
+        if self.time() { Self::Both } else { Self::Unit }
+    }
 }
 
 choice! {
@@ -119,6 +123,42 @@ choice! {
         Corrected = "corrected",
         /// Lee and Yu's orthonormal transformation
         Transform = "transform",
+        /// Dynamic: recentred scores, consistent for any number of periods
+        FixedT = "fixed-t",
+        /// Dynamic: the filter I - W, bias-corrected; also for explosive data
+        SpatialDifference = "spatial-difference",
+        /// Dynamic: direct, then the correction for tau + rho + eta = 1
+        Cointegrated = "cointegrated",
+        /// Dynamic: direct, then the correction for tau = 1 and rho + eta = 0
+        UnitRoot = "unit-root",
+    }
+}
+
+impl Approach {
+    pub(crate) fn needs_dynamics(self) -> bool {
+        !matches!(self, Self::Direct | Self::Corrected | Self::Transform)
+    }
+}
+
+choice! {
+    /// The random effects of a panel.
+    Random {
+        /// Independent between units
+        Unit = "unit",
+        /// Spatially correlated like the errors (Kapoor, Kelejian and Prucha)
+        Kkp = "kkp",
+    }
+}
+
+choice! {
+    /// Which lags of y a dynamic panel has.
+    Dynamic {
+        /// Its own last value, with tau
+        Time = "time",
+        /// That of its neighbours, with eta
+        Spacetime = "spacetime",
+        /// tau and eta
+        Both = "both",
     }
 }
 
@@ -135,6 +175,10 @@ choice! {
     StdErrors {
         /// From the expected information
         Classic = "classic",
+        /// Also right for errors that are not normal
+        Qml = "qml",
+        /// The sandwich, for variances that differ between units
+        Robust = "robust",
     }
 }
 
@@ -203,9 +247,18 @@ pub struct Spec {
     /// Units with missing values or rows
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Data", default_value_t = Spec::default().missing))]
     pub missing: Missing,
-    /// Fixed effects (default: unit in a panel)
+    /// Fixed effects (default: unit in a panel without --random)
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Model"))]
     pub fixed: Option<Fixed>,
+    /// Random unit effects
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Model"))]
+    pub random: Option<Random>,
+    /// Lags of y in time, for sar and sdm
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Model"))]
+    pub dynamic: Option<Dynamic>,
+    /// Add the path of the impacts of a dynamic model, up to so many periods after a lasting change
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation", value_name = "PERIODS"))]
+    pub horizon: Option<usize>,
     /// Treatment of the fixed effects (default: the one that is consistent for the data)
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation"))]
     pub approach: Option<Approach>,
@@ -253,6 +306,9 @@ impl Default for Spec {
             time: None,
             missing: Missing::Error,
             fixed: None,
+            random: None,
+            dynamic: None,
+            horizon: None,
             approach: None,
             estimator: Estimator::Ml,
             se: None,

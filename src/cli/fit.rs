@@ -31,15 +31,18 @@ pub(super) struct Arguments {
     /// Save each row's fitted value and residual as CSV
     #[arg(long, help_heading = "Output", value_name = "FILE", visible_alias = "save-residuals")]
     save_fitted: Option<PathBuf>,
-    /// Save the fixed effects as CSV
+    /// Save the fixed or predicted random effects as CSV
     #[arg(long, help_heading = "Output", value_name = "FILE")]
     save_effects: Option<PathBuf>,
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<()> {
     let Arguments { data, weights, error_weights, spec, reading, output, save_fitted, save_effects } = arguments;
-    if Checked::new(spec, weights.is_some(), error_weights.is_some())?.fixed == Fixed::None && save_effects.is_some() {
-        fail!(Usage, "--save-effects needs a model with fixed effects; give --time and --fixed");
+    if Checked::new(spec, weights.is_some(), error_weights.is_some())?.fixed == Fixed::None
+        && spec.random.is_none()
+        && save_effects.is_some()
+    {
+        fail!(Usage, "--save-effects needs a model with effects; give --time, and --fixed or --random");
     }
     check_destinations(
         &given([&output.output, save_fitted, save_effects]),

@@ -3,16 +3,13 @@
 use faer::Mat;
 use rayon::prelude::*;
 
-use super::Sample;
-use super::effects::Means;
+use super::effects::{Groups, Means};
 use super::factor::Factor;
-use crate::dense::{add_scaled, dot, solve_upper};
-use crate::error::{Result, counted, fail, listing};
-use crate::spec::Fixed;
+use super::{Sample, rank};
+use crate::dense::{add_scaled, dot, mean, stacked, triangular};
+use crate::error::{Result, counted, fail};
+use crate::spec::{Dynamic, Fixed, Random};
 use crate::spectrum::{Form, Spectrum};
-
-/// A column is redundant if the others leave less than this share of its length, and nearly so below the second.
-const COLLINEAR: (f64, f64) = (1e-10, 1e-6);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Role {
@@ -20,6 +17,8 @@ pub(crate) enum Role {
     Own,
     /// W times the regressor at this position.
     Durbin(usize),
+    Tau,
+    Eta,
 }
 
 #[derive(Debug, Clone)]
@@ -28,24 +27,47 @@ pub(crate) struct Regressor {
     pub role: Role,
 }
 
-pub(crate) struct Design<'a> {
-    pub units: usize,
-    pub periods: usize,
+/// Which columns and effects a model has.
+#[derive(Clone)]
+pub(crate) struct Layout<'a> {
+    pub intercept: bool,
     pub fixed: Fixed,
-    pub regressors: Vec<Regressor>,
+    pub random: Option<Random>,
+    pub dynamic: Option<Dynamic>,
+    pub groups: Option<Groups>,
+    /// W and, for each term, whether it is lagged.
+    pub durbin: Option<(&'a Spectrum, &'a [bool])>,
     /// The W of rho, and that of lambda, where the model has them.
     pub lag_map: Option<&'a Spectrum>,
     pub error_map: Option<&'a Spectrum>,
+    /// Names of variables that are not to be used.
+    pub left_out: Vec<String>,
+}
+
+pub(crate) struct Design<'a> {
+    pub layout: Layout<'a>,
+    pub units: usize,
+    pub periods: usize,
+    pub regressors: Vec<Regressor>,
     /// The regressors, then W y if the model has rho, then y.
     pub columns: Vec<Vec<f64>>,
     /// M times each column, if the model has lambda.
     lagged: Vec<Vec<f64>>,
     means: Vec<Means>,
+    /// Under random effects, of the variation within units only.
     pub factor: Factor,
+    pub between: Option<Between>,
     pub warnings: Vec<String>,
 }
 
-/// The residuals of a model at some parameters.
+/// Each unit's means of the columns and of their lags by M, times the root of the number of periods.
+pub(crate) struct Between {
+    pub columns: Vec<Vec<f64>>,
+    pub lagged: Vec<Vec<f64>>,
+    pub factor: Factor,
+}
+
+/// The residuals of a model at some parameters. Random effects are still in them.
 pub(crate) struct Residuals {
     /// Before the error filter.
     pub u: Vec<f64>,
@@ -53,46 +75,52 @@ pub(crate) struct Residuals {
     pub effects: Means,
 }
 
-impl<'a> Design<'a> {
-    /// `durbin` is W and, for each term, whether it is lagged.
-    pub fn new(
-        sample: &Sample,
-        intercept: bool,
-        fixed: Fixed,
-        durbin: Option<(&Spectrum, &[bool])>,
-        [lag_map, error_map]: [Option<&'a Spectrum>; 2],
-    ) -> Result<Self> {
-        let (units, periods, ones) = (
-            sample.units,
-            sample.periods,
-            vec![1.0; if intercept && fixed == Fixed::None { sample.rows.len() } else { 0 }],
-        );
-        let mut sources = Vec::from_iter(
-            (!ones.is_empty()).then(|| (Regressor { name: "intercept".into(), role: Role::Intercept }, &ones)),
-        );
-        let mut to_lag = Vec::new();
-        for (term, variable) in sample
-            .terms
-            .iter()
-            .enumerate()
-            .flat_map(|(term, variables)| variables.iter().map(move |variable| (term, variable)))
-        {
-            if durbin.is_some_and(|(_, lagged)| lagged[term]) {
-                to_lag.push((
-                    Regressor { name: format!("W*{}", variable.name), role: Role::Durbin(sources.len()) },
-                    &variable.values,
-                ));
+impl Layout<'_> {
+    /// Each regressor with its values, and whether they are yet to be lagged by W.
+    fn sources<'s>(&self, sample: &'s Sample, ones: &'s [f64]) -> Vec<(Regressor, &'s [f64], bool)> {
+        let named = |name: &str, role| Regressor { name: name.into(), role };
+        let mut sources =
+            Vec::from_iter((!ones.is_empty()).then(|| (named("intercept", Role::Intercept), ones, false)));
+        let mut lags = Vec::new();
+        for (term, variables) in sample.terms.iter().enumerate() {
+            for variable in variables.iter().filter(|variable| !self.left_out.contains(&variable.name)) {
+                if self.durbin.is_some_and(|(_, lagged)| lagged[term]) {
+                    lags.push((
+                        named(&format!("W*{}", variable.name), Role::Durbin(sources.len())),
+                        &variable.values[..],
+                        true,
+                    ));
+                }
+                sources.push((named(&variable.name, Role::Own), &variable.values, false));
             }
-            sources.push((Regressor { name: variable.name.clone(), role: Role::Own }, &variable.values));
         }
-        let first_lagged = sources.len();
-        let (regressors, mut values): (Vec<Regressor>, Vec<&Vec<f64>>) = sources.into_iter().chain(to_lag).unzip();
-        let free = free_observations(units, periods, fixed);
-        let parameters = regressors.len() + [lag_map, error_map].iter().flatten().count();
-        if fixed.unit() && periods < 2 {
-            fail!(Input, "unit effects need at least 2 periods after any lags, and the data have 1; use --fixed none");
+        sources.extend(lags);
+        let dynamic = |without| self.dynamic.is_some_and(|dynamic| dynamic != without);
+        sources.extend(dynamic(Dynamic::Spacetime).then(|| (named("tau", Role::Tau), &sample.previous[..], false)));
+        sources.extend(dynamic(Dynamic::Time).then(|| (named("eta", Role::Eta), &sample.previous[..], true)));
+        sources
+    }
+
+    /// Time effects in each period.
+    pub fn levels(&self) -> usize {
+        self.groups.as_ref().map_or(usize::from(self.fixed.time()), |groups| groups.0.len())
+    }
+
+    /// Observations less fixed effects.
+    pub fn free_observations(&self, units: usize, periods: usize) -> usize {
+        (units - self.levels()) * (periods - usize::from(self.fixed.unit()))
+    }
+
+    fn check_size(&self, sample: &Sample, regressors: usize) -> Result<()> {
+        let parameters = regressors + [self.lag_map, self.error_map].iter().flatten().count();
+        let free = self.free_observations(sample.units, sample.periods);
+        if (self.fixed.unit() || self.random.is_some()) && sample.periods < 2 {
+            fail!(
+                Input,
+                "too few periods: unit effects need at least 2 periods after any lags, and the data leave 1; add periods, or use --fixed none"
+            );
         } else if free <= parameters {
-            let after = if fixed == Fixed::None { "" } else { " after the fixed effects" };
+            let after = if self.fixed == Fixed::None { "" } else { " after the fixed effects" };
             fail!(
                 Input,
                 "the model has {} and the data have only {}{after}; use fewer terms",
@@ -100,88 +128,103 @@ impl<'a> Design<'a> {
                 counted(free, "observation")
             );
         }
-        values.extend(lag_map.iter().map(|_| &sample.response.values).chain([&sample.response.values]));
-        let mut columns: Vec<Vec<f64>> = values.into_par_iter().cloned().collect();
-        let response = columns.len() - 1;
-        if let Some(spectrum) = lag_map.or(durbin.map(|(spectrum, _)| spectrum)) {
-            spectrum.lag(Form::Plain, &mut columns[first_lagged..response])?;
-        }
-        let remove = |column: &mut Vec<f64>| (dot(column, column).sqrt(), Means::remove(column, units, fixed));
-        let (lengths, means): (Vec<f64>, Vec<Means>) = columns.par_iter_mut().map(remove).unzip();
-        let mut lagged = Vec::new();
-        if let Some(spectrum) = error_map {
-            lagged = columns.par_iter().cloned().collect();
-            spectrum.lag(Form::Plain, &mut lagged)?;
-        }
-        let factor = Factor::new(
-            &columns,
-            &lagged,
-            error_map.filter(|_| fixed.time()).map(|spectrum| &spectrum.map.row_sums[..]),
-        );
-        let mut design = Self {
-            units,
-            periods,
-            fixed,
-            regressors,
-            lag_map,
-            error_map,
-            columns,
-            lagged,
-            means,
-            factor,
-            warnings: Vec::new(),
-        };
-        design.check_rank(&lengths, &sample.response.name)?;
-        Ok(design)
-    }
-
-    /// Names the first column that adds nothing to those before it. `lengths` are from before the effects were removed.
-    fn check_rank(&mut self, lengths: &[f64], response: &str) -> Result<()> {
-        let upper = self.factor.at(0.0);
-        let mut names: Vec<String> = self.regressors.iter().map(|regressor| regressor.name.clone()).collect();
-        names.extend(self.lag_map.map(|_| format!("W*{response}")).into_iter().chain([response.to_owned()]));
-        for (at, name) in names.iter().enumerate() {
-            let (left, within) = (upper[(at, at)].abs(), upper.col(at).norm_l2());
-            let way_out =
-                if at < self.regressors.len() { "remove it from the model" } else { "there is nothing to estimate" };
-            if lengths[at] < 1e-100 {
-                fail!(Input, "{name} is 0 in every row, or too small to compute with; {way_out}");
-            } else if within <= COLLINEAR.0 * lengths[at] {
-                fail!(
-                    Input,
-                    "{name} does not vary once the effects of --fixed {} are removed, so they absorb it; {way_out}, or change --fixed",
-                    self.fixed
-                );
-            } else if left <= (COLLINEAR.0 * lengths[at]).max(COLLINEAR.1 * within) {
-                let weights = solve_upper(upper.get(..at, ..at), upper.get(..at, at..at + 1));
-                let involved =
-                    (0..at).filter(|&other| weights[(other, 0)].abs() * upper.col(other).norm_l2() > 1e-5 * within);
-                let others = listing(involved.map(|other| &names[other]));
-                if left <= COLLINEAR.0 * lengths[at] {
-                    fail!(Input, "{name} is collinear with {others}; {way_out}");
-                }
-                self.warnings.push(format!(
-                    "{name} is nearly collinear with {others}, so rounding in the data can move the estimates"
-                ));
-            }
-        }
         Ok(())
     }
 
-    pub fn free_observations(&self) -> usize {
-        free_observations(self.units, self.periods, self.fixed)
+    fn remove_effects(&self, column: &mut [f64], units: usize) -> Means {
+        let mut means = Means::remove(column, units, self.fixed);
+        self.groups.iter().for_each(|groups| groups.remove(column, units));
+        if self.random.is_some() {
+            means.restore_level(column);
+        }
+        means
+    }
+}
+
+impl<'a> Design<'a> {
+    pub fn new(sample: &Sample, layout: Layout<'a>) -> Result<Self> {
+        let (units, periods) = (sample.units, sample.periods);
+        let has_intercept = layout.intercept && (layout.fixed == Fixed::None || layout.random.is_some());
+        let ones = vec![1.0; if has_intercept { sample.rows.len() } else { 0 }];
+        let (regressors, mut values): (Vec<Regressor>, Vec<_>) = layout
+            .sources(sample, &ones)
+            .into_iter()
+            .map(|(regressor, values, lag)| (regressor, (values, lag)))
+            .unzip();
+        layout.check_size(sample, regressors.len())?;
+        let response = &sample.response;
+        values.extend(
+            layout.lag_map.map(|_| (&response.values[..], true)).into_iter().chain([(&response.values[..], false)]),
+        );
+        let copies = |lag: bool| {
+            values.par_iter().filter(|source| source.1 == lag).map(|source| source.0.to_vec()).collect::<Vec<_>>()
+        };
+        let (plain, mut lags) = (copies(false), copies(true));
+        if let Some(spectrum) = layout.lag_map.or(layout.durbin.map(|(spectrum, _)| spectrum)) {
+            spectrum.lag(Form::Plain, &mut lags)?;
+        }
+        let mut both = [plain.into_iter(), lags.into_iter()];
+        let mut columns: Vec<Vec<f64>> =
+            values.iter().filter_map(|source| both[usize::from(source.1)].next()).collect();
+        let remove = |column: &mut Vec<f64>| (dot(column, column).sqrt(), layout.remove_effects(column, units));
+        let (lengths, means): (Vec<f64>, Vec<Means>) = columns.par_iter_mut().map(remove).unzip();
+        let mut lagged = Vec::new();
+        if let Some(spectrum) = layout.error_map {
+            lagged = columns.par_iter().cloned().collect();
+            spectrum.lag(Form::Plain, &mut lagged)?;
+        }
+        let row_sums = layout.error_map.filter(|_| layout.fixed.time()).map(|spectrum| &spectrum.map.row_sums[..]);
+        let (factor, between) = match layout.random {
+            None => (Factor::new(&columns, &lagged, row_sums), None),
+            Some(_) => {
+                let [(within, columns), (within_lagged, lagged)] =
+                    [&columns, &lagged].map(|all| split_by_unit(all, units));
+                (
+                    Factor::new(&within, &within_lagged, row_sums),
+                    Some(Between { factor: Factor::new(&columns, &lagged, None), columns, lagged }),
+                )
+            }
+        };
+        let mut names: Vec<String> = regressors.iter().map(|regressor| regressor.name.clone()).collect();
+        names.extend(layout.lag_map.map(|_| format!("W*{}", response.name)).into_iter().chain([response.name.clone()]));
+        let within = factor.at(0.0);
+        if between.is_some() && within.col(names.len() - 1).norm_l2() <= rank::COLLINEAR * lengths[names.len() - 1] {
+            fail!(
+                Input,
+                "{} does not vary within units, so the effects cannot be told from the errors; fit one period as a cross-section",
+                response.name
+            );
+        }
+        let whole = between
+            .as_ref()
+            .map(|between| triangular(stacked(&[within.as_ref(), between.factor.at(0.0).as_ref()]).as_ref()));
+        let warnings = rank::check(whole.unwrap_or(within).as_ref(), &names, &lengths, regressors.len(), layout.fixed)?;
+        Ok(Self { layout, units, periods, regressors, columns, lagged, means, factor, between, warnings })
+    }
+
+    pub fn position(&self, role: Role) -> Option<usize> {
+        self.regressors.iter().position(|regressor| regressor.role == role)
+    }
+
+    /// Under random effects, the variables that fixed unit effects would absorb.
+    pub fn constant_within_units(&self) -> Vec<String> {
+        let within = self.factor.at(0.0);
+        let constant = |&at: &usize| {
+            within.col(at).norm_l2() <= rank::COLLINEAR * dot(&self.columns[at], &self.columns[at]).sqrt()
+        };
+        (0..self.regressors.len()).filter(constant).map(|at| self.regressors[at].name.clone()).collect()
     }
 
     /// The weights on the columns that give u = y - rho W y - X beta.
     pub fn weights(&self, beta: &[f64], rho: f64) -> Vec<f64> {
-        beta.iter().chain(self.lag_map.map(|_| &rho)).map(|value| -value).chain([1.0]).collect()
+        beta.iter().chain(self.layout.lag_map.map(|_| &rho)).map(|value| -value).chain([1.0]).collect()
     }
 
     pub fn residuals(&self, beta: &[f64], rho: f64, lambda: f64) -> Residuals {
         let weights = self.weights(beta, rho);
         let (mut u, mut effects) = (combine(&self.columns, &weights), Means::combined(&self.means, &weights));
         let mut e = u.clone();
-        if self.error_map.is_some() {
+        if self.layout.error_map.is_some() {
             add_scaled(&mut e, -lambda, &combine(&self.lagged, &weights));
             for ((shift, effect), period) in
                 self.project(&mut e, lambda).into_iter().zip(&mut effects.of_periods).zip(u.chunks_mut(self.units))
@@ -195,19 +238,29 @@ impl<'a> Design<'a> {
 
     /// Removes the filtered time dummies from a filtered variable, and returns their coefficients.
     pub fn project(&self, values: &mut [f64], lambda: f64) -> Vec<f64> {
-        if !self.fixed.time() {
+        if !self.layout.fixed.time() {
             return Vec::new();
         }
-        let dummy = self.error_map.map_or_else(
-            || vec![1.0; self.units],
-            |spectrum| spectrum.map.row_sums.iter().map(|sum| 1.0 - lambda * sum).collect(),
-        );
-        let remove = |period: &mut [f64]| {
-            let along = dot(period, &dummy) / dot(&dummy, &dummy);
-            add_scaled(period, -along, &dummy);
-            along
-        };
-        values.chunks_mut(self.units).map(remove).collect()
+        let filtered = |spectrum: &Spectrum| spectrum.map.row_sums.iter().map(|sum| 1.0 - lambda * sum).collect();
+        let dummy = self.layout.error_map.map_or_else(|| vec![1.0; self.units], filtered);
+        let mut along: Vec<f64> =
+            values.chunks(self.units).map(|period| dot(period, &dummy) / dot(&dummy, &dummy)).collect();
+        // Under random effects the level of the periods is the intercept, which is a regressor.
+        let level = if self.between.is_some() { mean(&along) } else { 0.0 };
+        along.iter_mut().for_each(|along| *along -= level);
+        values.chunks_mut(self.units).zip(&along).for_each(|(period, along)| add_scaled(period, -along, &dummy));
+        self.layout.groups.iter().for_each(|groups| groups.remove(values, self.units));
+        along
+    }
+
+    /// B times a combination of the columns, without the effects.
+    pub fn filtered(&self, weights: &[f64], lambda: f64) -> Vec<f64> {
+        let mut values = combine(&self.columns, weights);
+        if !self.lagged.is_empty() {
+            add_scaled(&mut values, -lambda, &combine(&self.lagged, weights));
+            self.project(&mut values, lambda);
+        }
+        values
     }
 
     /// The inner products of the filtered columns with a variable that has been projected.
@@ -220,16 +273,25 @@ impl<'a> Design<'a> {
     }
 }
 
-/// Observations less fixed effects.
-fn free_observations(units: usize, periods: usize, fixed: Fixed) -> usize {
-    (units - usize::from(fixed.time())) * (periods - usize::from(fixed.unit()))
+/// The deviations of each variable from its unit means, and those means scaled so that the squares still add up.
+fn split_by_unit(variables: &[Vec<f64>], units: usize) -> (Vec<Vec<f64>>, Vec<Vec<f64>>) {
+    let split = |variable: &Vec<f64>| {
+        let (mut within, scale) = (variable.clone(), ((variable.len() / units) as f64).sqrt());
+        let between = Means::remove(&mut within, units, Fixed::Unit).of_units.iter().map(|mean| scale * mean).collect();
+        (within, between)
+    };
+    variables.par_iter().map(split).unzip()
 }
 
 fn combine(columns: &[Vec<f64>], weights: &[f64]) -> Vec<f64> {
     const CHUNK: usize = 8192;
     let mut sum = vec![0.0; columns[0].len()];
     sum.par_chunks_mut(CHUNK).enumerate().for_each(|(chunk, sum)| {
-        columns.iter().zip(weights).for_each(|(column, &weight)| add_scaled(sum, weight, &column[chunk * CHUNK..]));
+        columns
+            .iter()
+            .zip(weights)
+            .filter(|(_, weight)| **weight != 0.0)
+            .for_each(|(column, &weight)| add_scaled(sum, weight, &column[chunk * CHUNK..]));
     });
     sum
 }

@@ -14,9 +14,7 @@ impl Means {
     pub fn remove(values: &mut [f64], units: usize, fixed: Fixed) -> Self {
         let mut means = Self::default();
         if fixed.unit() {
-            let share = units as f64 / values.len() as f64;
-            means.of_units = vec![0.0; units];
-            values.chunks(units).for_each(|period| add_scaled(&mut means.of_units, share, period));
+            means.of_units = unit_means(values, units);
             values.chunks_mut(units).for_each(|period| add_scaled(period, -1.0, &means.of_units));
         }
         if fixed.time() {
@@ -29,6 +27,13 @@ impl Means {
         means
     }
 
+    /// Puts the overall mean back, so that the effects of the periods sum to zero beside an intercept.
+    pub fn restore_level(&mut self, values: &mut [f64]) {
+        let level = if self.of_periods.is_empty() { 0.0 } else { mean(&self.of_periods) };
+        values.iter_mut().for_each(|value| *value += level);
+        self.of_periods.iter_mut().for_each(|effect| *effect -= level);
+    }
+
     /// The means of a linear combination of variables.
     pub fn combined(all: &[Self], weights: &[f64]) -> Self {
         let mut sum =
@@ -38,5 +43,26 @@ impl Means {
             add_scaled(&mut sum.of_periods, weight, &means.of_periods);
         }
         sum
+    }
+}
+
+pub(crate) fn unit_means(values: &[f64], units: usize) -> Vec<f64> {
+    let mut means = vec![0.0; units];
+    values.chunks(units).for_each(|period| add_scaled(&mut means, units as f64 / values.len() as f64, period));
+    means
+}
+
+/// Sets of units that each have their own time effects: the components of W, under the filter I - W.
+#[derive(Clone)]
+pub(crate) struct Groups(pub Vec<Vec<u32>>);
+
+impl Groups {
+    pub fn remove(&self, values: &mut [f64], units: usize) {
+        for period in values.chunks_mut(units) {
+            for group in &self.0 {
+                let level = group.iter().map(|&unit| period[unit as usize]).sum::<f64>() / group.len() as f64;
+                group.iter().for_each(|&unit| period[unit as usize] -= level);
+            }
+        }
     }
 }

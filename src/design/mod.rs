@@ -5,7 +5,9 @@ mod effects;
 mod factor;
 mod keys;
 mod periods;
+mod rank;
 mod sample;
 
-pub(crate) use columns::{Design, Regressor, Residuals, Role};
+pub(crate) use columns::{Between, Design, Layout, Regressor, Residuals, Role};
+pub(crate) use effects::{Groups, unit_means};
 pub(crate) use sample::Sample;

@@ -6,7 +6,7 @@ use rayon::prelude::*;
 
 use super::keys::Keys;
 use crate::error::{Result, counted, fail, listing};
-use crate::formula::{Formula, Frame, Variable};
+use crate::formula::{Atom, Expr, Formula, Frame, Variable};
 use crate::spec::{Missing, Spec};
 use crate::table::Table;
 use crate::weights::{Map, Weights, graph};
@@ -18,6 +18,8 @@ pub(crate) struct Sample {
     /// The table's row for unit i in period t, at `t * units + i`. Variables have the same order.
     pub rows: Vec<u32>,
     pub response: Variable,
+    /// The response one period earlier, in a dynamic model.
+    pub previous: Vec<f64>,
     /// The columns of each term of the formula.
     pub terms: Vec<Vec<Variable>>,
     /// One for each of the weights given.
@@ -45,7 +47,17 @@ impl Sample {
                 notes.push(format!("without --id, the i-th row is taken to be the i-th unit of {}", weights.source));
             }
         }
-        let (all, lost) = (keys.periods.labels.len(), formula.lost_periods());
+        let previous = spec.dynamic.map(|_| Atom {
+            value: Expr::Lag(Box::new(formula.response.value.clone()), 1),
+            ..formula.response.clone()
+        });
+        let atoms: Vec<&Atom> = [&formula.response]
+            .into_iter()
+            .chain(&previous)
+            .chain(formula.terms.iter().flat_map(|term| &term.0))
+            .collect();
+        let (all, lost) =
+            (keys.periods.labels.len(), atoms.iter().map(|atom| atom.value.lost_periods()).max().unwrap_or(0));
         if lost >= all {
             fail!(
                 Input,
@@ -60,7 +72,7 @@ impl Sample {
         let mut dropped: Vec<u32> = units.extract_if(.., |unit| !keys.is_complete(*unit)).collect();
         let mut rows = keys.rows(&units);
         let lacking =
-            units_with_gaps(&Frame { table, rows: &rows, units: units.len() }, formula, lost..all, spec.missing)?;
+            units_with_gaps(&Frame { table, rows: &rows, units: units.len() }, &atoms, lost..all, spec.missing)?;
         if lacking.contains(&true) {
             let mut flags = lacking.iter();
             dropped.extend(units.extract_if(.., |_| flags.next() == Some(&true)));
@@ -88,6 +100,7 @@ impl Sample {
             || weights.iter().zip(&positions).map(map).collect::<Result<Vec<_>>>(),
         );
         let response = Variable { name: formula.response.name.clone(), values: response? };
+        let previous = previous.map(|atom| frame.values(&atom, lost..all)).transpose()?.unwrap_or_default();
         let (terms, maps) = (terms.into_iter().collect::<Result<_>>()?, maps?);
         for (map, weights) in maps.iter().zip(weights) {
             let mut islands: Vec<u32> =
@@ -104,6 +117,7 @@ impl Sample {
             periods: all - lost,
             rows: rows.split_off(lost * units.len()),
             response,
+            previous,
             terms,
             maps,
             notes,
@@ -127,12 +141,12 @@ fn in_order_of(order: Option<Vec<u32>>, positions: Option<&Vec<u32>>, units: usi
 /// Which of the frame's units lack a value that the model needs. Unless they may be dropped, that is an error.
 fn units_with_gaps(
     frame: &Frame<'_>,
-    formula: &Formula,
+    atoms: &[&Atom],
     periods: std::ops::Range<usize>,
     missing: Missing,
 ) -> Result<Vec<bool>> {
     let mut lacking = vec![false; frame.units];
-    for atom in [&formula.response].into_iter().chain(formula.terms.iter().flat_map(|term| &term.0)) {
+    for atom in atoms {
         let gaps = frame.gaps(atom, periods.clone())?;
         if let (Some(first), Missing::Error) = (gaps.first(), missing) {
             let rows = std::collections::BTreeSet::from_iter(

@@ -2,8 +2,9 @@
 
 use crate::error::{Result, fail};
 use crate::formula::{self, Formula};
-use crate::spec::{Approach, BackendChoice, Fixed, Logdet, Model, Spec};
+use crate::spec::{Approach, BackendChoice, Fixed, Logdet, Model, Random, Spec, StdErrors};
 
+const MOST_HORIZON: usize = 200;
 const MOST_DRAWS: usize = 1_000_000;
 
 pub(crate) struct Checked<'a> {
@@ -18,24 +19,15 @@ impl<'a> Checked<'a> {
     /// Needs no data, only whether there is a W and a second W for the errors.
     pub fn new(spec: &'a Spec, has_weights: bool, has_error_weights: bool) -> Result<Self> {
         let (model, formula) = (spec.model, formula::parse(&spec.formula)?);
-        let fixed = spec.fixed.unwrap_or(if spec.time.is_some() { Fixed::Unit } else { Fixed::None });
+        let fixed =
+            spec.fixed.unwrap_or(if spec.time.is_some() && spec.random.is_none() { Fixed::Unit } else { Fixed::None });
+        check_panel(spec, fixed)?;
         if !has_weights && model != Model::Ols {
             fail!(Usage, "--model {model} needs spatial weights; give them with -w");
         } else if has_error_weights && !model.has_lambda() {
             fail!(Usage, "--error-weights is the W of lambda, which --model {model} lacks; use sem, sac, sdem or gns");
-        } else if spec.time.is_some() && spec.id.is_none() {
-            fail!(Usage, "a panel needs --id as well as --time");
-        } else if spec.time.is_none() && fixed != Fixed::None {
-            fail!(Usage, "--fixed {fixed} needs a panel; name its periods with --time");
         } else if spec.time.is_none() && formula.lost_periods() > 0 {
             fail!(Usage, "lag() and diff() need a panel; name its periods with --time");
-        } else if let Some(approach) =
-            spec.approach.filter(|&approach| approach != Approach::Direct && fixed == Fixed::None)
-        {
-            fail!(
-                Usage,
-                "--approach {approach} deals with fixed effects, and the model has none; give --time and --fixed, or leave it out"
-            );
         } else if spec.backend == BackendChoice::Gpu && matches!(spec.logdet, Logdet::Eigen | Logdet::Sparse) {
             fail!(
                 Usage,
@@ -49,8 +41,51 @@ impl<'a> Checked<'a> {
         {
             fail!(Usage, "--model {model} needs at least one term after the ~");
         }
+        // The filter I - W removes time effects whether or not they are asked for.
+        let fixed = if spec.approach == Some(Approach::SpatialDifference) { Fixed::Both } else { fixed };
         Ok(Self { durbin: durbin_terms(spec, &formula)?, spec, formula, fixed })
     }
+}
+
+fn check_panel(spec: &Spec, fixed: Fixed) -> Result<()> {
+    let approach = spec.approach.unwrap_or(Approach::Direct);
+    let needs_panel =
+        [("--fixed", fixed != Fixed::None), ("--random", spec.random.is_some()), ("--dynamic", spec.dynamic.is_some())];
+    let unfiltered_effects = spec.random == Some(Random::Unit) && spec.model.has_lambda();
+    if spec.time.is_some() && spec.id.is_none() {
+        fail!(Usage, "a panel needs --id as well as --time");
+    } else if let Some((option, _)) = needs_panel.iter().find(|(_, given)| *given && spec.time.is_none()) {
+        fail!(Usage, "{option} needs a panel; name its periods with --time");
+    } else if spec.dynamic.is_some() && !matches!(spec.model, Model::Sar | Model::Sdm) {
+        fail!(Usage, "--dynamic is for --model sar and sdm, not {}", spec.model);
+    } else if spec.random.is_some() && (fixed.unit() || spec.dynamic.is_some()) {
+        fail!(
+            Usage,
+            "--random cannot be combined with --dynamic or with fixed unit effects; leave one out (--fixed time is allowed)"
+        );
+    } else if spec.random.is_some() && approach != Approach::Direct {
+        fail!(Usage, "with --random the approach is direct, not {approach}; leave --approach out");
+    } else if approach != Approach::Direct && fixed == Fixed::None {
+        fail!(
+            Usage,
+            "--approach {approach} deals with fixed effects, and the model has none; give --time and --fixed, or leave it out"
+        );
+    } else if approach.needs_dynamics() && (spec.dynamic.is_none() || !fixed.unit()) {
+        fail!(
+            Usage,
+            "--approach {approach} is for a model with --dynamic and --fixed unit or both; use transform or corrected"
+        );
+    } else if spec.horizon.is_some_and(|horizon| spec.dynamic.is_none() || !(1..=MOST_HORIZON).contains(&horizon)) {
+        fail!(Usage, "--horizon is from 1 to {MOST_HORIZON}, and needs --dynamic");
+    } else if unfiltered_effects && spec.backend == BackendChoice::Gpu {
+        fail!(
+            Usage,
+            "--random unit with lambda needs sparse factors on the CPU, so it cannot use --backend gpu; use --random kkp or --backend cpu"
+        );
+    } else if unfiltered_effects && spec.se.is_some_and(|se| se != StdErrors::Classic) {
+        fail!(Usage, "--random unit with lambda has only --se classic; --random kkp has qml and robust too");
+    }
+    Ok(())
 }
 
 fn durbin_terms(spec: &Spec, formula: &Formula) -> Result<Vec<bool>> {

@@ -1,8 +1,10 @@
-//! The peak of a function of one variable, from its slope: walk uphill to a bracket, then Brent's root finder.
+//! The nearest peak of a smooth function: in one variable by Brent's root finder, in a few by Newton's method.
 
 use argmin::core::{CostFunction, Executor, State, TerminationReason};
 use argmin::solver::brent::BrentRoot;
+use faer::{ColRef, Mat, Side};
 
+use crate::dense::{add_scaled, dot};
 use crate::error::{Error, Result, fail};
 
 struct Slope<F>(F);
@@ -57,4 +59,55 @@ pub(super) fn climb(
         (Some(TerminationReason::SolverConverged), Some(&peak)) => Ok(peak),
         _ => fail!(Estimation, "the search for the maximum did not converge near {here}; simplify the model"),
     }
+}
+
+/// A function at one point, with its first and second derivatives.
+pub(super) struct Local {
+    pub value: f64,
+    pub slope: Vec<f64>,
+    pub bend: Mat<f64>,
+}
+
+/// The nearest peak uphill from `here`, or `None` if the climb ends anywhere else. The function is `None` outside
+/// its domain, and `scales` are the sizes of typical values.
+pub(super) fn ascend(
+    function: impl Fn(&[f64]) -> Result<Option<Local>>,
+    mut here: Vec<f64>,
+    scales: &[f64],
+) -> Result<Option<Vec<f64>>> {
+    const MOST_STEPS: usize = 100;
+    const LONGEST_STEP: f64 = 0.25;
+    let size = here.len();
+    let Some(mut local) = function(&here)? else { return Ok(None) };
+    'steps: for _ in 0..MOST_STEPS {
+        let slope: Vec<f64> = local.slope.iter().zip(scales).map(|(slope, scale)| slope * scale).collect();
+        let curvature = Mat::from_fn(size, size, |row, at| -local.bend[(row, at)] * scales[row] * scales[at]);
+        let Ok(eigen) = curvature.self_adjoint_eigen(Side::Lower) else { break };
+        // Where the function curves upwards, the same length of step is taken uphill.
+        let along = eigen.U().transpose() * ColRef::from_slice(&slope);
+        let mut step = vec![0.0; size];
+        (0..size).for_each(|at| {
+            step.iter_mut()
+                .zip(eigen.U().col(at).iter())
+                .for_each(|(step, part)| *step += part * along[at] / eigen.S()[at].abs().max(1e-9))
+        });
+        let (gain, longest) = (dot(&slope, &step), step.iter().fold(0.0f64, |most, step| most.max(step.abs())));
+        step.iter_mut().zip(scales).for_each(|(step, scale)| *step *= scale);
+        if gain < 1e-10 {
+            add_scaled(&mut here, 1.0, &step);
+            return Ok((eigen.S()[0] > 0.0).then_some(here));
+        }
+        for halvings in 0..20 {
+            let mut next = here.clone();
+            add_scaled(&mut next, (LONGEST_STEP / longest).min(1.0) * 0.5f64.powi(halvings), &step);
+            if let Some(there) =
+                function(&next)?.filter(|there| there.value >= local.value - 1e-7 - 1e-12 * local.value.abs())
+            {
+                (here, local) = (next, there);
+                continue 'steps;
+            }
+        }
+        break;
+    }
+    Ok(None)
 }

@@ -3,15 +3,16 @@
 use super::Checked;
 use crate::backend::Backend;
 use crate::dense::{add_scaled, dot, mean, spread};
-use crate::design::{Design, Residuals, Sample};
+use crate::design::{Design, Layout, Residuals, Sample};
 use crate::error::Result;
-use crate::fit::{Fit, Numerics, Observations};
+use crate::fit::{Fit, Horizon, Impact, Numerics, Observations, Regime, Variance};
 use crate::inference::Estimates;
-use crate::inference::impacts::{Spillover, impacts};
+use crate::inference::dynamics::Dynamics;
+use crate::inference::impacts::{self, Draws};
 use crate::inference::statistics::Tests;
 use crate::progress::Reporter;
 use crate::spec::{Approach, BackendChoice, Fixed, Logdet, Model, StdErrors};
-use crate::spectrum::{Spectrum, Traces};
+use crate::spectrum::{Method, Spectrum, Traces};
 
 /// The promise on `error_in_se`.
 pub(super) const ACCURACY: f64 = 0.01;
@@ -30,11 +31,13 @@ pub(super) struct Outcome<'a> {
     pub approach: Approach,
     pub estimates: Estimates,
     pub sigma2: f64,
+    /// Those of a random-effects model.
+    pub variances: Vec<Variance>,
     pub log_likelihood: Option<f64>,
     pub residuals: Residuals,
     /// (I - rho W)^-1 u: the part of y that X and the effects do not predict.
     pub unpredicted: Vec<f64>,
-    /// One for each W with a parameter, that of rho first.
+    /// All that the estimates rest on, those of rho first.
     pub traces: Vec<Traces<'a>>,
     pub error_in_se: f64,
     pub log_likelihood_error: f64,
@@ -44,42 +47,77 @@ pub(super) struct Outcome<'a> {
 }
 
 impl Problem<'_> {
-    /// The columns of this model, or of another that a test compares it with.
-    pub fn design(&self, model: Model, fixed: Fixed) -> Result<Design<'_>> {
+    /// The layout of this model, or of another that a test compares it with.
+    pub fn layout(&self, model: Model) -> Layout<'_> {
+        let Checked { spec, formula, fixed, durbin } = self.checked;
+        Layout {
+            intercept: formula.intercept || *fixed != Fixed::None,
+            fixed: *fixed,
+            random: spec.random,
+            dynamic: spec.dynamic,
+            groups: None,
+            durbin: self.spectra.first().filter(|_| model.has_theta()).map(|spectrum| (spectrum, &durbin[..])),
+            lag_map: self.spectra.first().filter(|_| model.has_rho()),
+            error_map: self.spectra.last().filter(|_| model.has_lambda()),
+            left_out: Vec::new(),
+        }
+    }
+
+    pub fn design<'b>(&self, layout: Layout<'b>) -> Result<Design<'b>> {
         self.progress.report("building the design", 0, 1);
-        let durbin =
-            self.spectra.first().filter(|_| model.has_theta()).map(|spectrum| (spectrum, &self.checked.durbin[..]));
-        let maps =
-            [self.spectra.first().filter(|_| model.has_rho()), self.spectra.last().filter(|_| model.has_lambda())];
-        Design::new(
-            self.sample,
-            self.checked.formula.intercept || self.checked.fixed != Fixed::None,
-            fixed,
-            durbin,
-            maps,
-        )
+        Design::new(self.sample, layout)
+    }
+
+    pub fn method(&self, target: f64) -> Method {
+        let spec = self.checked.spec;
+        Method {
+            logdet: spec.logdet,
+            prefers_moments: spec.backend == BackendChoice::Gpu,
+            several_peaks: false,
+            target,
+        }
+    }
+
+    /// The impacts, what the dynamics add to them, and the draws that they took.
+    fn impacts(&self, outcome: &mut Outcome<'_>) -> Result<(Vec<Impact>, Option<Dynamics>, usize)> {
+        let (spec, estimates) = (self.checked.spec, &outcome.estimates);
+        self.progress.report("impacts", 0, 1);
+        if estimates.rho.is_none() || (spec.dynamic.is_none() && estimates.variables().is_empty()) {
+            return Ok((
+                impacts::local(estimates, self.spectra.first().map_or(0.0, |spectrum| mean(&spectrum.map.row_sums))),
+                None,
+                0,
+            ));
+        }
+        let traces = &outcome.traces[0];
+        let draws = Draws::new(estimates, traces, spec.draws, spec.seed)?;
+        let mut dynamics =
+            spec.dynamic.map(|_| Dynamics::new(&draws, traces, self.method(ACCURACY), spec.horizon)).transpose()?;
+        let mut rows = draws.immediate(traces, if dynamics.is_some() { Horizon::Short } else { Horizon::Static })?;
+        outcome.warnings.extend(draws.warning);
+        if let Some(dynamics) = &mut dynamics {
+            rows.append(&mut dynamics.long_run);
+            outcome.warnings.append(&mut dynamics.warnings);
+            outcome.notes.extend(suggestion(dynamics.stability.classification, outcome.approach));
+        }
+        Ok((rows, dynamics, spec.draws))
     }
 
     pub fn finish(&self, design: &Design<'_>, mut outcome: Outcome<'_>) -> Result<Fit> {
         let (spec, sample) = (self.checked.spec, self.sample);
-        self.progress.report("impacts", 0, 1);
-        let spillover = match outcome.estimates.rho {
-            Some(_) => Spillover::Global(&outcome.traces[0]),
-            None => Spillover::Local(self.spectra.first().map_or(0.0, |spectrum| mean(&spectrum.map.row_sums))),
-        };
-        let impacts = impacts(&outcome.estimates, spillover, spec.draws, spec.seed)?;
-        let numerics = self.numerics(&mut outcome, impacts.draws);
+        let (impacts, dynamics, draws) = self.impacts(&mut outcome)?;
+        let (stability, impact_path) = dynamics.map(|dynamics| (dynamics.stability, dynamics.path)).unzip();
+        let numerics = self.numerics(&mut outcome, draws);
         let total = spread(&sample.response.values);
         let r2 = (total > 0.0).then(|| 1.0 - dot(&outcome.residuals.e, &outcome.residuals.e) / total);
         let squared_correlation = squared_correlation(design, outcome.unpredicted);
-        let mut warnings =
-            [design.warnings.clone(), outcome.warnings, impacts.warnings, outcome.tests.warnings].concat();
+        let mut warnings = [design.warnings.clone(), outcome.warnings, outcome.tests.warnings].concat();
         if r2.is_none() || squared_correlation.is_none() {
             warnings.push("y or its prediction from X does not vary, so a measure of fit does not exist".into());
         }
         let mut notes = [sample.notes.clone(), outcome.notes].concat();
         if !self.checked.formula.intercept
-            && design.fixed == Fixed::None
+            && design.layout.fixed == Fixed::None
             && sample.terms.iter().flatten().any(|column| column.name.ends_with(']'))
         {
             notes.push("C() drops its first level even without an intercept, so that level's constant is 0".into());
@@ -91,7 +129,9 @@ impl Problem<'_> {
             response: sample.response.name.clone(),
             model: spec.model,
             estimator: spec.estimator,
-            fixed: design.fixed,
+            fixed: design.layout.fixed,
+            random: spec.random,
+            dynamic: spec.dynamic,
             approach: outcome.approach,
             se: spec.se.unwrap_or(StdErrors::Classic),
             n_units: sample.units,
@@ -99,11 +139,17 @@ impl Problem<'_> {
             n_obs: sample.rows.len(),
             coefficients: outcome.estimates.coefficients(),
             sigma2: outcome.sigma2,
+            sigma2_unit: outcome.variances.get(1).map(|variance| variance.estimate),
             log_likelihood: outcome.log_likelihood,
-            aic: outcome.log_likelihood.map(|value| 2.0 * ((outcome.estimates.values.len() + 1) as f64 - value)),
+            aic: outcome
+                .log_likelihood
+                .map(|value| 2.0 * ((outcome.estimates.values.len() + outcome.variances.len().max(1)) as f64 - value)),
+            variances: outcome.variances,
             r2,
             squared_correlation,
-            impacts: impacts.rows,
+            impacts,
+            impact_path: impact_path.unwrap_or_default(),
+            stability,
             tests: outcome.tests.done,
             numerics,
             warnings,
@@ -148,6 +194,20 @@ impl Problem<'_> {
             seed: spec.seed,
         }
     }
+}
+
+/// The approach made for the case that the estimates point to, if the stable-case correction was used.
+fn suggestion(regime: Regime, approach: Approach) -> Option<String> {
+    let suited = match regime {
+        Regime::Stable => return None,
+        Regime::Cointegrated => "cointegrated or spatial-difference",
+        Regime::UnitRoot => "unit-root",
+        Regime::Explosive => "spatial-difference",
+    };
+    let assumes_stability = matches!(approach, Approach::Corrected | Approach::Transform);
+    assumes_stability.then(|| {
+        format!("the correction assumes a stable model, but the estimates look {regime}; consider --approach {suited}")
+    })
 }
 
 /// Elhorst (2014), section 3.3: y against (I - rho W)^-1 X beta, both without the effects.

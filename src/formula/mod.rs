@@ -84,9 +84,25 @@ impl Expr {
             Self::Lag(inner, periods) | Self::Diff(inner, periods) => inner.lost_periods() + periods,
         }
     }
+
+    /// Whether it holds a lag or a difference of `wanted`.
+    fn looks_back_at(&self, wanted: &Self) -> bool {
+        match self {
+            Self::Number(_) | Self::Column(_) => false,
+            Self::Call(_, inner) => {
+                inner.looks_back_at(wanted) || matches!(wanted, Self::Call(_, own) if inner.looks_back_at(own))
+            }
+            Self::Binary(_, left, right) => left.looks_back_at(wanted) || right.looks_back_at(wanted),
+            Self::Lag(inner, _) | Self::Diff(inner, _) => **inner == *wanted || inner.looks_back_at(wanted),
+        }
+    }
 }
 
 impl Formula {
+    pub fn lags_its_response(&self) -> bool {
+        self.terms.iter().flat_map(|term| &term.0).any(|atom| atom.value.looks_back_at(&self.response.value))
+    }
+
     pub fn lost_periods(&self) -> usize {
         self.terms.iter().map(Term::lost_periods).fold(self.response.value.lost_periods(), usize::max)
     }

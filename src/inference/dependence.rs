@@ -57,7 +57,7 @@ pub(crate) fn residual_dependence(
     let mut lags = [e.clone(), fitted];
     spectrum.lag(Form::Plain, &mut lags)?;
     let [lagged_e, mut lagged_fit] = lags;
-    let projected = Projected::new(spectrum, design.periods, design.fixed.unit(), design.fixed.time());
+    let projected = Projected::new(spectrum, design.periods, design.layout.fixed.unit(), design.layout.fixed.time());
     let inverse = invert_upper(upper.get(..k, ..k));
     tests.normal(
         "moran_residuals",
@@ -103,9 +103,7 @@ fn moran(
         // One column of an orthonormal basis Q of X.
         let mut basis = vec![0.0; design.columns[0].len()];
         (0..=at).for_each(|column| add_scaled(&mut basis, inverse[(column, at)], &design.columns[column]));
-        let mut both = [basis.clone(), basis];
-        spectrum.lag(Form::Plain, &mut both[..1])?;
-        spectrum.lag(Form::Transposed, &mut both[1..])?;
+        let both = [spectrum.lagged(Form::Plain, basis.clone())?, spectrum.lagged(Form::Transposed, basis)?];
         let mut averaged: Vec<f64> = both[0].iter().zip(&both[1]).map(|(a, b)| 0.5 * (a + b)).collect();
         design.project(&mut averaged, 0.0);
         outer += dot(&averaged, &averaged);

@@ -14,47 +14,21 @@ use crate::error::{Error, Result, fail};
 use crate::fit::{Effect, Horizon, Impact};
 use crate::spectrum::Traces;
 
-/// What carries a change to other units.
-pub(crate) enum Spillover<'a> {
-    /// Only W X does, with this mean row sum of W.
-    Local(f64),
-    /// W y does.
-    Global(&'a Traces<'a>),
-}
-
-pub(crate) struct Impacts {
-    pub rows: Vec<Impact>,
-    pub draws: usize,
-    pub warnings: Vec<String>,
-}
-
 /// The direct, indirect and total impact, given tr G / N and 1'G1 / N.
 fn parts(beta: f64, theta: f64, rho: f64, (diagonal, row_sum): (f64, f64)) -> [f64; 3] {
     let spilled = rho * beta + theta;
     [beta + spilled * diagonal, spilled * (row_sum - diagonal), beta + spilled * row_sum]
 }
 
-fn row(name: &str, estimates: [f64; 3], std_errors: [f64; 3]) -> Impact {
+fn row(name: &str, horizon: Horizon, estimates: [f64; 3], std_errors: [Option<f64>; 3]) -> Impact {
     let [direct, indirect, total] =
-        [0, 1, 2].map(|part| Effect { estimate: Some(estimates[part] + 0.0), std_error: Some(std_errors[part]) });
-    Impact { variable: name.into(), horizon: Horizon::Static, direct, indirect, total }
+        [0, 1, 2].map(|part| Effect { estimate: Some(estimates[part] + 0.0), std_error: std_errors[part] });
+    Impact { variable: name.into(), horizon, period: None, direct, indirect, total }
 }
 
-pub(crate) fn impacts(estimates: &Estimates, spillover: Spillover<'_>, draws: usize, seed: u64) -> Result<Impacts> {
-    let variables = estimates.variables();
-    match (spillover, estimates.rho) {
-        (Spillover::Global(traces), Some(rho)) if !variables.is_empty() => {
-            simulated(estimates, rho, traces, draws, seed)
-        }
-        (spillover, _) => {
-            let means = (0.0, if let Spillover::Local(row_sum) = spillover { row_sum } else { 0.0 });
-            Ok(Impacts {
-                rows: variables.into_iter().map(|variable| linear(estimates, variable, means)).collect(),
-                draws: 0,
-                warnings: Vec::new(),
-            })
-        }
-    }
+/// The impacts of a model without rho, whose W has this mean row sum.
+pub(crate) fn local(estimates: &Estimates, row_sum: f64) -> Vec<Impact> {
+    estimates.variables().into_iter().map(|variable| linear(estimates, variable, (0.0, row_sum))).collect()
 }
 
 /// Without rho an impact is linear in the coefficients, and its standard error needs no draws.
@@ -69,47 +43,96 @@ fn linear(estimates: &Estimates, (beta, theta): (usize, Option<usize>), means: (
     };
     row(
         estimates.name(beta),
+        Horizon::Static,
         parts(estimates.values[beta], lagged * estimates.values[other], 0.0, means),
-        [0, 1, 2].map(std_error),
+        [0, 1, 2].map(std_error).map(Some),
     )
 }
 
-fn simulated(estimates: &Estimates, rho: usize, traces: &Traces<'_>, draws: usize, seed: u64) -> Result<Impacts> {
-    // The estimates come first, so that they go through the same arithmetic as the draws.
-    let mut points = vec![estimates.values.clone()];
-    let (mut sampler, mut refused) = (Sampler::new(estimates, seed)?, 0);
-    while points.len() <= draws {
-        let point = sampler.draw();
-        if traces.admits(point[rho])? {
-            points.push(point);
-        } else if refused < 1000 * draws {
-            refused += 1;
-        } else {
-            fail!(Estimation, "rho is so uncertain that almost no draw falls in its range; simplify the model");
+/// How beta and theta become the three parts of an impact, at one value of the other parameters.
+pub(super) type Multipliers = [[f64; 3]; 2];
+
+/// The estimates, then draws from their distribution in which rho is in its range.
+pub(crate) struct Draws<'a> {
+    pub(super) estimates: &'a Estimates,
+    pub(super) points: Vec<Vec<f64>>,
+    pub warning: Option<String>,
+}
+
+impl<'a> Draws<'a> {
+    pub fn new(estimates: &'a Estimates, traces: &Traces<'_>, draws: usize, seed: u64) -> Result<Self> {
+        let mut points = vec![estimates.values.clone()];
+        let (mut sampler, mut refused) = (Sampler::new(estimates, seed)?, 0);
+        while points.len() <= draws {
+            let point = sampler.draw();
+            if traces.admits(estimates.rho.map_or(0.0, |rho| point[rho]))? {
+                points.push(point);
+            } else if refused < 1000 * draws {
+                refused += 1;
+            } else {
+                fail!(Estimation, "rho is so uncertain that almost no draw falls in its range; simplify the model");
+            }
         }
+        let share = 100.0 * refused as f64 / (refused + draws) as f64;
+        let warning = (share >= 0.5).then(|| format!("{share:.1}% of the draws of rho were outside its range and were redrawn; the standard errors of the impacts are unstable"));
+        Ok(Self { estimates, points, warning })
     }
-    let rhos: Vec<f64> = points.iter().map(|point| point[rho]).collect();
-    let diagonals =
-        rhos.iter().map(|&rho| Ok(traces.trace(rho)? / traces.spectrum.size() as f64)).collect::<Result<Vec<f64>>>()?;
-    let means: Vec<(f64, f64)> = diagonals.into_iter().zip(traces.mean_row_sums(&rhos)?).collect();
-    let of_variable = |(beta, theta): (usize, Option<usize>)| {
-        let all: Vec<[f64; 3]> = points
-            .iter()
-            .zip(&means)
-            .map(|(at, &means)| parts(at[beta], theta.map_or(0.0, |theta| at[theta]), at[rho], means))
-            .collect();
-        let deviation = |part: usize| {
-            (spread(&all[1..].iter().map(|parts| parts[part]).collect::<Vec<_>>()) / (draws - 1) as f64).sqrt()
+
+    /// The impacts within the period of the change.
+    pub fn immediate(&self, traces: &Traces<'_>, horizon: Horizon) -> Result<Vec<Impact>> {
+        let rho = |point: &Vec<f64>| Some((self.estimates.rho.map_or(0.0, |rho| point[rho]), 1.0));
+        self.through(traces, horizon, &self.points.iter().map(rho).collect::<Vec<_>>())
+    }
+
+    /// The impacts through (I - r W)^-1 times a scale, both given for each point that has them.
+    pub(super) fn through(
+        &self,
+        traces: &Traces<'_>,
+        horizon: Horizon,
+        filters: &[Option<(f64, f64)>],
+    ) -> Result<Vec<Impact>> {
+        let mut row_sums =
+            traces.mean_row_sums(&filters.iter().flatten().map(|filter| filter.0).collect::<Vec<_>>())?.into_iter();
+        let mut multipliers = |(r, scale): (f64, f64)| {
+            let means = (traces.trace(r)? / traces.spectrum.size() as f64, row_sums.next().unwrap_or_default());
+            Ok([parts(scale, 0.0, r, means), parts(0.0, scale, r, means)])
         };
-        row(estimates.name(beta), all[0], [0, 1, 2].map(deviation))
-    };
-    let share = 100.0 * refused as f64 / (refused + draws) as f64;
-    let warning = (share >= 0.5).then(|| format!("{share:.1}% of the draws of rho were outside its range and were redrawn; the standard errors of the impacts are unstable"));
-    Ok(Impacts {
-        rows: estimates.variables().into_iter().map(of_variable).collect(),
-        draws,
-        warnings: Vec::from_iter(warning),
-    })
+        Ok(self.rows(
+            horizon,
+            &filters.iter().map(|filter| filter.map(&mut multipliers).transpose()).collect::<Result<Vec<_>>>()?,
+        ))
+    }
+
+    /// One impact for each variable: its value at the first point, and its standard deviation over the others.
+    pub(super) fn rows(&self, horizon: Horizon, multipliers: &[Option<Multipliers>]) -> Vec<Impact> {
+        let of_variable = |(beta, theta): (usize, Option<usize>)| {
+            let name = self.estimates.name(beta);
+            let at = |(point, multipliers): (&Vec<f64>, &Option<Multipliers>)| {
+                multipliers.map(|[own, lagged]| {
+                    [0, 1, 2]
+                        .map(|part| point[beta] * own[part] + theta.map_or(0.0, |theta| point[theta] * lagged[part]))
+                })
+            };
+            let mut all = self.points.iter().zip(multipliers).map(at);
+            let Some(estimate) = all.next().flatten() else {
+                let none = Effect::default();
+                return Impact {
+                    variable: name.into(),
+                    horizon,
+                    period: None,
+                    direct: none,
+                    indirect: none,
+                    total: none,
+                };
+            };
+            let drawn: Vec<[f64; 3]> = all.flatten().collect();
+            let deviation = |part: usize| {
+                (spread(&drawn.iter().map(|parts| parts[part]).collect::<Vec<_>>()) / (drawn.len() - 1) as f64).sqrt()
+            };
+            row(name, horizon, estimate, [0, 1, 2].map(|part| (drawn.len() > 1).then(|| deviation(part))))
+        };
+        self.estimates.variables().into_iter().map(of_variable).collect()
+    }
 }
 
 /// Draws from the normal distribution of the estimates.

@@ -1,6 +1,7 @@
 //! From estimates and their covariance to what is reported: coefficients, impacts and tests.
 
 pub(crate) mod dependence;
+pub(crate) mod dynamics;
 pub(crate) mod impacts;
 pub(crate) mod statistics;
 
@@ -47,6 +48,12 @@ impl Estimates {
 
     pub fn std_error(&self, at: usize) -> f64 {
         self.covariance[(at, at)].sqrt()
+    }
+
+    /// The positions of tau, eta and rho.
+    pub fn dynamics(&self) -> [Option<usize>; 3] {
+        let position = |role| self.regressors.iter().position(|regressor| regressor.role == role);
+        [position(Role::Tau), position(Role::Eta), self.rho]
     }
 
     /// The position of each variable of the formula, and of its spatial lag.

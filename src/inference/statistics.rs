@@ -1,9 +1,9 @@
 //! Test statistics and their distributions.
 
-use faer::{Mat, MatRef};
+use faer::{ColRef, Mat, MatRef, Side};
 use statrs::function::{beta::checked_beta_reg, erf::erfc, gamma::checked_gamma_ur};
 
-use crate::dense::quadratic_form;
+use crate::dense::{cholesky, invert_upper, quadratic_form};
 use crate::fit::Test;
 
 pub(crate) fn two_sided(z: f64) -> f64 {
@@ -46,6 +46,26 @@ impl Tests {
             [Some(df), Some(df2)],
             checked_beta_reg(below / 2.0, above / 2.0, below / (below + above * statistic)).ok(),
         );
+    }
+
+    /// Hausman's test that two estimates agree. `variance` is that of the less efficient, and `gain` what the other
+    /// saves. Directions in which it saves nothing carry no information, and no degree of freedom.
+    pub fn hausman(&mut self, differences: &[f64], variance: MatRef<'_, f64>, gain: MatRef<'_, f64>) {
+        let whiten = cholesky(variance).map(|upper| invert_upper(upper.as_ref()));
+        let Some((whiten, eigen)) = whiten.and_then(|root| {
+            (root.transpose() * gain * &root).self_adjoint_eigen(Side::Lower).ok().map(|eigen| (root, eigen))
+        }) else {
+            return self.skip("hausman", "its variance is singular on these data");
+        };
+        let along = eigen.U().transpose() * (whiten.transpose() * ColRef::from_slice(differences));
+        let parts: Vec<f64> = (0..differences.len())
+            .filter(|&at| eigen.S()[at] > 1e-7)
+            .map(|at| along[at].powi(2) / eigen.S()[at])
+            .collect();
+        match parts.len() {
+            0 => self.skip("hausman", "the variation between units adds nothing, so the two estimators are the same"),
+            df => self.chi_squared("hausman", parts.iter().sum(), df),
+        }
     }
 
     /// Tests that `values` are zero, by the delta method. Each row of `gradient` is that of one value.

@@ -40,7 +40,10 @@ pub(super) fn fit(fit: &Fit) -> String {
     for row in &fit.coefficients {
         add("coefficient", &row.name, String::new(), &[row.estimate, row.std_error, row.z, row.p].map(Some));
     }
-    for row in &fit.impacts {
+    for row in &fit.variances {
+        add("variance", &row.name, String::new(), &[row.estimate, row.std_error].map(Some));
+    }
+    for row in fit.impacts.iter().chain(&fit.impact_path) {
         for (part, effect) in [("direct", row.direct), ("indirect", row.indirect), ("total", row.total)] {
             let z = effect
                 .estimate
@@ -50,7 +53,7 @@ pub(super) fn fit(fit: &Fit) -> String {
             add(
                 part,
                 &row.variable,
-                row.horizon.to_string(),
+                row.period.map_or(row.horizon.to_string(), |period| period.to_string()),
                 &[effect.estimate, effect.std_error, z, z.map(two_sided)],
             );
         }
@@ -70,7 +73,10 @@ pub(super) fn fit(fit: &Fit) -> String {
         ("squared_correlation", fit.squared_correlation),
         ("error_in_se", Some(fit.numerics.error_in_se)),
     ];
-    measures.into_iter().for_each(|(name, value)| add("fit", name, String::new(), &[value]));
+    let dynamic = fit.stability.iter().flat_map(|all| {
+        [("largest_eigenvalue", Some(all.largest_eigenvalue)), ("unstable_draws", Some(all.unstable_draws))]
+    });
+    measures.into_iter().chain(dynamic).for_each(|(name, value)| add("fit", name, String::new(), &[value]));
     table(&["section", "name", "horizon", "estimate", "std_error", "statistic", "p", "df", "df2"], rows)
 }
 

@@ -2,19 +2,41 @@
 
 use super::document::{Cell, Document, Grid, Rounding, STARS};
 use crate::error::counted;
-use crate::fit::{Effect, Fit, Numerics};
+use crate::fit::{Effect, Fit, Horizon, Impact, Numerics, Stability, Variance};
 use crate::inference::statistics::two_sided;
-use crate::spec::{Approach, Fixed, Model};
+use crate::spec::{Approach, Fixed, Model, Random, StdErrors};
 
 pub(super) fn document(fit: &Fit) -> Document {
-    let estimator = if fit.model.is_linear() { "least squares" } else { "maximum likelihood" };
-    let mut grids = vec![coefficients(fit), measures(fit), impacts(fit), tests(fit)];
+    let estimator = match fit.approach {
+        Approach::FixedT => "recentred quasi-likelihood",
+        _ if fit.model.is_linear() && fit.random.is_none() => "least squares",
+        _ => "maximum likelihood",
+    };
+    let of_horizon = |(horizon, title)| {
+        impacts(title, fit.impacts.iter().chain(&fit.impact_path).filter(|row| row.horizon == horizon).collect())
+    };
+    let horizons = [
+        (Horizon::Static, "Impact"),
+        (Horizon::Short, "Short-run impact"),
+        (Horizon::Long, "Long-run impact"),
+        (Horizon::Path, "Impact after periods"),
+    ];
+    let std_errors = match fit.se {
+        StdErrors::Classic => "",
+        StdErrors::Qml => " Standard errors allow for skewness and kurtosis.",
+        StdErrors::Robust => " Standard errors allow each unit its own variance.",
+    };
+    let mut grids: Vec<Grid> = [coefficients(fit), variances(fit), measures(fit)]
+        .into_iter()
+        .chain(horizons.map(of_horizon))
+        .chain([tests(fit)])
+        .collect();
     grids.retain(|grid| !grid.rows.is_empty());
     Document {
         title: format!("{} of {}, by {estimator}", model_name(fit.model), fit.response),
-        above: vec![sample(fit)],
+        above: [sample(fit)].into_iter().chain(fit.stability.as_ref().map(stability)).collect(),
         grids,
-        below: vec![STARS.into(), computation(&fit.numerics)],
+        below: vec![format!("{STARS}{std_errors}"), computation(&fit.numerics)],
     }
 }
 
@@ -33,6 +55,14 @@ fn model_name(model: Model) -> &'static str {
 
 fn sample(fit: &Fit) -> String {
     let size = format!("{}, {}", counted(fit.n_units, "unit"), counted(fit.n_periods, "period"));
+    if let Some(random) = fit.random {
+        let filtered =
+            if random == Random::Kkp && fit.model.has_lambda() { ", spatially correlated like the errors" } else { "" };
+        return format!(
+            "{size}; random unit effects{filtered}{}.",
+            if fit.fixed.time() { "; time dummies" } else { "" }
+        );
+    }
     let effects = match fit.fixed {
         Fixed::None if fit.n_periods == 1 => return format!("{}.", counted(fit.n_units, "unit")),
         Fixed::None => return format!("{size}, pooled."),
@@ -43,7 +73,12 @@ fn sample(fit: &Fit) -> String {
     let approach = match fit.approach {
         Approach::Direct => "demeaned, without bias correction",
         Approach::Corrected => "demeaned, with bias correction",
+        Approach::Transform if fit.dynamic.is_some() => "Lee and Yu's transformation and bias correction",
         Approach::Transform => "Lee and Yu's orthonormal transformation",
+        Approach::FixedT => "consistent for any number of periods",
+        Approach::SpatialDifference => "filtered by I - W, with bias correction",
+        Approach::Cointegrated => "bias correction for spatial cointegration",
+        Approach::UnitRoot => "bias correction for a unit root",
     };
     format!("{size}; {effects} fixed effects; approach {} ({approach}).", fit.approach)
 }
@@ -64,11 +99,29 @@ fn coefficients(fit: &Fit) -> Grid {
     Grid::new(&["Coefficient", "Estimate", "Std. error", "z", "p"], rows)
 }
 
+fn stability(stability: &Stability) -> String {
+    let (largest, share) = (stability.largest_eigenvalue, 100.0 * stability.unstable_draws);
+    format!("Dynamics: {}; largest eigenvalue {largest:.4}; {share:.1}% of draws unstable.", stability.classification)
+}
+
+fn variances(fit: &Fit) -> Grid {
+    let rounding = Rounding::new(fit.variances.iter().map(|row| row.std_error));
+    let cells =
+        |row: &Variance| [row.estimate, row.std_error].map(|value| Cell::number(rounding.show(value, row.std_error)));
+    Grid::new(
+        &["Variance", "Estimate", "Std. error"],
+        fit.variances.iter().map(|row| [&[Cell::text(&row.name)][..], &cells(row)].concat()),
+    )
+}
+
 fn measures(fit: &Fit) -> Grid {
     let decimals = |value: Option<f64>, decimals: usize| value.map(|value| format!("{value:.decimals$}"));
     let rows = [
         ("Observations", Some(fit.n_obs.to_string())),
-        ("sigma2", Some(Rounding::new([0.01 * fit.sigma2]).show(fit.sigma2, 0.01 * fit.sigma2))),
+        (
+            "sigma2",
+            fit.variances.is_empty().then(|| Rounding::new([0.01 * fit.sigma2]).show(fit.sigma2, 0.01 * fit.sigma2)),
+        ),
         ("Log-likelihood", decimals(fit.log_likelihood, 2)),
         ("AIC", decimals(fit.aic, 2)),
         ("R2", decimals(fit.r2, 4)),
@@ -80,9 +133,9 @@ fn measures(fit: &Fit) -> Grid {
     )
 }
 
-fn impacts(fit: &Fit) -> Grid {
+fn impacts(title: &str, rows: Vec<&Impact>) -> Grid {
     let rounding = Rounding::new(
-        fit.impacts.iter().flat_map(|row| [row.direct, row.indirect, row.total]).filter_map(|effect| effect.std_error),
+        rows.iter().flat_map(|row| [row.direct, row.indirect, row.total]).filter_map(|effect| effect.std_error),
     );
     let cells = |effect: Effect| match (effect.estimate, effect.std_error.unwrap_or(0.0)) {
         (None, _) => [Cell::number("none"), Cell::number("")],
@@ -92,10 +145,11 @@ fn impacts(fit: &Fit) -> Grid {
             Cell::number(rounding.show(error, error)),
         ],
     };
-    let rows = fit.impacts.iter().map(|row| {
-        [&[Cell::text(&row.variable)][..], [row.direct, row.indirect, row.total].map(cells).as_flattened()].concat()
+    let name = |row: &Impact| row.period.map_or(row.variable.clone(), |period| format!("{}, {period}", row.variable));
+    let rows = rows.iter().map(|row| {
+        [&[Cell::text(name(row))][..], [row.direct, row.indirect, row.total].map(cells).as_flattened()].concat()
     });
-    Grid::new(&["Impact", "Direct", "Std. error", "Indirect", "Std. error", "Total", "Std. error"], rows)
+    Grid::new(&[title, "Direct", "Std. error", "Indirect", "Std. error", "Total", "Std. error"], rows)
 }
 
 fn tests(fit: &Fit) -> Grid {

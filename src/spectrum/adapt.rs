@@ -1,9 +1,11 @@
 //! Chooses a source of traces for each W, and spends more until the error that an estimator measures is small.
 
+use faer::MatRef;
+
 use super::moments::{Budget, Plan, REPEATED};
 use super::series::Basis;
 use super::traces::{Source, Traces};
-use super::{Spectrum, eigen, tiles};
+use super::{Function, Spectrum, eigen, tiles};
 use crate::error::{Result, fail};
 use crate::spec::Logdet;
 
@@ -83,6 +85,30 @@ pub(crate) fn settle<'a, T>(
             });
         }
     }
+}
+
+/// Traces that give each combination `weights` (one a row) of the traces of `functions` within the target, and the
+/// error left. The functions have their poles where I - rho W is singular for the rho in `points`.
+pub(crate) fn accurate<'a>(
+    spectrum: &'a Spectrum,
+    method: Method,
+    points: &[f64],
+    functions: &[Function<'_>],
+    weights: MatRef<'_, f64>,
+) -> Result<(Traces<'a>, f64)> {
+    let mut settled = settle(&[spectrum], method, |traces| {
+        let (low, high) = if traces[0].is_exact() { (f64::MIN, f64::MAX) } else { traces[0].bounds()? };
+        let (below, above) = (points.iter().any(|&rho| rho < low), points.iter().any(|&rho| rho > high));
+        let need = Need {
+            below,
+            above,
+            points: points.to_vec(),
+            lowest_draw: 0.0,
+            budget: traces[0].budget(functions, weights),
+        };
+        Ok(Trial { value: (), needs: vec![need] })
+    })?;
+    Ok((settled.traces.remove(0), settled.error))
 }
 
 impl Spectrum {
@@ -177,7 +203,7 @@ impl<'a> Traces<'a> {
             let (low, high) = self.bounds()?;
             fail!(
                 Estimation,
-                "the likelihood rises beyond ({low:.4}, {high:.4}), where the {} series ends; use --logdet sparse",
+                "the estimates lie beyond ({low:.4}, {high:.4}), where the {} series ends; use --logdet sparse",
                 self.method()
             );
         }

@@ -7,15 +7,16 @@
 use faer::{Mat, c64};
 use rayon::prelude::*;
 
+use super::Form;
 use super::cholesky::{Cholesky, Ordering};
 use super::factors::Factored;
-use super::{Form, Traces};
+use super::multiplier::{Pair, two_maps};
 use crate::backend::{Matrix, Probes, Program, Step};
 use crate::dense::{add_scaled, dot, mean, spread};
 use crate::error::Result;
 
-/// The noise allowed in each trace, relative to it. A standard error gets at most half of that.
-const NOISE: f64 = 2e-3;
+/// The relative noise in each trace that is good enough for standard errors, which get at most half of it.
+pub(crate) const NOISE: f64 = 2e-3;
 const MOST_PROBES: u32 = 1024;
 /// The longest series: under moments, and where sparse factors are at hand anyway.
 const MOST_TERMS: (usize, usize) = (4000, 100);
@@ -24,32 +25,25 @@ const LARGE: usize = 30_000;
 /// Sizes up to which solving for every unit vector is the fastest exact way, and up to which it is affordable.
 const UNIT_VECTORS: (usize, usize) = (250, 4096);
 
-/// A spatial parameter, with the traces of its W.
-#[derive(Clone, Copy)]
-pub(crate) struct Pair<'a> {
-    pub traces: &'a Traces<'a>,
-    pub value: f64,
-}
-
 /// One probe's squared lengths and inner product of the two differences A - A', and the same of the two sums.
 type Sample = [f64; 6];
 
-/// tr(A_a A_b) + tr(A_a' A_b) for one parameter, or for rho and lambda in that order.
-pub(crate) fn cross_traces(pairs: &[Pair<'_>]) -> Result<Mat<f64>> {
+/// tr(A_a A_b) + tr(A_a' A_b) for one parameter, or for rho and lambda in that order, and their relative noise.
+pub(crate) fn cross_traces(pairs: &[Pair<'_>], allowed: f64) -> Result<(Mat<f64>, f64)> {
     let mut cross = spectral_part(pairs)?;
     let spectrum = pairs[0].traces.spectrum;
     if !two_maps(pairs) && spectrum.map.is_own_transpose() {
-        return Ok(cross);
+        return Ok((cross, 0.0));
     }
     spectrum.progress.report("standard errors", 0, 1);
     let size = spectrum.size();
     let thorough = pairs.iter().all(|pair| pair.traces.thorough);
-    let program = if thorough { None } else { series_program(pairs)? };
+    let program = if thorough { None } else { series_program(pairs, 2.5 * allowed)? };
     if thorough
         && size > UNIT_VECTORS.0
         && let Some(exact) = by_derivatives(pairs, &cross)?
     {
-        return Ok(exact);
+        return Ok((exact, 0.0));
     }
     let solvers = pairs
         .iter()
@@ -65,7 +59,7 @@ pub(crate) fn cross_traces(pairs: &[Pair<'_>]) -> Result<Mat<f64>> {
         samples = (0..size).into_par_iter().map(|at| by_solves(pairs, &solvers, unit(at))).collect();
     }
     while samples.is_empty()
-        || (!complete && samples.len() < MOST_PROBES as usize && too_noisy(&samples, &cross, two_maps(pairs)))
+        || (!complete && samples.len() < MOST_PROBES as usize && noise(&samples, &cross, two_maps(pairs)) > allowed)
     {
         let indices = samples.len() as u32..if samples.is_empty() && size > LARGE {
             4
@@ -85,6 +79,7 @@ pub(crate) fn cross_traces(pairs: &[Pair<'_>]) -> Result<Mat<f64>> {
             }
         });
     }
+    let noise = if complete { 0.0 } else { noise(&samples, &cross, two_maps(pairs)) };
     let means: Sample = std::array::from_fn(|at| mean(&column(&samples, |sample| sample[at])));
     (0..pairs.len()).for_each(|at| cross[(at, at)] += 0.5 * means[at]);
     if pairs.len() == 2 {
@@ -93,25 +88,24 @@ pub(crate) fn cross_traces(pairs: &[Pair<'_>]) -> Result<Mat<f64>> {
         cross[(0, 1)] = if two_maps(pairs) { correlated } else { cross[(0, 1)] + 0.5 * means[2] };
         cross[(1, 0)] = cross[(0, 1)];
     }
-    Ok(cross)
-}
-
-fn two_maps(pairs: &[Pair<'_>]) -> bool {
-    pairs.len() == 2 && !std::ptr::eq(pairs[0].traces.spectrum, pairs[1].traces.spectrum)
+    Ok((cross, noise))
 }
 
 fn column(samples: &[Sample], value: impl Fn(&Sample) -> f64) -> Vec<f64> {
     samples.iter().map(value).collect()
 }
 
-fn too_noisy(samples: &[Sample], spectral: &Mat<f64>, two_maps: bool) -> bool {
+fn noise(samples: &[Sample], spectral: &Mat<f64>, two_maps: bool) -> f64 {
     // So few samples give only a rough idea of their own noise.
     let caution = if samples.len() < 16 { 2.0 } else { 1.0 };
-    let noise = |values: Vec<f64>| caution * (spread(&values) / (values.len() * (values.len() - 1)) as f64).sqrt();
+    let of_mean = |values: Vec<f64>| caution * (spread(&values) / (values.len() * (values.len() - 1)) as f64).sqrt();
     let excess = |at: usize| column(samples, |sample| 0.5 * sample[at]);
-    let correlation = || noise(column(samples, |sample| sample[5] / (sample[3] * sample[4]).sqrt()));
-    (0..spectral.nrows()).any(|at| noise(excess(at)) > NOISE * (spectral[(at, at)] + mean(&excess(at))))
-        || (two_maps && correlation() > NOISE / 2.0)
+    let correlation =
+        two_maps.then(|| 2.0 * of_mean(column(samples, |sample| sample[5] / (sample[3] * sample[4]).sqrt())));
+    (0..spectral.nrows())
+        .map(|at| of_mean(excess(at)) / (spectral[(at, at)] + mean(&excess(at))))
+        .chain(correlation)
+        .fold(0.0, f64::max)
 }
 
 /// Twice tr(A_a A_b), where the eigenvalues give it.
@@ -130,7 +124,7 @@ fn spectral_part(pairs: &[Pair<'_>]) -> Result<Mat<f64>> {
 }
 
 /// A program that measures one [`Sample`] for each probe, unless a series would be too long.
-fn series_program<'a>(pairs: &[Pair<'a>]) -> Result<Option<Program<'a>>> {
+fn series_program<'a>(pairs: &[Pair<'a>], tolerance: f64) -> Result<Option<Program<'a>>> {
     let two = two_maps(pairs);
     let mut program = Program::new(pairs[0].traces.spectrum.size());
     let mut free: Vec<usize> = (1..8).rev().collect();
@@ -144,7 +138,7 @@ fn series_program<'a>(pairs: &[Pair<'a>]) -> Result<Option<Program<'a>>> {
      -> Result<Option<usize>> {
         let (spectrum, rho) = (pair.traces.spectrum, pair.value);
         let series = spectrum.fastest_series(rho)?;
-        let terms = if power > 0 { 1 } else { series.terms(rho, if two { 1e-4 } else { 5e-3 }) };
+        let terms = if power > 0 { 1 } else { series.terms(rho, if two { tolerance / 50.0 } else { tolerance }) };
         let most = if pair.traces.is_exact() { MOST_TERMS.1 } else { MOST_TERMS.0 };
         let (Some(first), Some(second), true) = (free.pop(), free.pop(), terms <= most) else { return Ok(None) };
         let function = |w: c64| (1.0 - rho * w).powi(power) * if lagged { w } else { 1.0.into() };

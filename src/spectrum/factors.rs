@@ -5,8 +5,10 @@ use std::sync::Arc;
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::perm::PermRef;
 use faer::sparse::SparseColMatRef;
+use faer::sparse::linalg::LuError;
 use faer::sparse::linalg::lu::simplicial::{self, SimplicialLu};
-use faer::{ColRef, Conj, Mat, Par};
+use faer::traits::ComplexField;
+use faer::{ColRef, Conj, Mat, Par, c64};
 
 use super::Form;
 use super::cholesky::{Cholesky, Ordering, Triangle, too_dense};
@@ -75,40 +77,61 @@ impl Factors {
                 scale: &form.scale,
             });
         }
+        let (lu, rows) = self.lu(&values)?.ok_or_else(singular)?;
+        Ok(Factored::Lu { lu: Box::new(lu), rows, columns: self.ordering.permutation() })
+    }
+
+    /// The LU factor for these values on the pattern, with its row permutation and the inverse of that.
+    fn lu<T: ComplexField>(&self, values: &[T]) -> Result<Option<Pivoted<T>>> {
         if !self.ordering.fits() {
             return Err(too_dense(()));
         }
         let size = self.map.size();
-        let (mut lu, [mut forward, mut inverse]) = (Box::new(SimplicialLu::new()), [vec![0; size], vec![0; size]]);
-        let mut scratch = MemBuffer::new(simplicial::factorize_simplicial_numeric_lu_scratch::<u32, f64>(size, size));
+        let (mut lu, [mut forward, mut inverse]) = (SimplicialLu::new(), [vec![0; size], vec![0; size]]);
+        let mut scratch = MemBuffer::new(simplicial::factorize_simplicial_numeric_lu_scratch::<u32, T>(size, size));
         let (matrix, columns) =
-            (SparseColMatRef::new(self.unit_filter.transposed_view().symbolic(), &values), self.ordering.permutation());
-        simplicial::factorize_simplicial_numeric_lu(
+            (SparseColMatRef::new(self.unit_filter.transposed_view().symbolic(), values), self.ordering.permutation());
+        match simplicial::factorize_simplicial_numeric_lu(
             &mut forward,
             &mut inverse,
             &mut lu,
             matrix,
             columns,
             MemStack::new(&mut scratch),
-        )
-        .map_err(|cause| {
-            if matches!(cause, faer::sparse::linalg::LuError::Generic(_)) { too_dense(()) } else { singular() }
-        })?;
-        Ok(Factored::Lu { lu, rows: [forward, inverse], columns })
+        ) {
+            Ok(()) => Ok(Some((lu, [forward, inverse]))),
+            Err(LuError::Generic(cause)) => Err(too_dense(cause)),
+            Err(LuError::SymbolicSingular { .. }) => Ok(None),
+        }
     }
+
+    /// ln|det(z I - W)|, for a z that is not an eigenvalue.
+    pub fn shifted_logdet(&self, z: c64) -> Result<f64> {
+        let values: Vec<c64> = self
+            .unit_filter
+            .entries()
+            .map(|(row, column, value)| if row == column { z } else { value.into() })
+            .collect();
+        Ok(self
+            .lu(&values)?
+            .map_or(f64::NEG_INFINITY, |(lu, _)| ColRef::from_slice(&log_pivots(&lu, |pivot| pivot.norm())).sum()))
+    }
+}
+
+type Pivoted<T> = (SimplicialLu<u32, T>, [Vec<u32>; 2]);
+
+fn log_pivots<T>(lu: &SimplicialLu<u32, T>, modulus: impl Fn(&T) -> f64) -> Vec<f64> {
+    let upper = lu.u_factor_unsorted();
+    let pivot =
+        |column: usize| upper.row_idx_of_col(column).zip(upper.val_of_col(column)).find(|entry| entry.0 == column);
+    (0..upper.ncols()).map(|column| pivot(column).map_or(0.0, |entry| modulus(entry.1)).ln()).collect()
 }
 
 impl Factored<'_> {
     pub fn logdet(&self) -> f64 {
         let logs: Vec<f64> = match self {
             Self::Cholesky { triangle, .. } => triangle.log_pivots(),
-            Self::Lu { lu, .. } => {
-                let upper = lu.u_factor_unsorted();
-                let pivot = |column: usize| {
-                    upper.row_idx_of_col(column).zip(upper.val_of_col(column)).find(|entry| entry.0 == column)
-                };
-                (0..upper.ncols()).map(|column| pivot(column).map_or(0.0, |entry| entry.1.abs()).ln()).collect()
-            }
+            Self::Lu { lu, .. } => log_pivots(lu, |pivot| pivot.abs()),
         };
         ColRef::from_slice(&logs).sum()
     }

@@ -6,11 +6,13 @@
 mod adapt;
 pub(crate) mod cholesky;
 mod colouring;
+mod contour;
 mod cross;
 mod eigen;
 mod factors;
 mod low_order;
 mod moments;
+mod multiplier;
 mod rule;
 mod series;
 mod solve;
@@ -21,13 +23,14 @@ mod traces;
 
 use std::sync::Arc;
 
-pub(crate) use adapt::{Method, Need, Trial, settle};
-pub(crate) use cross::{Pair, cross_traces};
+pub(crate) use adapt::{Method, Need, Trial, accurate, settle};
+pub(crate) use cross::{NOISE, cross_traces};
 pub(crate) use moments::Budget;
-pub(crate) use rule::{Curve, Function};
+pub(crate) use multiplier::{Pair, multiply};
+pub(crate) use rule::{Curve, Function, Rule};
 pub(crate) use traces::Traces;
 
-use crate::backend::{Backend, Program, Resident};
+use crate::backend::{Backend, Probes, Program, Resident, Step};
 use crate::cache::{Lazy, Memo};
 use crate::error::Result;
 use crate::progress::Reporter;
@@ -45,14 +48,15 @@ pub(crate) enum Form {
 pub(crate) struct Spectrum {
     pub map: Arc<Map>,
     backend: Arc<dyn Backend>,
-    seed: u64,
+    pub seed: u64,
     progress: Reporter,
     residents: [Lazy<Resident>; 3],
-    eigenvalues: Lazy<rule::Rule>,
+    eigenvalues: Lazy<Rule>,
     factors: Lazy<factors::Factors>,
     low_order: Lazy<Vec<f64>>,
     colourings: Memo<u32, Vec<u32>>,
     batches: Memo<(moments::Plan, u32), Vec<Vec<f64>>>,
+    contours: Memo<(bool, usize), Rule>,
     logdet_tiles: tiles::Tiles,
     row_sum_tiles: tiles::Tiles,
 }
@@ -70,6 +74,7 @@ impl Spectrum {
             low_order: Lazy::default(),
             colourings: Memo::default(),
             batches: Memo::default(),
+            contours: Memo::default(),
             logdet_tiles: tiles::Tiles::default(),
             row_sum_tiles: tiles::Tiles::default(),
         }
@@ -94,6 +99,44 @@ impl Spectrum {
         let mut program = Program::powers(self.resident(form)?, self.size(), 1);
         program.steps[0].measure = false;
         self.backend.apply(&program, &mut self.periods(variables)).map(drop)
+    }
+
+    /// (I - value W), or its transpose, times each period of a variable.
+    pub fn filter(&self, value: f64, form: Form, mut variable: Vec<f64>) -> Result<Vec<f64>> {
+        let mut program = Program::new(self.size());
+        program.slot(self.resident(form)?);
+        program.steps.push(Step { target: 1, product: -value, shift: 1.0, ..Step::default() });
+        self.backend.apply(&program, &mut variable.chunks_mut(self.size()).collect::<Vec<_>>())?;
+        Ok(variable)
+    }
+
+    /// W or W' times each period of one variable.
+    pub fn lagged(&self, form: Form, mut variable: Vec<f64>) -> Result<Vec<f64>> {
+        self.lag(form, std::slice::from_mut(&mut variable)).map(|()| variable)
+    }
+
+    /// Signs on a colouring, as variables of `width` periods each, one period for each colour. Summed over all
+    /// periods, z_i (f(W) z)_i estimates the diagonal of f(W), and gives it exactly on a small map.
+    pub fn coloured_probes(&self, width: usize) -> Result<impl Iterator<Item = Vec<f64>>> {
+        let size = self.size();
+        let palette = match size {
+            ..=256 => 256,
+            257..=30_000 => 128,
+            _ => 64,
+        };
+        let (colours, signs) = (self.colours(palette)?, Probes::new(self.seed, 0));
+        let used = size.min(palette as usize);
+        Ok((0..used).step_by(width).map(move |first| {
+            let probes = Probes { colouring: Some((&colours[..], palette)), ..signs.clone() };
+            (first..used.min(first + width))
+                .flat_map(|probe| (0..size).map(move |row| (row, probe)))
+                .map(|(row, probe)| probes.entry(row, probe as u32))
+                .collect()
+        }))
+    }
+
+    fn colours(&self, palette: u32) -> Result<Arc<Vec<u32>>> {
+        self.colourings.try_get(palette, || Ok(colouring::colour(&self.map.undirected(), palette, &self.progress)))
     }
 
     fn periods<'a>(&self, variables: &'a mut [Vec<f64>]) -> Vec<&'a mut [f64]> {

@@ -4,7 +4,7 @@ use faer::{ColRef, Mat, MatRef};
 
 use super::rule::{Function, Rule};
 use super::series::{Basis, Series};
-use super::{Form, Spectrum, colouring, low_order};
+use super::{Form, Spectrum, low_order};
 use crate::backend::{Probes, Program};
 use crate::dense::{invert_upper, triangular};
 use crate::error::Result;
@@ -60,8 +60,7 @@ impl Spectrum {
     /// The moments of each probe. Probes run in batches that are kept, so a plan with more of them adds to the last.
     fn probe_moments(&self, plan: Plan, series: Series) -> Result<Vec<Vec<f64>>> {
         let symmetric = self.map.symmetric.is_some();
-        let colour = || Ok(colouring::colour(&self.map.undirected(), plan.probes, &self.progress));
-        let colours = plan.coloured.then(|| self.colourings.try_get(plan.probes, colour)).transpose()?;
+        let colours = plan.coloured.then(|| self.colours(plan.probes)).transpose()?;
         let mut lengths = vec![if plan.coloured { 0.0 } else { self.size() as f64 }; plan.probes as usize];
         colours.iter().flat_map(|colours| colours.iter()).for_each(|&colour| lengths[colour as usize] += 1.0);
         let (total, key) =

@@ -22,6 +22,11 @@ impl Rule {
         self.0.iter().map(|&(node, weight)| weight * function(node).re).sum()
     }
 
+    /// The rule for this sum less `share` of another.
+    pub fn without(&self, other: &Self, share: f64) -> Self {
+        Self(self.0.iter().copied().chain(other.0.iter().map(|&(node, weight)| (node, -share * weight))).collect())
+    }
+
     /// tr G.
     pub fn trace(&self, rho: f64) -> f64 {
         self.sum(|w| w / (1.0 - rho * w))

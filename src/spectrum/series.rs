@@ -69,6 +69,34 @@ impl Series {
         if decay > 1.0 { (-(tolerance * (1.0 - 1.0 / decay)).ln() / decay.ln()).ceil() as usize } else { usize::MAX }
     }
 
+    /// Terms, in steps of 4, after which the rest of each function's series is `tolerance` of its largest term.
+    pub fn terms_for(&self, functions: &[Function<'_>], tolerance: f64, most: usize) -> Option<usize> {
+        let needed = |function: Function<'_>, tried: usize| {
+            let c = self.coefficients(function, tried);
+            let limit = tolerance * c.iter().fold(0.0f64, |most, value| most.max(value.abs()));
+            let last = c.iter().rposition(|value| value.abs() > limit).unwrap_or(0);
+            (last <= tried && limit.is_finite()).then_some(last.max(8).next_multiple_of(4))
+        };
+        let tries = || (5..).map(|power| 1 << power).take_while(|&tried| tried <= most);
+        functions
+            .iter()
+            .map(|&function| tries().find_map(|tried| needed(function, tried)))
+            .try_fold(0, |most, terms| Some(terms?.max(most)))
+    }
+
+    /// Points z round the eigenvalues, at which ln|z - W| is a cosine series with the moments in its coefficients:
+    /// that of order k is the moment times the factor returned for k. Terms shrink by `decay` there.
+    pub fn contour(&self, count: usize, decay: f64) -> (Vec<c64>, impl Fn(usize) -> f64) {
+        let (power, centre, half) = (self.basis == Basis::Power, self.centre, self.half);
+        let point = |at: usize| {
+            let z = c64::from_polar(decay, PI * (at as f64 + 0.5) / count as f64);
+            centre + half * if power { z } else { 0.5 * (z + 1.0 / z) }
+        };
+        ((0..count).map(point).collect(), move |order| {
+            -(if power { 1.0 } else { 2.0 }) / (order as f64 * decay.powi(order as i32))
+        })
+    }
+
     /// The values of rho at which terms shrink by at least `decay`.
     pub fn reach(&self, decay: f64) -> (f64, f64) {
         let pole = if self.basis == Basis::Power { decay } else { 0.5 * (decay + 1.0 / decay) };

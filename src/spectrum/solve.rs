@@ -2,7 +2,8 @@
 
 use faer::c64;
 
-use super::rule::Rule;
+use super::contour::terms_for;
+use super::rule::{Function, Rule};
 use super::series::{Basis, Series};
 use super::traces::{NEAR_END, Traces};
 use super::{Form, Spectrum};
@@ -40,21 +41,32 @@ impl Spectrum {
 }
 
 impl Traces<'_> {
-    /// Replaces each period of each variable by (I - rho W)^-1, or its transpose, times that period.
-    pub fn solve(&self, rho: f64, form: Form, variables: &mut [Vec<f64>]) -> Result<()> {
+    /// (I - rho W)^-1, or its transpose, times each period of a variable.
+    pub fn solve(&self, rho: f64, form: Form, mut variable: Vec<f64>) -> Result<Vec<f64>> {
         let spectrum = self.spectrum;
-        let mut columns = spectrum.periods(variables);
+        let mut columns = variable.chunks_mut(spectrum.size()).collect::<Vec<_>>();
         let series = spectrum.fastest_series(rho)?;
-        // Solutions enter standard errors and measures of fit, never an estimate.
-        let terms = series.terms(rho, if self.is_exact() { EXACT } else { 1e-4 });
+        // Solutions enter standard errors, and through them a bias correction, which grows with the data.
+        let tolerance = if columns.len() > 1 { 1e-5 } else { 1e-4 };
+        let terms = series.terms(rho, if self.is_exact() { EXACT } else { tolerance });
         if terms > MOST_TERMS || (self.is_exact() && terms * columns.len().div_ceil(2) > FACTOR_COST) {
             spectrum.factors()?.at(rho)?.solve(form, &mut columns);
-            return Ok(());
+            return Ok(variable);
         }
         let mut program = Program::new(spectrum.size());
         let matrix = program.slot(spectrum.resident(form)?);
         series.evaluate(&mut program, matrix, &|w: c64| 1.0 / (1.0 - rho * w), terms, 0, [1, 2]);
-        spectrum.backend.apply(&program, &mut columns).map(drop)
+        spectrum.backend.apply(&program, &mut columns)?;
+        Ok(variable)
+    }
+
+    /// The rule for 1' f(W) 1, accurate for these functions, whose only pole is that of `rho`.
+    pub fn ones_rule(&self, rho: f64, functions: &[Function<'_>]) -> Result<Rule> {
+        if let Some(rule) = self.spectrum.regular_ones() {
+            return Ok(rule);
+        }
+        let series = self.spectrum.fastest_series(rho)?;
+        self.spectrum.ones(series, terms_for(series, rho, functions)?)
     }
 
     /// 1' G 1 / N, the mean row sum of G = W (I - rho W)^-1, at each of `points`.

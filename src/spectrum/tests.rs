@@ -87,11 +87,9 @@ fn exact_sources_match_dense_matrices_over_the_whole_range() {
                 );
                 let column = Noise::new(1).normal(291);
                 for (form, matrix) in [(Form::Plain, w.clone()), (Form::Transposed, w.transpose().to_owned())] {
-                    let mut solved = [column.clone()];
-                    traces.solve(rho, form, &mut solved).unwrap();
+                    let solved = traces.solve(rho, form, column.clone()).unwrap();
                     assert!(
-                        (filter(&matrix, rho) * ColRef::from_slice(&solved[0]) - ColRef::from_slice(&column))
-                            .norm_max()
+                        (filter(&matrix, rho) * ColRef::from_slice(&solved) - ColRef::from_slice(&column)).norm_max()
                             < 1e-8,
                         "{what:?}"
                     );
@@ -182,12 +180,24 @@ fn cross_traces_match_dense_matrices_by_every_route() {
                 });
                 let pairs: Vec<Pair<'_>> =
                     both.iter().zip(values).map(|(traces, &value)| Pair { traces, value }).collect();
-                let got = cross_traces(&pairs).unwrap();
+                let got = cross_traces(&pairs, NOISE).unwrap().0;
                 assert!(
                     (&got - &want).norm_max() < tolerance * want.norm_max(),
                     "{side} {lag} {error} {values:?} {exact}: {got:?} {want:?}"
                 );
             }
         }
+    }
+}
+
+#[test]
+fn factors_give_the_trace_of_any_smooth_function() {
+    for (example, spectrum) in examples().iter().enumerate() {
+        let (w, traces) = (dense(spectrum), traces(spectrum, Logdet::Sparse));
+        let rho = 0.6 * traces.top();
+        let cubed = |w: c64| (w / (1.0 - rho * w)).powi(3);
+        let (g, scale) = (multiplier(&w, rho), traces.top().powi(-3));
+        assert_close(traces.rule(rho, &[&cubed]).unwrap().sum(cubed), trace(&g * &g * &g), 1e-6 * scale, example);
+        assert_close(traces.ones_rule(rho, &[&cubed]).unwrap().sum(cubed), (&g * &g * &g).sum(), 1e-4 * scale, example);
     }
 }

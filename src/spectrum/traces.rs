@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use faer::MatRef;
+use faer::{MatRef, c64};
 
 use super::moments::{Budget, Moments};
 use super::rule::{Curve, Function, Rule};
@@ -98,12 +98,30 @@ impl Traces<'_> {
         Ok((low.max(pilot.reach().0), high.min(pilot.reach().1)))
     }
 
-    /// An answer that costs no factorization.
-    pub fn rough(&self, rho: f64) -> Curve {
+    /// A rule that costs no factorization.
+    pub fn rough_rule(&self) -> &Rule {
         match &self.source {
-            Source::Eigen(values) => values.curve(rho),
-            Source::Factors { pilot: moments } | Source::Moments(moments) => moments.rule.curve(rho),
+            Source::Eigen(values) => values,
+            Source::Factors { pilot: moments } | Source::Moments(moments) => &moments.rule,
         }
+    }
+
+    /// The largest |(tau + eta w) / (1 - rho w)| over the eigenvalues. If that is below `enough`, a bound may do.
+    pub fn largest_root(&self, [tau, eta, rho]: [f64; 3], enough: f64) -> Result<f64> {
+        let root = |w: c64| ((tau + eta * w) / (1.0 - rho * w)).norm();
+        // The map takes a disc on the real line to another, so the largest modulus is at one of its two real points.
+        let radius = self.spectrum.map.radius;
+        let (top, bound) =
+            (root(radius.into()), if rho * radius > -1.0 { root((-radius).into()) } else { f64::INFINITY });
+        Ok(match &self.source {
+            _ if top.max(bound) < enough => top.max(bound),
+            Source::Eigen(values) => values.0.iter().fold(0.0, |most, &(w, _)| root(w).max(most)),
+            _ if bound <= top => top,
+            _ => top.max(root(self.spectrum.map.lowest()?.into())),
+        })
+    }
+    pub fn rough(&self, rho: f64) -> Curve {
+        self.rough_rule().curve(rho)
     }
 
     pub fn at(&self, rho: f64) -> Result<Curve> {
@@ -124,11 +142,7 @@ impl Traces<'_> {
 
     /// tr G alone, which is cheaper than the whole curve.
     pub fn trace(&self, rho: f64) -> Result<f64> {
-        Ok(match &self.source {
-            Source::Eigen(values) => values.trace(rho),
-            Source::Moments(moments) => moments.rule.trace(rho),
-            Source::Factors { .. } => self.at(rho)?.trace,
-        })
+        Ok(if let Source::Factors { .. } = self.source { self.at(rho)?.trace } else { self.rough_rule().trace(rho) })
     }
 
     pub fn is_exact(&self) -> bool {

@@ -6,10 +6,18 @@ use super::matrix::Matrix;
 
 /// Visits every node breadth first. Returns the nodes in that order, and where each new search starts in it.
 /// `found(from, to)` is called for the link by which a node is first reached.
-pub(crate) fn breadth_first(matrix: &Matrix, mut found: impl FnMut(usize, usize)) -> (Vec<u32>, Vec<usize>) {
+pub(crate) fn breadth_first(matrix: &Matrix, found: impl FnMut(usize, usize)) -> (Vec<u32>, Vec<usize>) {
+    search_from(0..matrix.size(), matrix, found)
+}
+
+fn search_from(
+    roots: impl Iterator<Item = usize>,
+    matrix: &Matrix,
+    mut found: impl FnMut(usize, usize),
+) -> (Vec<u32>, Vec<usize>) {
     let mut seen = vec![false; matrix.size()];
     let (mut order, mut searches) = (Vec::with_capacity(matrix.size()), Vec::new());
-    for root in 0..matrix.size() {
+    for root in roots {
         if std::mem::replace(&mut seen[root], true) {
             continue;
         }
@@ -51,4 +59,11 @@ pub(crate) fn components(undirected: &Matrix) -> Vec<Vec<u32>> {
     let (order, mut starts) = breadth_first(undirected, |_, _| ());
     starts.push(order.len());
     starts.windows(2).map(|pair| order[pair[0]..pair[1]].to_vec()).collect()
+}
+
+/// How many sets of units have no link out and none to spare. A row-normalized W has an eigenvalue 1 for each that
+/// is not a lone island. A root that no later search reaches, going against the links, lies in one.
+pub(crate) fn closed_classes(transposed: &Matrix) -> usize {
+    let (order, starts) = breadth_first(transposed, |_, _| ());
+    search_from(starts.iter().rev().map(|&start| order[start] as usize), transposed, |_, _| ()).1.len()
 }

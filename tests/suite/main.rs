@@ -5,11 +5,14 @@ mod approximations;
 mod command;
 mod counties;
 mod dense;
+mod dynamic_models;
 mod formulas;
 mod maps;
 mod properties;
+mod random_effects;
 mod reading;
 mod refusals;
+mod sandwiches;
 mod specification;
 mod static_models;
 
@@ -26,6 +29,35 @@ fn try_fit(panel: &Panel, map: &Links, spec: &Spec) -> geolag::Result<Fit> {
 #[track_caller]
 fn fit(panel: &Panel, map: &Links, spec: &Spec) -> Fit {
     try_fit(panel, map, spec).unwrap_or_else(|error| panic!("{error}\n{spec:?}"))
+}
+
+/// Fits to many draws from a process.
+fn replicate(
+    process: maps::Process,
+    map: &Links,
+    periods: usize,
+    count: u64,
+    model: Model,
+    change: impl Fn(&mut Spec) + Sync,
+) -> Vec<Fit> {
+    use rayon::prelude::*;
+    let one = |seed| {
+        let panel = process.draw(map, periods, seed);
+        let mut spec = panel.spec(model);
+        spec.draws = 2;
+        change(&mut spec);
+        fit(&panel, map, &spec)
+    };
+    (0..count).into_par_iter().map(one).collect()
+}
+
+fn share(fits: &[Fit], holds: impl Fn(&Fit) -> bool) -> f64 {
+    fits.iter().filter(|fit| holds(fit)).count() as f64 / fits.len() as f64
+}
+
+/// How often the 95% interval of a coefficient holds its true value.
+fn coverage(fits: &[Fit], name: &str, truth: f64) -> f64 {
+    share(fits, |fit| fit.coefficient(name).is_some_and(|row| (row.estimate - truth).abs() < 1.96 * row.std_error))
 }
 
 fn test<'a>(fit: &'a Fit, name: &str) -> &'a geolag::Test {

@@ -141,7 +141,7 @@ impl Links {
     }
 }
 
-/// y = rho W y + x1 - 0.5 x2 + theta W x1 + effects + u, with u = lambda W u + e and W row-normalized.
+/// y = rho W y + (tau + eta W) last y + x1 - 0.5 x2 + theta W x1 + effects + u, with u = lambda W u + e and W row-normalized.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Process {
     pub rho: f64,
@@ -150,6 +150,14 @@ pub struct Process {
     /// Standard deviations.
     pub unit_effects: f64,
     pub time_effects: f64,
+    pub tau: f64,
+    pub eta: f64,
+    /// How much of the unit effects is in x2.
+    pub confounding: f64,
+    /// Whether errors and unit effects have the skewness and kurtosis of a chi-squared with 1 degree of freedom.
+    pub skewed: bool,
+    /// How much larger the errors and x1 are in every third row of the map.
+    pub uneven: f64,
 }
 
 /// Variables that run period after period.
@@ -163,16 +171,36 @@ pub struct Panel {
 impl Process {
     pub fn draw(&self, map: &Links, periods: usize, seed: u64) -> Panel {
         let (w, units, mut noise) = (map.row_normalized(), map.units, Noise::new(seed));
-        let effects = noise.normal(units);
+        let shaped = |values: Vec<f64>| {
+            values.into_iter().map(|z| if self.skewed { (z * z - 1.0) / 2f64.sqrt() } else { z }).collect::<Vec<_>>()
+        };
+        let scale = |at: usize| if (at / units.isqrt()).is_multiple_of(3) { 1.0 + self.uneven } else { 1.0 };
+        let scaled =
+            |values: Vec<f64>| values.into_iter().enumerate().map(|(at, value)| scale(at) * value).collect::<Vec<_>>();
+        let (effects, mut y) = (shaped(noise.normal(units)), vec![0.0; units]);
         let mut panel = Panel { units, y: Vec::new(), x: Default::default() };
-        for _ in 0..periods {
-            let (x, common) = ([noise.normal(units), noise.normal(units)], noise.normal(1)[0]);
-            let (u, lagged) = (w.solve(self.lambda, &noise.normal(units)), w.times(&x[0]));
-            let level = |at: usize| 1.0 + self.unit_effects * effects[at] + self.time_effects * common;
-            let shock: Vec<f64> =
-                (0..units).map(|at| level(at) + x[0][at] - 0.5 * x[1][at] + self.theta * lagged[at] + u[at]).collect();
-            panel.y.extend(w.solve(self.rho, &shock));
-            panel.x.iter_mut().zip(x).for_each(|(all, new)| all.extend(new));
+        let burn_in = if self.tau == 0.0 && self.eta == 0.0 { 0 } else { 10 };
+        for period in 0..burn_in + periods {
+            let (mut x, common) = ([scaled(noise.normal(units)), noise.normal(units)], noise.normal(1)[0]);
+            x[1].iter_mut().zip(&effects).for_each(|(x, effect)| *x += self.confounding * effect);
+            let (u, lagged, lagged_y) =
+                (w.solve(self.lambda, &scaled(shaped(noise.normal(units)))), w.times(&x[0]), w.times(&y));
+            let level = |at: usize| {
+                1.0 + self.unit_effects * effects[at]
+                    + self.time_effects * common
+                    + self.tau * y[at]
+                    + self.eta * lagged_y[at]
+            };
+            y = w.solve(
+                self.rho,
+                &(0..units)
+                    .map(|at| level(at) + x[0][at] - 0.5 * x[1][at] + self.theta * lagged[at] + u[at])
+                    .collect::<Vec<_>>(),
+            );
+            if period >= burn_in {
+                panel.y.extend(&y);
+                panel.x.iter_mut().zip(x).for_each(|(all, new)| all.extend(new));
+            }
         }
         panel
     }
@@ -215,7 +243,7 @@ pub fn has_adapter(test: &str) -> bool {
     }
     assert!(std::env::var_os("GEOLAG_REQUIRE_GPU").is_none(), "GEOLAG_REQUIRE_GPU is set, and there is no adapter");
     // Straight to the stream, since the test harness hides what a passing test prints.
-    writeln!(std::io::stderr(), "left out, for want of a GPU adapter: {test}").unwrap();
+    std::io::stderr().write_all(format!("left out, for want of a GPU adapter: {test}\n").as_bytes()).unwrap();
     false
 }
 

@@ -8,7 +8,8 @@ use crate::static_models::PROCESS;
 use crate::{MODELS, assert_same_fit, cases, fit};
 
 fn example(seed: u64) -> (Links, Panel) {
-    let map = if seed % 2 == 0 { Links::triangles(7, seed).with_islands(1) } else { Links::nearest(7, 4, seed) };
+    let map =
+        if seed.is_multiple_of(2) { Links::triangles(7, seed).with_islands(1) } else { Links::nearest(7, 4, seed) };
     let panel = PROCESS.draw(&map, 3, seed);
     (map, panel)
 }

@@ -1,6 +1,9 @@
 //! Bad input names its cause and the way out; `--missing drop` is the same as removing the units.
 
-use geolag::{Approach, BackendChoice, Error, Estimation, Fixed, Logdet, Missing, Model, Spec, Table, Weights};
+use geolag::{
+    Approach, BackendChoice, Dynamic, Error, Estimation, Fixed, Logdet, Missing, Model, Random, Spec, StdErrors, Table,
+    Weights,
+};
 
 use crate::maps::{Links, Panel};
 use crate::static_models::PROCESS;
@@ -15,7 +18,21 @@ fn example() -> (Links, Panel) {
 #[test]
 fn options_that_contradict_each_other_are_wrong_usage() {
     let (map, panel) = example();
-    let all: [(Change, &str); 9] = [
+    let all: [(Change, &str); 17] = [
+        (|spec| (spec.time, spec.dynamic) = (None, Some(Dynamic::Time)), "--time"),
+        (|spec| (spec.model, spec.dynamic) = (Model::Sem, Some(Dynamic::Time)), "sar and sdm"),
+        (|spec| (spec.random, spec.fixed) = (Some(Random::Unit), Some(Fixed::Unit)), "--random"),
+        (|spec| (spec.random, spec.approach) = (Some(Random::Unit), Some(Approach::Transform)), "direct"),
+        (
+            |spec| (spec.random, spec.model, spec.backend) = (Some(Random::Unit), Model::Sem, BackendChoice::Gpu),
+            "--random kkp",
+        ),
+        (
+            |spec| (spec.random, spec.model, spec.se) = (Some(Random::Unit), Model::Sem, Some(StdErrors::Robust)),
+            "--se classic",
+        ),
+        (|spec| spec.approach = Some(Approach::FixedT), "--dynamic"),
+        (|spec| spec.horizon = Some(5), "--dynamic"),
         (|spec| spec.id = None, "--id"),
         (|spec| (spec.time, spec.fixed) = (None, Some(Fixed::Time)), "--time"),
         (|spec| (spec.time, spec.formula) = (None, "y ~ lag(x1)".into()), "--time"),
@@ -61,6 +78,11 @@ fn rows_that_do_not_match_w_are_named() {
         run(without(|cell| cell / 25 == 2), &map, |spec| spec.formula = "y ~ lag(x1)".into()),
         &["gap between 1 and 3"],
     );
+    assert_refused(
+        run(without(|cell| cell / 25 == 2), &map, |spec| spec.dynamic = Some(Dynamic::Time)),
+        &["gap between 1 and 3"],
+    );
+    assert_refused(run((0..50).collect(), &map, |spec| spec.dynamic = Some(Dynamic::Time)), &["too few periods"]);
     assert_refused(run((0..25).collect(), &map, |_| ()), &["2 periods", "--fixed none"]);
 }
 

@@ -2,12 +2,11 @@
 
 use faer::Mat;
 use geolag::{Approach, Fixed, Model};
-use rayon::prelude::*;
 
 use crate::dense::{column, identity, inverse, least_squares, trace};
 use crate::maps::{Links, Process, assert_close};
 use crate::static_models::{PROCESS, stack};
-use crate::{fit, test};
+use crate::{fit, replicate, share, test};
 
 #[test]
 fn moran_and_the_f_tests_match_regressions_on_dummies() {
@@ -81,19 +80,10 @@ fn wald_and_likelihood_ratio_tests_match() {
 
 /// How often each test rejects at 5%.
 fn rejections(process: Process, model: Model, side: usize, periods: usize, names: &[&str]) -> Vec<f64> {
-    const REPLICATIONS: u64 = 500;
-    let map = Links::triangles(side, 1);
-    let one = |seed| {
-        let panel = process.draw(&map, periods, seed);
-        let mut spec = panel.spec(model);
-        (spec.fixed, spec.tests, spec.draws) = (Some(Fixed::Both), true, 2);
-        fit(&panel, &map, &spec)
-    };
-    let fits: Vec<_> = (0..REPLICATIONS).into_par_iter().map(one).collect();
-    names
-        .iter()
-        .map(|name| fits.iter().filter(|fit| test(fit, name).p < 0.05).count() as f64 / REPLICATIONS as f64)
-        .collect()
+    let fits = replicate(process, &Links::triangles(side, 1), periods, 500, model, |spec| {
+        (spec.fixed, spec.tests) = (Some(Fixed::Both), true)
+    });
+    names.iter().map(|name| share(&fits, |fit| test(fit, name).p < 0.05)).collect()
 }
 
 #[test]

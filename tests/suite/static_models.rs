@@ -8,7 +8,18 @@ use crate::dense::{Stacked, beside, column, contrasts, filter, identity, inverse
 use crate::maps::{Links, Panel, Process, assert_close};
 use crate::{MODELS, fit};
 
-pub const PROCESS: Process = Process { rho: 0.4, lambda: 0.2, theta: 0.6, unit_effects: 0.5, time_effects: 0.5 };
+pub const PROCESS: Process = Process {
+    rho: 0.4,
+    lambda: 0.2,
+    theta: 0.6,
+    unit_effects: 0.5,
+    time_effects: 0.5,
+    tau: 0.0,
+    eta: 0.0,
+    confounding: 0.0,
+    skewed: false,
+    uneven: 0.0,
+};
 
 /// Whether the model has rho, lambda and theta.
 pub fn terms(model: Model) -> [bool; 3] {

@@ -96,7 +96,9 @@ fn a_failing_device_gives_the_cpu_result_under_auto_and_an_error_under_gpu() {
                 Arc::new(open_with(|limits| limits.max_buffer_size = most_bytes.unwrap_or(limits.max_buffer_size)));
             let handle = gpu.device.handle.clone();
             let lose = move |progress: crate::Progress| {
-                (progress.stage == lost_at).then(|| handle.destroy()).unwrap_or_default()
+                if progress.stage == lost_at {
+                    handle.destroy();
+                }
             };
             match (choice, Estimation::new(&table, &spec).weights(&weights).backend(gpu).progress(lose).run()) {
                 (BackendChoice::Auto, Ok(fit)) => {

@@ -25,32 +25,37 @@ impl Sensitivity {
     /// `None` if the likelihood is not curved downwards at the peak.
     pub fn new(likelihood: &Likelihood<'_>, sides: Sides<'_>, peak: &Peak) -> Result<Option<Self>> {
         let surface = Surface { likelihood, sides, rough: false };
-        let active: Vec<(usize, &Traces<'_>)> = (0..2).filter_map(|side| Some((side, sides[side]?))).collect();
-        let k = likelihood.design.regressors.len();
+        let step = |at: usize| {
+            if at < 2 {
+                sides[at].map(|traces| 1e-4 * (traces.top() - peak.at[at]))
+            } else {
+                (peak.at[2] > 1e-2).then_some(1e-4)
+            }
+        };
+        let active: Vec<(usize, f64)> = (0..3).filter_map(|at| Some((at, step(at)?))).collect();
+        let (k, spatial) = (likelihood.design.regressors.len(), sides.iter().flatten().count());
         let (mut curvature, mut follows) =
-            (Mat::zeros(active.len(), active.len()), Mat::zeros(k + active.len(), active.len()));
-        for (column, &(side, traces)) in active.iter().enumerate() {
-            let step = 1e-4 * (traces.top() - peak.spatial[side]);
+            (Mat::zeros(active.len(), active.len()), Mat::zeros(k + spatial, active.len()));
+        for (column, &(which, step)) in active.iter().enumerate() {
             let moved = |by: f64| {
-                let mut spatial = peak.spatial;
-                spatial[side] += by;
-                let slice = likelihood.slice(spatial[1]);
-                surface.at(&slice, spatial).map(|there| (there.scores, slice.point(spatial[0]).beta))
+                let mut at = peak.at;
+                at[which] += by;
+                let slice = likelihood.slice(at[1], at[2]);
+                surface.at(&slice, at[0]).map(|there| (there.scores, slice.point(at[0]).beta))
             };
             let (up, down) = (moved(step)?, moved(-step)?);
-            active
-                .iter()
-                .enumerate()
-                .for_each(|(row, &(other, _))| curvature[(row, column)] = (down.0[other] - up.0[other]) / (2.0 * step));
+            for (row, &(other, _)) in active.iter().enumerate() {
+                curvature[(row, column)] = (down.0[other] - up.0[other]) / (2.0 * step);
+            }
             (0..k).for_each(|row| follows[(row, column)] = (up.1[row] - down.1[row]) / (2.0 * step));
-            follows[(k + column, column)] = 1.0;
         }
+        (0..spatial).for_each(|at| follows[(k + at, at)] = 1.0);
         let Some(root) = cholesky(curvature.as_ref()).map(|upper| invert_upper(upper.as_ref())) else {
             return Ok(None);
         };
-        let slice = likelihood.slice(peak.spatial[1]);
-        let (given, spread) = (invert_upper(slice.upper().get(..k, ..k)), &follows * &root);
-        let sigma2 = slice.point(peak.spatial[0]).sigma2;
+        let slice = likelihood.slice(peak.at[1], peak.at[2]);
+        let (given, spread) = (invert_upper(slice.upper.get(..k, ..k)), &follows * &root);
+        let sigma2 = slice.point(peak.at[0]).sigma2;
         let variance = |at: usize| {
             spread.row(at).squared_norm_l2() + if at < k { sigma2 * given.row(at).squared_norm_l2() } else { 0.0 }
         };
@@ -82,11 +87,11 @@ pub(super) fn need(
 ) -> Result<Need> {
     let (own, best, (low, high)) = (uses(sides, traces), &peaks[0], traces.bounds()?);
     let contenders = || peaks.iter().filter(|peak| peak.value + headroom(peak, sides) >= best.value);
-    let reaches = |bound: f64| contenders().any(|peak| own.iter().any(|&side| peak.spatial[side] == bound));
+    let reaches = |bound: f64| contenders().any(|peak| own.iter().any(|&side| peak.at[side] == bound));
     let mut need = Need {
         below: reaches(low),
         above: reaches(high),
-        points: own.iter().map(|&side| best.spatial[side]).collect(),
+        points: own.iter().map(|&side| best.at[side]).collect(),
         ..Need::default()
     };
     if traces.is_exact() {
@@ -96,7 +101,7 @@ pub(super) fn need(
         return Ok(Need { budget: Budget { noise: 1.0, ..Budget::default() }, ..need });
     };
     if own[0] == 0 {
-        need.lowest_draw = best.spatial[0] - DRAWS_REACH * sensitivity.std_errors[likelihood.design.regressors.len()];
+        need.lowest_draw = best.at[0] - DRAWS_REACH * sensitivity.std_errors[likelihood.design.regressors.len()];
     }
     let scores: Vec<_> =
         need.points.iter().map(|&value| move |w: c64| likelihood.periods * w / (1.0 - value * w)).collect();
@@ -104,27 +109,26 @@ pub(super) fn need(
     let shifts = &sensitivity.shifts;
     need.budget =
         traces.budget(&functions, Mat::from_fn(shifts.nrows(), own.len(), |row, at| shifts[(row, own[at])]).as_ref());
-    if let Some(second) = peaks.get(1) {
+    if let Some(second) = peaks.get(1).filter(|second| second.value.is_finite()) {
         // The error must also be too small to make the wrong peak the highest: here 0.01 is a quarter of the gap.
-        let gap = |w: c64| {
-            own.iter().map(|&side| log_filter(best.spatial[side], w) - log_filter(second.spatial[side], w)).sum::<c64>()
-        };
+        let gap =
+            |w: c64| own.iter().map(|&side| log_filter(best.at[side], w) - log_filter(second.at[side], w)).sum::<c64>();
         let weight = 0.04 * likelihood.periods / (best.value - second.value).max(1e-9);
         let rival = traces.budget(&[&gap], Mat::full(1, 1, weight).as_ref());
         if rival.total() > need.budget.total() {
             need.budget = rival;
-            need.points.extend(own.iter().map(|&side| second.spatial[side]));
+            need.points.extend(own.iter().map(|&side| second.at[side]));
         }
     }
     Ok(need)
 }
 
 /// The root mean square error of the log-likelihood.
-pub(super) fn likelihood_error(likelihood: &Likelihood<'_>, all: &[Traces<'_>], spatial: [f64; 2]) -> f64 {
+pub(super) fn likelihood_error(likelihood: &Likelihood<'_>, sides: Sides<'_>, spatial: [f64; 2]) -> f64 {
     let of_one = |traces: &Traces<'_>| {
-        let own = uses(likelihood.sides(all), traces);
+        let own = uses(sides, traces);
         let logdet = |w: c64| own.iter().map(|&side| log_filter(spatial[side], w)).sum::<c64>();
         traces.budget(&[&logdet], Mat::full(1, 1, likelihood.periods).as_ref()).total()
     };
-    all.iter().map(of_one).fold(0.0, f64::hypot)
+    sides.iter().flatten().take(likelihood.spectra().len()).copied().map(of_one).fold(0.0, f64::hypot)
 }

@@ -1,46 +1,70 @@
-//! The expected information (Elhorst 2014, (3.24) and (3.25); Lee and Yu 2009, section 2.1), at any N.
+//! The expected information (Elhorst 2014, (3.24) and (3.25); Lee and Yu 2009, sections 2.1 and 3.2), at any N.
 
 use faer::Mat;
 
-use super::likelihood::{Likelihood, Point, Sides};
-use crate::dense::{add_scaled, cholesky, dot, invert_upper};
+use super::likelihood::{Likelihood, Point, Sides, pairs};
+use crate::dense::{cholesky, dot, invert_upper};
 use crate::design::Residuals;
 use crate::error::{Result, fail};
-use crate::spectrum::{Form, Pair, cross_traces};
+use crate::spectrum::{Form, Pair, cross_traces, multiply};
 
-pub(super) struct Information {
-    /// The inverse, over beta, the spatial parameters that the model has, and sigma2.
-    pub covariance: Mat<f64>,
+/// The residuals at a point, and what follows from them through rho.
+pub(super) struct Errors {
     pub residuals: Residuals,
     /// (I - rho W)^-1 u.
     pub unpredicted: Vec<f64>,
+    /// B W times that, without the effects: the part of B W y that is noise. Empty in a model without rho.
+    pub lag_noise: Vec<f64>,
+}
+
+impl Errors {
+    pub fn new(likelihood: &Likelihood<'_>, sides: Sides<'_>, point: &Point) -> Result<Self> {
+        let (design, [rho, lambda]) = (likelihood.design, point.spatial);
+        let residuals = design.residuals(&point.beta, rho, lambda);
+        let (mut unpredicted, mut lag_noise) = (residuals.u.clone(), Vec::new());
+        if let Some(traces) = sides[0] {
+            unpredicted = traces.solve(rho, Form::Plain, unpredicted)?;
+            lag_noise = traces.spectrum.lagged(Form::Plain, unpredicted.clone())?;
+            if let Some(error) = sides[1] {
+                lag_noise = error.spectrum.filter(lambda, Form::Plain, lag_noise)?;
+            }
+            design.project(&mut lag_noise, lambda);
+        }
+        Ok(Self { residuals, unpredicted, lag_noise })
+    }
+}
+
+pub(super) struct Information {
+    /// The inverse, over beta, the spatial parameters that the model has, gamma under random effects, and ln sigma2.
+    pub inverse: Mat<f64>,
+    pub errors: Errors,
+    /// The noise that probes leave in the entry of the first spatial parameter.
+    pub noise: f64,
 }
 
 impl Information {
-    pub fn new(likelihood: &Likelihood<'_>, sides: Sides<'_>, point: &Point) -> Result<Self> {
-        let (design, [rho, lambda]) = (likelihood.design, point.spatial);
+    /// `allowed` is the relative noise of traces that are probed.
+    pub fn new(likelihood: &Likelihood<'_>, sides: Sides<'_>, point: &Point, allowed: f64) -> Result<Self> {
+        let (design, lambda) = (likelihood.design, point.spatial[1]);
         let (k, sigma) = (point.beta.len(), point.sigma2.sqrt());
-        let residuals = design.residuals(&point.beta, rho, lambda);
-        let mut unpredicted = [residuals.u.clone()];
-        if let Some(traces) = sides[0] {
-            traces.solve(rho, Form::Plain, &mut unpredicted)?;
-        }
-        let [unpredicted] = unpredicted;
+        let (errors, block) =
+            rayon::join(|| Errors::new(likelihood, sides, point), || trace_block(likelihood, sides, point, allowed));
+        let (errors, (mut rest, noise)) = (errors?, block?);
 
         // The information is U'U. The rows of beta come from the QR factor; the rest is what they leave.
-        let mut rest = trace_block(likelihood, sides, point)?;
         let mut upper = Mat::zeros(k + rest.nrows(), k + rest.nrows());
-        let slice = likelihood.slice(lambda);
-        upper.get_mut(..k, ..k).copy_from(slice.upper().get(..k, ..k) / sigma);
+        let factor = likelihood.exact_slice(lambda, point.mix)?.upper;
+        upper.get_mut(..k, ..k).copy_from(factor.get(..k, ..k) / sigma);
         if sides[0].is_some() {
             // G (X beta + effects) = W y - G u. W y is in the factor, so only G u is new, and it has no large mean.
-            let noise = filtered_lag(likelihood, &unpredicted, lambda)?;
-            let along = invert_upper(slice.upper().get(..k + 1, ..k + 1)).transpose()
-                * design.products(&noise, lambda).get(..k + 1, ..);
-            let signal = slice.upper().get(..k + 1, k..k + 1) - &along;
+            let weighted = likelihood.weigh(point, errors.lag_noise.clone())?;
+            let along = invert_upper(factor.get(..k + 1, ..k + 1)).transpose()
+                * design.products(&weighted, lambda).get(..k + 1, ..);
+            let signal = factor.get(..k + 1, k..k + 1) - &along;
             upper.get_mut(..k, k..k + 1).copy_from(signal.get(..k, ..) / sigma);
-            rest[(0, 0)] +=
-                (signal[(k, 0)].powi(2) + (dot(&noise, &noise) - along.squared_norm_l2()).max(0.0)) / point.sigma2;
+            rest[(0, 0)] += (signal[(k, 0)].powi(2)
+                + (dot(&errors.lag_noise, &weighted) - along.squared_norm_l2()).max(0.0))
+                / point.sigma2;
         }
         let identified = |root: &Mat<f64>| (0..rest.nrows()).all(|at| root[(at, at)].powi(2) > 1e-12 * rest[(at, at)]);
         let Some(root) = cholesky(rest.as_ref()).filter(identified) else {
@@ -50,70 +74,59 @@ impl Information {
             );
         };
         upper.get_mut(k.., k..).copy_from(root);
-        let mut inverse = invert_upper(upper.as_ref());
-        // The last parameter so far is ln sigma2, which keeps the block free of the scale of y.
-        inverse.row_mut(upper.nrows() - 1).iter_mut().for_each(|value| *value *= point.sigma2);
-        Ok(Self { covariance: &inverse * inverse.transpose(), residuals, unpredicted })
+        let inverse = invert_upper(upper.as_ref());
+        Ok(Self { inverse: &inverse * inverse.transpose(), errors, noise })
     }
 }
 
-/// B W times a variable, with the effects removed.
-fn filtered_lag(likelihood: &Likelihood<'_>, variable: &[f64], lambda: f64) -> Result<Vec<f64>> {
-    let design = likelihood.design;
-    let mut lagged = [variable.to_vec()];
-    design.lag_map.map(|spectrum| spectrum.lag(Form::Plain, &mut lagged)).transpose()?;
-    if let Some(spectrum) = design.error_map {
-        let mut twice = lagged.clone();
-        spectrum.lag(Form::Plain, &mut twice)?;
-        add_scaled(&mut lagged[0], -lambda, &twice[0]);
+/// The part of the information that depends on W alone, over all parameters but beta, and the noise in its first entry.
+fn trace_block(likelihood: &Likelihood<'_>, sides: Sides<'_>, point: &Point, allowed: f64) -> Result<(Mat<f64>, f64)> {
+    let (design, (pairs, active)) = (likelihood.design, pairs(sides, point.spatial));
+    // With unfiltered effects the unit means have their own formula, and these count the other periods.
+    let likelihood =
+        Likelihood { periods: likelihood.periods - f64::from(likelihood.unfiltered.is_some()), ..*likelihood };
+    let (spatial, jacobians) = (pairs.len(), likelihood.jacobians(sides, point.spatial)?);
+    let last = spatial + usize::from(design.between.is_some());
+    let (mut block, mut noise) = (Mat::zeros(last + 1, last + 1), 0.0);
+    if spatial > 0 {
+        let (mut cross, relative) = cross_traces(&pairs, allowed)?;
+        if likelihood.removed > 0 {
+            cross -= constant_part(&likelihood, &pairs)?;
+        }
+        block.get_mut(..spatial, ..spatial).copy_from(likelihood.periods * cross);
+        noise = relative * block[(0, 0)];
     }
-    let [mut lagged] = lagged;
-    design.project(&mut lagged, lambda);
-    Ok(lagged)
+    let mut set = |a: usize, b: usize, value: f64| (block[(a, b)], block[(b, a)]) = (value, value);
+    active.iter().enumerate().for_each(|(at, &side)| set(at, last, jacobians[side].trace));
+    set(last, last, 0.5 * likelihood.observations());
+    if let (Some(unfiltered), Some(traces)) = (likelihood.unfiltered, sides[1]) {
+        block += unfiltered.information(sides, point, traces.spectrum.seed)?;
+    } else if last > spatial {
+        // The unit means are one more period, whose variance is sigma2 (1 + gamma).
+        let (share, units) = (point.mix.cosh().powi(-2), design.units as f64);
+        active
+            .iter()
+            .enumerate()
+            .for_each(|(at, &side)| set(at, spatial, share * jacobians[side].trace / likelihood.periods));
+        set(spatial, spatial, 0.5 * units * share * share);
+        set(spatial, last, 0.5 * units * share);
+    }
+    Ok((block, noise))
 }
 
-/// The part of the information that depends on W alone, over the spatial parameters and ln sigma2.
-fn trace_block(likelihood: &Likelihood<'_>, sides: Sides<'_>, point: &Point) -> Result<Mat<f64>> {
-    let active: Vec<usize> = (0..2).filter(|&side| sides[side].is_some()).collect();
-    let pairs: Vec<Pair<'_>> =
-        (0..2).filter_map(|side| Some(Pair { traces: sides[side]?, value: point.spatial[side] })).collect();
-    let (last, jacobians) = (pairs.len(), likelihood.jacobians(sides, point.spatial)?);
-    let mut block = Mat::zeros(last + 1, last + 1);
-    if last > 0 {
-        let mut cross = cross_traces(&pairs)?;
-        if likelihood.deflated {
-            cross -= constant_part(&pairs)?;
-        }
-        block.get_mut(..last, ..last).copy_from(likelihood.periods * cross);
-    }
-    for (at, &side) in active.iter().enumerate() {
-        (block[(at, last)], block[(last, at)]) = (jacobians[side].trace, jacobians[side].trace);
-    }
-    block[(last, last)] = 0.5 * likelihood.observations;
-    Ok(block)
-}
-
-/// What the constant vector adds to the cross traces: (1'A_a A_b 1 + 1'A_a A_b' 1) / N, with equal row sums.
-fn constant_part(pairs: &[Pair<'_>]) -> Result<Mat<f64>> {
-    let units = pairs[0].traces.spectrum.size();
-    let lag = |pair: &Pair<'_>, column: &[Vec<f64>; 1]| {
-        let mut lagged = column.clone();
-        pair.traces.spectrum.lag(Form::Transposed, &mut lagged).map(|()| lagged)
-    };
-    let mut columns = Vec::new();
-    for (at, pair) in pairs.iter().enumerate() {
-        let filter = pairs.get(1).filter(|error| at == 0 && !std::ptr::eq(error.traces.spectrum, pair.traces.spectrum));
-        let mut column = [vec![1.0; units]];
-        if let Some(error) = filter {
-            let lagged = lag(error, &column)?;
-            add_scaled(&mut column[0], -error.value, &lagged[0]);
-        }
-        column = lag(pair, &column)?;
-        for pair in [pair].into_iter().chain(filter) {
-            pair.traces.solve(pair.value, Form::Transposed, &mut column)?;
-        }
-        columns.extend(column);
-    }
+/// What the removed constants add to the cross traces. For each, with equal row sums: (1'A_a A_b 1 + 1'A_a A_b' 1) / N.
+fn constant_part(likelihood: &Likelihood<'_>, pairs: &[Pair<'_>]) -> Result<Mat<f64>> {
+    let units = likelihood.design.units;
+    let columns = (0..pairs.len())
+        .map(|at| multiply(pairs, at, Form::Transposed, vec![1.0; units]))
+        .collect::<Result<Vec<_>>>()?;
+    let everyone = [(0..units as u32).collect()];
+    let groups = likelihood.design.layout.groups.as_ref().map_or(&everyone[..], |groups| &groups.0);
     let gain = |at: usize| 1.0 / (1.0 / pairs[at].traces.spectrum.map.row_sums[0] - pairs[at].value);
-    Ok(Mat::from_fn(pairs.len(), pairs.len(), |a, b| gain(a) * gain(b) + dot(&columns[a], &columns[b]) / units as f64))
+    Ok(Mat::from_fn(pairs.len(), pairs.len(), |a, b| {
+        let inner = |group: &Vec<u32>| {
+            group.iter().map(|&unit| columns[a][unit as usize] * columns[b][unit as usize]).sum::<f64>()
+        };
+        groups.iter().map(|group| gain(a) * gain(b) + inner(group) / group.len() as f64).sum::<f64>()
+    }))
 }

@@ -1,70 +1,112 @@
-//! The Gaussian likelihood of every model, with beta and sigma2 concentrated out (Lee and Yu 2009, section 2).
+//! The Gaussian likelihood of every model, with beta and sigma2 concentrated out (Lee and Yu 2009, sections 2 and 3).
+//!
+//! Random effects add one parameter, `mix`: T sigma2_unit / sigma2 = sinh^2(mix), so that unit means get the weight
+//! 1 / cosh(mix). The likelihood is even in it, which makes a variance of 0 an ordinary peak.
 
 use std::f64::consts::TAU;
 
-use faer::Mat;
+use faer::{ColRef, Mat};
 
-use crate::dense::solve_upper;
-use crate::design::Design;
+use super::random::Unfiltered;
+use crate::dense::{add_scaled, solve_upper, stacked, triangular};
+use crate::design::{Design, unit_means};
 use crate::error::Result;
 use crate::spec::Approach;
-use crate::spectrum::{Curve, Spectrum, Traces};
+use crate::spectrum::{Curve, Pair, Spectrum, Traces};
 
+#[derive(Clone, Copy)]
 pub(super) struct Likelihood<'a> {
     pub design: &'a Design<'a>,
-    /// As the likelihood counts them: the orthonormal transformation takes one for each kind of effect.
+    /// As the likelihood counts them: an orthonormal transformation takes some away.
     pub periods: f64,
-    pub observations: f64,
-    /// Whether the transformation has removed the eigenvalue of the constant vector from each W.
-    pub deflated: bool,
+    /// Eigenvalues that the transformation has removed from each W, with as many units.
+    pub removed: usize,
+    /// For random effects that do not pass through the error filter.
+    pub unfiltered: Option<&'a Unfiltered>,
 }
 
-/// Values of all parameters. rho and lambda are 0 in a model without them.
+/// Values of all parameters. Those that a model lacks are 0.
 #[derive(Debug, Clone)]
 pub(super) struct Point {
     pub spatial: [f64; 2],
+    pub mix: f64,
+    /// With tau and eta.
     pub beta: Vec<f64>,
     pub sigma2: f64,
+}
+
+impl Point {
+    /// With sigma2 times a factor.
+    pub fn rescaled(&self, factor: f64) -> Self {
+        Self { sigma2: factor * self.sigma2, ..self.clone() }
+    }
 }
 
 /// The traces for rho and for lambda, where the model has them.
 pub(super) type Sides<'a> = [Option<&'a Traces<'a>>; 2];
 
-/// The least-squares problem at one lambda. Its sum of squares is a quadratic in rho.
+/// Each spatial parameter that the model has, and its side.
+pub(super) fn pairs<'a>(sides: Sides<'a>, spatial: [f64; 2]) -> (Vec<Pair<'a>>, Vec<usize>) {
+    (0..2).filter_map(|side| Some((Pair { traces: sides[side]?, value: spatial[side] }, side))).unzip()
+}
+
+/// The least-squares problem at one lambda and one mix. Its sum of squares is a quadratic in rho.
+#[derive(Clone)]
 pub(super) struct Slice<'a> {
-    likelihood: &'a Likelihood<'a>,
-    lambda: f64,
-    upper: Mat<f64>,
+    likelihood: Likelihood<'a>,
+    pub lambda: f64,
+    pub mix: f64,
+    pub upper: Mat<f64>,
+    /// Under random effects, the factors within and between units.
+    parts: Option<[Mat<f64>; 2]>,
+    /// What the variance of the effects adds to the Jacobian.
+    penalty: f64,
 }
 
 impl<'a> Likelihood<'a> {
     pub fn new(design: &'a Design<'a>, approach: Approach) -> Self {
-        let transformed = approach == Approach::Transform;
-        let deflated = transformed && design.fixed.time();
-        let periods = (design.periods - usize::from(transformed && design.fixed.unit())) as f64;
-        Self { design, periods, observations: periods * (design.units - usize::from(deflated)) as f64, deflated }
+        let transformed = matches!(approach, Approach::Transform | Approach::SpatialDifference);
+        let removed = if transformed { design.layout.levels() } else { 0 };
+        let whole = Self { design, periods: design.periods as f64, removed, unfiltered: None };
+        if transformed { whole.within() } else { whole }
+    }
+
+    /// Without the period that unit effects use up. A dynamic model has no such likelihood, and stays as it is.
+    pub fn within(self) -> Self {
+        let layout = &self.design.layout;
+        Self {
+            periods: (self.design.periods - usize::from(layout.fixed.unit() && layout.dynamic.is_none())) as f64,
+            ..self
+        }
+    }
+
+    pub fn observations(&self) -> f64 {
+        self.periods * (self.design.units - self.removed) as f64
+    }
+
+    fn maps(&self) -> [Option<&'a Spectrum>; 2] {
+        [self.design.layout.lag_map, self.design.layout.error_map]
     }
 
     /// The distinct W's that have a parameter.
     pub fn spectra(&self) -> Vec<&'a Spectrum> {
-        let mut spectra: Vec<&Spectrum> = self.design.lag_map.into_iter().chain(self.design.error_map).collect();
+        let mut spectra: Vec<&Spectrum> = self.maps().into_iter().flatten().collect();
         spectra.dedup_by(|a, b| std::ptr::eq(*a, *b));
         spectra
     }
 
     pub fn sides<'b>(&self, traces: &'b [Traces<'b>]) -> Sides<'b> {
-        [self.design.lag_map, self.design.error_map]
-            .map(|map| traces.iter().find(|traces| map.is_some_and(|map| std::ptr::eq(map, traces.spectrum))))
+        self.maps().map(|map| traces.iter().find(|traces| map.is_some_and(|map| std::ptr::eq(map, traces.spectrum))))
     }
 
-    /// One parameter's share of the Jacobian, from the curve of its whole W: over all periods, and deflated.
+    /// One parameter's share of the Jacobian, from the curve of its whole W: over all periods, less what was removed.
     pub fn jacobian(&self, traces: &Traces<'_>, value: f64, curve: Curve) -> Curve {
-        let removed = if self.deflated { traces.spectrum.map.row_sums[0] } else { 0.0 };
-        let g = removed / (1.0 - value * removed);
+        let (count, w) = (self.removed as f64, if self.removed > 0 { traces.spectrum.map.row_sums[0] } else { 0.0 });
+        let g = w / (1.0 - value * w);
         Curve {
-            logdet: self.periods * (curve.logdet - (1.0 - value * removed).ln()),
-            trace: self.periods * (curve.trace - g),
-            square: self.periods * (curve.square - g * g),
+            logdet: self.periods * (curve.logdet - count * (1.0 - value * w).ln()),
+            trace: self.periods * (curve.trace - count * g),
+            square: self.periods * (curve.square - count * g * g),
         }
     }
 
@@ -77,17 +119,50 @@ impl<'a> Likelihood<'a> {
         Ok([of(0)?, of(1)?])
     }
 
-    pub fn slice(&self, lambda: f64) -> Slice<'_> {
-        Slice { likelihood: self, lambda, upper: self.design.factor.at(lambda) }
+    /// Any random effects pass through the error filter here. That is exact unless they are `unfiltered`.
+    pub fn slice(&self, lambda: f64, mix: f64) -> Slice<'a> {
+        let upper = self.design.factor.at(lambda);
+        let parts = self.design.between.as_ref().map(|between| [upper.clone(), between.factor.at(lambda)]);
+        Slice { likelihood: *self, lambda, mix, upper, parts, penalty: 0.0 }.remixed(mix)
     }
 
-    pub fn value(&self, sides: Sides<'_>, spatial: [f64; 2]) -> Result<f64> {
-        let [lag, error] = self.jacobians(sides, spatial)?;
-        Ok(self.slice(spatial[1]).fit(spatial[0]) + lag.logdet + error.logdet)
+    pub fn exact_slice(&self, lambda: f64, mix: f64) -> Result<Slice<'a>> {
+        let (Some(unfiltered), Some(between)) = (self.unfiltered, &self.design.between) else {
+            return Ok(self.slice(lambda, mix));
+        };
+        let (weighted, logdet) = unfiltered.weigh_columns(between, lambda, mix)?;
+        let upper = triangular(stacked(&[self.design.factor.at(lambda).as_ref(), weighted.as_ref()]).as_ref());
+        Ok(Slice { likelihood: *self, lambda, mix, upper, parts: None, penalty: -0.5 * logdet })
+    }
+
+    pub fn value(&self, sides: Sides<'_>, point: &Point) -> Result<f64> {
+        let [lag, error] = self.jacobians(sides, point.spatial)?;
+        Ok(self.exact_slice(point.spatial[1], point.mix)?.fit(point.spatial[0]) + lag.logdet + error.logdet)
+    }
+
+    /// sigma2 times the inverse variance of the filtered residuals, applied to a variable. Without random effects it
+    /// changes nothing; with them, it takes the predicted effects out of a residual.
+    pub fn weigh(&self, point: &Point, mut values: Vec<f64>) -> Result<Vec<f64>> {
+        if self.design.between.is_some() {
+            let means = unit_means(&values, self.design.units);
+            let mut change = match self.unfiltered {
+                Some(unfiltered) => unfiltered.at(point.spatial[1], point.mix)?.solve(means.clone()),
+                None => means.iter().map(|mean| mean / point.mix.cosh().powi(2)).collect(),
+            };
+            add_scaled(&mut change, -1.0, &means);
+            values.chunks_mut(self.design.units).for_each(|period| add_scaled(period, 1.0, &change));
+        }
+        Ok(values)
     }
 }
 
 impl Slice<'_> {
+    pub fn remixed(&self, mix: f64) -> Self {
+        let Some([within, between]) = &self.parts else { return self.clone() };
+        let upper = triangular(stacked(&[within.as_ref(), (between / mix.cosh()).as_ref()]).as_ref());
+        Self { mix, upper, penalty: -(self.likelihood.design.units as f64) * mix.cosh().ln(), ..self.clone() }
+    }
+
     /// W y and y after regression on X, in coordinates in which they have at most two entries.
     fn left_over(&self) -> (f64, [f64; 2]) {
         let (k, last) = (self.likelihood.design.regressors.len(), self.upper.ncols() - 1);
@@ -103,33 +178,42 @@ impl Slice<'_> {
         (along - rho * lag).powi(2) + across * across
     }
 
-    /// The log-likelihood without its Jacobian.
+    /// The log-likelihood without the log-determinants of rho and lambda.
     pub fn fit(&self, rho: f64) -> f64 {
-        let n = self.likelihood.observations;
-        -0.5 * n * ((TAU * self.squares(rho) / n).ln() + 1.0)
+        let n = self.likelihood.observations();
+        self.penalty - 0.5 * n * ((TAU * self.squares(rho) / n).ln() + 1.0)
     }
 
     /// The derivative of [`fit`](Self::fit) in rho.
     pub fn rho_slope(&self, rho: f64) -> f64 {
         let (lag, [along, _]) = self.left_over();
-        self.likelihood.observations * lag * (along - rho * lag) / self.squares(rho)
+        self.likelihood.observations() * lag * (along - rho * lag) / self.squares(rho)
     }
 
-    /// The derivative of [`fit`](Self::fit) in lambda.
-    pub fn lambda_slope(&self, rho: f64) -> f64 {
-        let design = self.likelihood.design;
-        self.likelihood.observations * design.factor.slope(self.lambda, &design.weights(&self.point(rho).beta, rho))
-            / self.squares(rho)
+    /// Its derivative in lambda, and that in ln cosh(mix).
+    pub fn other_slopes(&self, rho: f64) -> [f64; 2] {
+        let (design, point) = (self.likelihood.design, self.point(rho));
+        let (weights, share) = (design.weights(&point.beta, rho), self.mix.cosh().powi(-2));
+        let between = design.between.as_ref();
+        let in_lambda = |_| {
+            design.factor.slope(self.lambda, &weights)
+                + between.map_or(0.0, |between| share * between.factor.slope(self.lambda, &weights))
+        };
+        let in_mix = |[_, between]: &[Mat<f64>; 2]| {
+            share * (between * ColRef::from_slice(&weights)).squared_norm_l2() / point.sigma2 - design.units as f64
+        };
+        [design.layout.error_map.map_or(0.0, in_lambda) / point.sigma2, self.parts.as_ref().map_or(0.0, in_mix)]
     }
 
     pub fn point(&self, rho: f64) -> Point {
         let (k, last) = (self.likelihood.design.regressors.len(), self.upper.ncols() - 1);
         let filtered = self.upper.get(..k, last..) - rho * self.upper.get(..k, k..k + 1);
         let beta = solve_upper(self.upper.get(..k, ..k), filtered.as_ref()).col_as_slice(0).to_vec();
-        Point { spatial: [rho, self.lambda], beta, sigma2: self.squares(rho) / self.likelihood.observations }
-    }
-
-    pub fn upper(&self) -> &Mat<f64> {
-        &self.upper
+        Point {
+            spatial: [rho, self.lambda],
+            mix: self.mix,
+            beta,
+            sigma2: self.squares(rho) / self.likelihood.observations(),
+        }
     }
 }

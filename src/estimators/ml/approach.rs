@@ -1,0 +1,72 @@
+//! Which approaches a W allows, and which one is the default.
+
+use crate::design::{Groups, Layout};
+use crate::error::{Result, fail};
+use crate::spec::{Approach, Fixed};
+use crate::weights::{Map, graph};
+
+/// Whether Lee and Yu's transformation exists: under time effects, the constant must be an eigenvector of each W.
+pub(super) fn can_transform(layout: &Layout<'_>) -> bool {
+    !layout.fixed.time()
+        || layout.lag_map.into_iter().chain(layout.error_map).all(|spectrum| spectrum.map.common_row_sum().is_some())
+}
+
+/// The best approach that rests on the likelihood and its bias correction.
+pub(super) fn by_likelihood(layout: &Layout<'_>) -> Approach {
+    match layout.fixed {
+        _ if layout.random.is_some() => Approach::Direct,
+        Fixed::None => Approach::Direct,
+        _ if can_transform(layout) => Approach::Transform,
+        _ => Approach::Corrected,
+    }
+}
+
+/// Settles the approach, and gives the layout the time effects that it implies.
+pub(super) fn choose(asked: Option<Approach>, layout: &mut Layout<'_>, notes: &mut Vec<String>) -> Result<Approach> {
+    let dynamic = layout.dynamic.is_some() && layout.fixed.unit();
+    match (asked, layout.lag_map) {
+        (Some(approach @ (Approach::Transform | Approach::SpatialDifference)), _) if !can_transform(layout) => fail!(
+            Estimation,
+            "with time effects --approach {approach} needs equal row sums, which W lacks (islands, or --normalize other than row); use --approach {}",
+            if dynamic { "fixed-t" } else { "corrected" }
+        ),
+        (Some(Approach::SpatialDifference), Some(spectrum)) => {
+            let components = graph::components(&spectrum.map.undirected());
+            if graph::closed_classes(spectrum.map.transposed()) != components.len() {
+                fail!(
+                    Estimation,
+                    "this directed W has several closed sets of units in one component, so I - W removes more than constants; use --approach fixed-t"
+                );
+            }
+            notes.push(format!(
+                "the filter I - W removes time effects, separately in each of W's connected components ({})",
+                components.len()
+            ));
+            layout.groups = Some(Groups(components));
+            Ok(Approach::SpatialDifference)
+        }
+        (Some(approach), _) => Ok(approach),
+        (None, _) if dynamic => {
+            notes.push("the approach is fixed-t, which is consistent however few the periods; the analytic corrections leave a bias of order 1/T^2".into());
+            Ok(Approach::FixedT)
+        }
+        (None, _) => {
+            let approach = by_likelihood(layout);
+            notes.extend((approach == Approach::Corrected).then(|| "the rows of W have unequal sums, so time effects cannot be transformed away; the approach is corrected".into()));
+            Ok(approach)
+        }
+    }
+}
+
+/// How many eigenvalues of a row-normalized W are 1.
+pub(super) fn unit_eigenvalues(map: &Map) -> Result<usize> {
+    match map.linked_row_sum() {
+        Some(sum) if (sum - 1.0).abs() < 1e-9 => {
+            Ok(graph::closed_classes(map.transposed()) - map.row_sums.iter().filter(|&&sum| sum == 0.0).count())
+        }
+        _ => fail!(
+            Estimation,
+            "--approach cointegrated needs rows of W that sum to 1; use --normalize row, or --approach fixed-t"
+        ),
+    }
+}

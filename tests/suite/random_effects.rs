@@ -1,0 +1,138 @@
+//! Random effects against the dense Gaussian likelihood, and Hausman's test by simulation.
+
+use faer::Mat;
+use geolag::{Approach, BackendChoice, Fixed, Logdet, Model, Random, Series};
+use rayon::prelude::*;
+
+use crate::dense::{beside, column, contrasts, covariance, identity, inverse, logdet, maximize, ones};
+use crate::maps::{Links, Process, assert_close, has_adapter};
+use crate::static_models::{PROCESS, assert_impacts, stack};
+use crate::{MODELS, assert_same_fit, fit, replicate, share, test};
+
+const RANDOM: Process = Process { unit_effects: 1.0, ..PROCESS };
+
+#[test]
+fn every_model_matches_the_dense_likelihood() {
+    let map = Links::nearest(5, 3, 1).with_islands(2);
+    let (mut panel, w) = (RANDOM.draw(&map, 3, 1), map.row_normalized().dense());
+    // Constant over time, which fixed effects would absorb.
+    panel.x[1] = panel.x[1][..27].repeat(3);
+    let cases = [(Random::Unit, Fixed::None), (Random::Unit, Fixed::Time), (Random::Kkp, Fixed::Time)];
+    MODELS.par_iter().flat_map_iter(|&model| cases.map(|case| (model, case))).for_each(|(model, (random, fixed))| {
+        let mut spec = panel.spec(model);
+        (spec.random, spec.fixed) = (Some(random), Some(fixed));
+        let (got, (mut stacked, slopes), what) = (
+            fit(&panel, &map, &spec),
+            stack(&panel, [&w, &w], model, Fixed::None, Approach::Direct),
+            (model, random, fixed),
+        );
+        if fixed == Fixed::Time {
+            stacked.x = beside(&[stacked.x.clone(), contrasts(3).kron(ones(27))]);
+        }
+        let (k, spatial) = (stacked.x.ncols(), got.coefficients.len() - slopes);
+        // S, and the variances of the effects and of the errors in u.
+        let parts = |at: &[f64]| {
+            let ([s, b], shared) =
+                (stacked.filters(&at[..spatial]), (ones(3) * ones(3).transpose()).kron(identity(27)));
+            let errors = inverse(&(b.transpose() * &b));
+            (s, if random == Random::Kkp { shared * &errors } else { shared }, errors)
+        };
+        let profile = |at: &[f64]| {
+            let (s, effects, errors) = parts(at);
+            let (precision, y) = (inverse(&(at[spatial].powi(2) * effects + errors)), &s * &stacked.y);
+            let beta =
+                inverse(&(stacked.x.transpose() * &precision * &stacked.x)) * stacked.x.transpose() * &precision * &y;
+            let u = y - &stacked.x * &beta;
+            let sigma2 = (u.transpose() * &precision * &u)[(0, 0)] / 81.0;
+            (
+                -40.5 * ((std::f64::consts::TAU * sigma2).ln() + 1.0) + logdet(&s) + 0.5 * logdet(&precision),
+                beta,
+                sigma2,
+                precision * u,
+            )
+        };
+        let starts = [0.0, 0.3, 0.6]
+            .into_iter()
+            .flat_map(|first| [-0.3, 0.3].map(|second| [&[first, second][..spatial], &[1.0]].concat()));
+        let peak = maximize(|at| profile(at).0, starts.collect());
+        let (value, beta, sigma2, weighted) = profile(&peak);
+        let all = [beta.col_as_slice(0), &peak[..spatial], &[sigma2, sigma2 * peak[spatial].powi(2)]].concat();
+        let moments = |at: &[f64]| {
+            let (s, effects, errors) = parts(&at[k..]);
+            (
+                inverse(&s) * &stacked.x * column(&at[..k]),
+                inverse(&s) * (at[k + spatial + 1] * effects + at[k + spatial] * errors) * inverse(&s).transpose(),
+            )
+        };
+        let want: Mat<f64> = covariance(moments, &all);
+        let rows = got
+            .coefficients
+            .iter()
+            .map(|row| (row.estimate, row.std_error))
+            .chain(got.variances.iter().map(|row| (row.estimate, row.std_error)));
+        for ((estimate, std_error), at) in rows.zip((0..slopes).chain(k..all.len())) {
+            assert_close(estimate, all[at], 2e-5 * std_error, (what, at));
+            assert_close(std_error, want[(at, at)].sqrt(), 2e-5 * std_error, (what, "the standard error", at));
+        }
+        assert_close(got.log_likelihood.unwrap(), value, 1e-7, what);
+        assert_close(got.aic.unwrap(), 2.0 * ((slopes + spatial + 2) as f64 - value), 1e-6, what);
+        assert_eq!(got.sigma2_unit, Some(got.variances[1].estimate));
+        let predicted = peak[spatial].powi(2) * parts(&peak).1 * weighted;
+        got.series(Series::UnitEffect)
+            .iter()
+            .enumerate()
+            .for_each(|(row, effect)| assert_close(effect.unwrap(), predicted[(row, 0)], 1e-5, what));
+        assert_impacts(&got, &w);
+    });
+}
+
+#[test]
+fn moments_agree_with_the_exact_path() {
+    let map = Links::triangles(30, 1);
+    let panel = RANDOM.draw(&map, 4, 2);
+    let gpu = has_adapter("random effects on the GPU").then_some((Random::Kkp, BackendChoice::Gpu));
+    for (random, backend) in
+        [(Random::Unit, BackendChoice::Cpu), (Random::Kkp, BackendChoice::Cpu)].into_iter().chain(gpu)
+    {
+        let mut spec = panel.spec(Model::Sac);
+        spec.random = Some(random);
+        let exact = fit(&panel, &map, &spec);
+        (spec.logdet, spec.backend) = (Logdet::Chebyshev, backend);
+        assert_same_fit(&fit(&panel, &map, &spec), &exact, 0.04, 0.01);
+    }
+}
+
+#[test]
+fn without_unit_effects_the_fit_is_the_pooled_one() {
+    let map = Links::triangles(8, 1);
+    let mut panel = Process { lambda: 0.4, ..Process::default() }.draw(&map, 2, 1);
+    // The second period undoes the first, so that units differ less than chance would have it.
+    (64..128).for_each(|cell| panel.y[cell] -= 0.4 * panel.y[cell - 64]);
+    let mut spec = panel.spec(Model::Sem);
+    spec.fixed = Some(Fixed::None);
+    let pooled = fit(&panel, &map, &spec);
+    for random in [Random::Unit, Random::Kkp] {
+        spec.random = Some(random);
+        let got = fit(&panel, &map, &spec);
+        assert!(got.sigma2_unit.unwrap() < 1e-9 && got.warnings[0].contains("sigma2_unit = 0"));
+        assert_same_fit(&got, &pooled, 1e-5, 0.05);
+    }
+}
+
+#[test]
+fn hausman_holds_its_size_and_has_power() {
+    let rejected = |process: Process, model: Model, count: u64| {
+        let fits = replicate(process, &Links::triangles(11, 1), 4, count, model, |spec| {
+            (spec.random, spec.tests) = (Some(Random::Unit), true)
+        });
+        share(&fits, |fit| test(fit, "hausman").p < 0.05)
+    };
+    let (lag, error) = (
+        Process { lambda: 0.0, time_effects: 0.0, ..RANDOM },
+        Process { lambda: 0.5, unit_effects: 1.0, ..Process::default() },
+    );
+    assert_close(rejected(lag, Model::Sdm, 600), 0.05, 0.025, "the size in an sdm");
+    assert_close(rejected(error, Model::Sem, 300), 0.05, 0.03, "the size in a sem");
+    assert!(rejected(Process { confounding: 0.6, ..lag }, Model::Sdm, 100) > 0.97);
+    assert!(rejected(Process { confounding: 0.6, ..error }, Model::Sem, 50) > 0.97);
+}
