@@ -7,7 +7,7 @@ use super::series::Series;
 use super::traces::{NEAR_END, Source, Traces};
 use crate::error::{Result, fail};
 
-const TOLERANCE: f64 = 1e-9;
+const TOLERANCE: f64 = 1e-10;
 const MOST_TERMS: usize = 4096;
 
 /// The terms that make a series of these functions exact for all purposes.

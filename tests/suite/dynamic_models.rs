@@ -121,7 +121,7 @@ fn fixed_t_solves_the_recentred_scores() {
         (Links::triangles(6, 1), Fixed::Both),
         (Links::nearest(6, 3, 2).with_islands(2), Fixed::Both),
     ] {
-        let (panel, w, n) = (DYNAMIC.draw(&map, 5, 2), map.row_normalized().dense(), map.units);
+        let (panel, w, n) = (Process { tau: 0.2, ..DYNAMIC }.draw(&map, 5, 3), map.row_normalized().dense(), map.units);
         let (y, x, whole) = lagged(&panel, &w);
         let within = centring(4).kron(if fixed == Fixed::Both { centring(n) } else { identity(n) });
         let (z, y, free) = (&within * beside(&[x, &whole * &y]), &within * y, trace(&within));

@@ -73,7 +73,8 @@ fn assert_calibrated(fits: &[Fit]) {
 }
 
 fn simulate(process: Process, se: StdErrors, change: Change) -> Vec<Fit> {
-    replicate(process, &Links::queen(12), 4, 300, Model::Sar, |spec| {
+    // A dynamic panel needs more data before its standard errors settle.
+    replicate(process, &Links::queen(14), if process.tau > 0.0 { 7 } else { 4 }, 300, Model::Sar, |spec| {
         spec.se = Some(se);
         change(spec);
     })
