@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 
 /// An id in the form in which it is compared.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Id {
     Whole(i64),
     Text(Box<str>),
@@ -19,6 +19,20 @@ impl Id {
             // Beyond 2^53 different ids would round to one number.
             Ok(number) if number.abs() < 9e15 => Self::from_number(number),
             _ => Self::Text(text.into()),
+        }
+    }
+
+    pub fn is_whole(&self) -> bool {
+        matches!(self, Self::Whole(_))
+    }
+
+    /// Without regard to letter case, or to the `_` and `.` that other programs write for a space.
+    pub fn loosely(&self) -> Self {
+        match self {
+            Self::Text(text) => {
+                Self::Text(text.to_lowercase().replace(|c: char| c.is_whitespace() || c == '.', "_").into())
+            }
+            whole => whole.clone(),
         }
     }
 

@@ -38,6 +38,7 @@ mod inference;
 mod io;
 mod progress;
 mod report;
+mod shapes;
 mod spec;
 mod spectrum;
 mod table;
@@ -51,9 +52,11 @@ pub use progress::Progress;
 pub use report::Format;
 pub use spec::{
     Approach, BackendChoice, Dynamic, Estimator, Fixed, Logdet, Missing, Model, Normalize, Random, Spec, StdErrors,
+    UnitOrder,
 };
 pub use table::Table;
 pub use weights::Weights;
+pub use weights::rules::RuleOptions;
 
 #[cfg(test)]
 extern crate self as geolag;

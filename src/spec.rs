@@ -220,6 +220,16 @@ choice! {
     }
 }
 
+choice! {
+    /// The order of the rows of a W that has no ids.
+    UnitOrder {
+        /// That of the ids, sorted
+        Sorted = "sorted",
+        /// That in which the ids first appear in the data
+        Rows = "rows",
+    }
+}
+
 /// A model and how to estimate it. Start from [`Spec::new`] and set the fields that differ.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "cli", derive(clap::Args))]
@@ -244,6 +254,9 @@ pub struct Spec {
     /// The column of periods, which makes the data a panel
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Data", value_name = "COLUMN"))]
     pub time: Option<String>,
+    /// The order of the rows of a W without ids (default: sorted, unless the data leave that in doubt)
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Data"))]
+    pub unit_order: Option<UnitOrder>,
     /// Units with missing values or rows
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Data", default_value_t = Spec::default().missing))]
     pub missing: Missing,
@@ -304,6 +317,7 @@ impl Default for Spec {
             normalize: Normalize::Row,
             id: None,
             time: None,
+            unit_order: None,
             missing: Missing::Error,
             fixed: None,
             random: None,

@@ -1,7 +1,8 @@
 //! Data in memory: named columns of numbers or text.
 
 use crate::error::{Result, excerpt, fail, listing};
-use crate::ids::Id;
+use crate::ids::{Id, Ids};
+use crate::shapes::Shapes;
 
 /// Named columns of equal length.
 #[derive(Debug, Clone)]
@@ -9,6 +10,7 @@ pub struct Table {
     /// The file's name, for messages.
     pub(crate) source: String,
     pub(crate) columns: Vec<Column>,
+    pub(crate) shapes: Option<Shapes>,
     pub(crate) notes: Vec<String>,
 }
 
@@ -84,6 +86,13 @@ impl Column {
         self.text.as_ref().map_or_else(|| self.numbers[row].to_string(), |text| text.get(row).to_owned())
     }
 
+    /// The width of the first id with a leading zero.
+    pub fn zero_padding(&self) -> usize {
+        let padded =
+            |cell: &&str| cell.len() > 1 && cell.starts_with('0') && cell.bytes().all(|byte| byte.is_ascii_digit());
+        self.text.iter().flat_map(Texts::iter).find(padded).map_or(0, str::len)
+    }
+
     /// The cell as a key. `NA` is an id like any other in a column of text (it is Namibia).
     pub fn id(&self, row: usize) -> Option<Id> {
         let number = self.numbers[row];
@@ -98,7 +107,7 @@ impl Column {
 
 impl Default for Table {
     fn default() -> Self {
-        Self { source: "the data".into(), columns: Vec::new(), notes: Vec::new() }
+        Self { source: "the data".into(), columns: Vec::new(), shapes: None, notes: Vec::new() }
     }
 }
 
@@ -135,6 +144,28 @@ impl Table {
     /// The number of rows.
     pub fn rows(&self) -> usize {
         self.columns.first().map_or(0, |column| column.numbers.len())
+    }
+
+    /// The distinct ids of a column, in order of appearance; the first row of each; and the unit of each row.
+    /// Without a column each row is a unit.
+    pub(crate) fn units(&self, id: Option<&str>, loosely: bool) -> Result<(Option<Ids>, Vec<u32>, Vec<u32>)> {
+        let (count, source) = (self.rows() as u32, &self.source);
+        if count == 0 {
+            fail!(Input, "{source} has no rows");
+        }
+        let Some(name) = id else { return Ok((None, (0..count).collect(), (0..count).collect())) };
+        let (column, mut seen, mut first_rows, mut of_row) =
+            (self.column(name)?, Ids::default(), Vec::new(), Vec::with_capacity(self.rows()));
+        for row in 0..count {
+            let Some(id) = column.id(row as usize) else {
+                fail!(Input, "row {} of {source} has no id in column {name}; fill it in or remove the row", row + 1);
+            };
+            of_row.push(seen.insert(if loosely { id.loosely() } else { id }));
+            if seen.len() > first_rows.len() {
+                first_rows.push(row);
+            }
+        }
+        Ok((Some(seen), first_rows, of_row))
     }
 
     /// The column of that name or, failing that, of that name in another letter case.

@@ -63,7 +63,7 @@ impl Workload {
 
     /// Islands that the file cannot name are left out.
     pub fn new(weights: Weights, seed: u64) -> Result<Self> {
-        let weights = Weights { unnamed: 0, ..weights };
+        let weights = Weights { unnamed: 0, order: crate::weights::Order::Rows, ..weights };
         let w = Map::new(&weights.matrix, Normalize::Row, &weights.source)?.matrix;
         let mut generator = ChaCha8Rng::seed_from_u64(seed);
         let [x1, x2, x3, mut shock] =

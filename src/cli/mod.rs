@@ -5,10 +5,12 @@ mod devices;
 mod fit;
 mod output;
 mod progress;
+mod table;
+mod weights;
 
 use std::ffi::OsString;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::error::Error;
 
@@ -25,20 +27,42 @@ enum Command {
     /// Estimate a model, with its impacts
     #[command(after_help = fit::EXAMPLE)]
     Fit(Box<fit::Arguments>),
+    /// Build, convert and describe spatial weights
+    #[command(after_help = weights::EXAMPLE)]
+    Weights(Box<weights::Arguments>),
+    /// Put saved fits side by side
+    #[command(after_help = table::EXAMPLE)]
+    Table(table::Arguments),
     /// Time the CPU against every GPU adapter
     #[command(after_help = bench::EXAMPLE)]
     Bench(bench::Arguments),
     /// List the GPU adapters, and say which one is used
     #[command(after_help = "Example:\n  geolag devices --format json")]
     Devices(output::Output),
+    /// Print a script that completes geolag's options in a shell
+    #[command(after_help = "Example:\n  geolag completions bash > ~/.local/share/bash-completion/completions/geolag")]
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Runs a command line and returns its exit status: 0 done, 1 the input or the estimation failed, 2 wrong usage.
 pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
-    let outcome = match Arguments::try_parse_from(arguments) {
-        Ok(Arguments { command: Command::Fit(arguments) }) => fit::run(&arguments),
-        Ok(Arguments { command: Command::Bench(arguments) }) => bench::run(&arguments),
-        Ok(Arguments { command: Command::Devices(output) }) => devices::run(&output),
+    let usual = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !crate::io::foreign::is_guarded() {
+            usual(panic)
+        }
+    }));
+    let outcome = match Arguments::try_parse_from(arguments).map(|arguments| arguments.command) {
+        Ok(Command::Fit(arguments)) => fit::run(&arguments),
+        Ok(Command::Weights(arguments)) => weights::run(&arguments),
+        Ok(Command::Table(arguments)) => table::run(&arguments),
+        Ok(Command::Bench(arguments)) => bench::run(&arguments),
+        Ok(Command::Devices(output)) => devices::run(&output),
+        Ok(Command::Completions { shell }) => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "geolag", &mut script);
+            output::write_all(&String::from_utf8_lossy(&script), &[])
+        }
         Err(usage) => {
             // There is nowhere left to report a failure to print.
             let _ = usage.print();

@@ -24,26 +24,31 @@ impl Output {
         self.format.or_else(|| clap::ValueEnum::from_str(&extension, true).ok()).unwrap_or(Format::Text)
     }
 
-    /// Writes the result and any further files. None is replaced before all have been written in full.
-    pub fn write<'a>(&'a self, result: String, mut files: Vec<(&'a Path, String)>) -> Result<()> {
-        let printed = self.output.is_none().then(|| result.clone());
-        files.extend(self.output.as_deref().map(|path| (path, result)));
-        let staged = files
-            .iter()
-            .map(|(path, contents)| stage(path, contents).map_err(|cause| unwritable(path, cause)))
-            .collect::<Result<Vec<_>>>()?;
-        for ((path, contents), staged) in files.iter().zip(staged) {
-            let written = match staged {
-                Some((temporary, target)) => temporary.persist(target).map(drop).map_err(|failure| failure.error),
-                None => std::fs::write(path, contents),
-            };
-            written.map_err(|cause| unwritable(path, cause))?;
-        }
-        let mut stdout = std::io::stdout().lock();
-        match stdout.write_all(printed.unwrap_or_default().as_bytes()).and_then(|()| stdout.flush()) {
-            Err(cause) if cause.kind() != ErrorKind::BrokenPipe => Err(unwritable(Path::new("standard output"), cause)),
-            _ => Ok(()),
-        }
+    /// Writes the result, to its file or to standard output, and any further files.
+    pub fn write<'a>(&'a self, result: String, files: Vec<(&'a Path, String)>) -> Result<()> {
+        let printed = if self.output.is_none() { result.clone() } else { String::new() };
+        let all = files.into_iter().chain(self.output.as_deref().map(|path| (path, result)));
+        write_all(&printed, &all.map(|(path, text)| (path, text.into_bytes())).collect::<Vec<_>>())
+    }
+}
+
+/// Writes the files and then prints. No file is replaced before all have been written in full.
+pub(super) fn write_all(printed: &str, files: &[(&Path, Vec<u8>)]) -> Result<()> {
+    let staged = files
+        .iter()
+        .map(|(path, contents)| stage(path, contents).map_err(|cause| unwritable(path, cause)))
+        .collect::<Result<Vec<_>>>()?;
+    for ((path, contents), staged) in files.iter().zip(staged) {
+        let written = match staged {
+            Some((temporary, target)) => temporary.persist(target).map(drop).map_err(|failure| failure.error),
+            None => std::fs::write(path, contents),
+        };
+        written.map_err(|cause| unwritable(path, cause))?;
+    }
+    let mut stdout = std::io::stdout().lock();
+    match stdout.write_all(printed.as_bytes()).and_then(|()| stdout.flush()) {
+        Err(cause) if cause.kind() != ErrorKind::BrokenPipe => Err(unwritable(Path::new("standard output"), cause)),
+        _ => Ok(()),
     }
 }
 
@@ -60,7 +65,7 @@ fn resolved(path: &Path) -> std::io::Result<PathBuf> {
 }
 
 /// Writes the contents beside their destination. A device or a pipe cannot be replaced, so it gets `None`.
-fn stage(path: &Path, contents: &str) -> std::io::Result<Option<(NamedTempFile, PathBuf)>> {
+fn stage(path: &Path, contents: &[u8]) -> std::io::Result<Option<(NamedTempFile, PathBuf)>> {
     let existing = path.metadata().ok();
     match &existing {
         Some(found) if found.is_dir() => return Err(ErrorKind::IsADirectory.into()),
@@ -73,7 +78,7 @@ fn stage(path: &Path, contents: &str) -> std::io::Result<Option<(NamedTempFile, 
     let mut temporary =
         tempfile::Builder::new().prefix(".geolag").make_in(target.parent().unwrap_or(&target), create)?;
     existing.map(|found| temporary.as_file().set_permissions(found.permissions())).transpose()?;
-    temporary.write_all(contents.as_bytes())?;
+    temporary.write_all(contents)?;
     Ok(Some((temporary, target)))
 }
 
@@ -86,7 +91,7 @@ pub(super) fn given<const N: usize>(paths: [&Option<PathBuf>; N]) -> Vec<&Path> 
 pub(super) fn check_destinations(outputs: &[&Path], inputs: &[&Path]) -> Result<()> {
     let mut taken: Vec<PathBuf> = inputs.iter().filter_map(|path| resolved(path).ok()).collect();
     for path in outputs {
-        if let Some((_, target)) = stage(path, "").map_err(|cause| unwritable(path, cause))? {
+        if let Some((_, target)) = stage(path, &[]).map_err(|cause| unwritable(path, cause))? {
             if taken.contains(&target) {
                 fail!(
                     Usage,

@@ -1,21 +1,20 @@
-//! Rows to units and periods, and units to their places in W.
+//! Rows to units and periods.
 
 use super::periods::Periods;
 use crate::error::{Result, counted, fail, listing};
-use crate::ids::{Id, Ids};
+use crate::ids::Ids;
 use crate::spec::{Missing, Spec};
 use crate::table::{Column, Table};
-use crate::weights::Weights;
 
 const NO_ROW: u32 = u32::MAX;
 
 /// The units of the data, numbered in order of appearance, and the row of each in each period.
-pub(super) struct Keys<'a> {
-    table: &'a Table,
+pub(crate) struct Keys<'a> {
+    pub table: &'a Table,
     /// The id column and its distinct values. Without one, each row is a unit.
-    ids: Option<(&'a Column, Ids)>,
+    pub ids: Option<(&'a Column, Ids)>,
     first_rows: Vec<u32>,
-    pub periods: Periods,
+    pub(super) periods: Periods,
     /// Where each unit's rows start in `rows`, if it has one in every period.
     starts: Vec<Option<u32>>,
     rows: Vec<u32>,
@@ -23,36 +22,28 @@ pub(super) struct Keys<'a> {
 
 impl<'a> Keys<'a> {
     pub fn read(table: &'a Table, spec: &Spec) -> Result<Self> {
-        let (count, source) = (table.rows(), &table.source);
-        if count == 0 {
-            fail!(Input, "{source} has no rows");
-        }
-        let (mut ids, mut first_rows, mut unit_of_row) = (None, Vec::new(), Vec::with_capacity(count));
-        if let Some(name) = &spec.id {
-            let (column, mut seen) = (table.column(name)?, Ids::default());
-            for row in 0..count {
-                let Some(id) = column.id(row) else {
-                    fail!(
-                        Input,
-                        "row {} of {source} has no id in column {name}; fill it in or remove the row",
-                        row + 1
-                    );
-                };
-                unit_of_row.push(seen.insert(id));
-                if seen.len() > first_rows.len() {
-                    first_rows.push(row as u32);
-                }
-            }
-            ids = Some((column, seen));
-        } else {
-            unit_of_row.extend(0..count as u32);
-            first_rows.clone_from(&unit_of_row);
-        }
+        let (id, mut units) = (spec.id.as_deref(), table.units(spec.id.as_deref(), false)?);
         let periods =
-            spec.time.as_ref().map_or_else(|| Ok(Periods::single(count)), |name| Periods::read(table, name))?;
-        let mut keys = Self { table, ids, first_rows, periods, starts: Vec::new(), rows: Vec::new() };
-        keys.arrange(&unit_of_row, spec)?;
+            spec.time.as_ref().map_or_else(|| Ok(Periods::single(table.rows())), |name| Periods::read(table, name))?;
+        if units.1.len() * periods.labels.len() > table.rows() {
+            // One id in two spellings looks like two units with gaps.
+            units = Some(table.units(id, true)?).filter(|loose| loose.1.len() < units.1.len()).unwrap_or(units);
+        }
+        let mut keys = Self::new(table, spec, units.0, units.1, periods)?;
+        keys.arrange(&units.2, spec)?;
         Ok(keys)
+    }
+
+    /// The units alone, however many rows each has.
+    #[cfg(feature = "cli")]
+    pub fn of_units(table: &'a Table, spec: &Spec) -> Result<Self> {
+        let (ids, first_rows, _) = table.units(spec.id.as_deref(), false)?;
+        Self::new(table, spec, ids, first_rows, Periods::single(0))
+    }
+
+    fn new(table: &'a Table, spec: &Spec, ids: Option<Ids>, first_rows: Vec<u32>, periods: Periods) -> Result<Self> {
+        let column = spec.id.as_ref().map(|name| table.column(name)).transpose()?;
+        Ok(Self { table, ids: column.zip(ids), first_rows, periods, starts: Vec::new(), rows: Vec::new() })
     }
 
     fn arrange(&mut self, unit_of_row: &[u32], spec: &Spec) -> Result<()> {
@@ -119,66 +110,5 @@ impl<'a> Keys<'a> {
         (0..self.periods.labels.len())
             .flat_map(|period| starts.iter().map(move |&start| self.rows[start as usize + period]))
             .collect()
-    }
-
-    /// The position in W of each unit, and how many units of W the data lack. Unnamed islands come after the rest.
-    pub fn positions(&self, weights: &Weights, missing: Missing) -> Result<(Vec<u32>, usize)> {
-        let (data, file) = (&self.table.source, &weights.source);
-        let by_position;
-        let ids = match &self.ids {
-            Some((_, ids)) => ids,
-            None if self.units() != weights.units() => {
-                fail!(
-                    Input,
-                    "{data} has {} but {file} has {}; name the column that matches them with --id",
-                    counted(self.units(), "row"),
-                    counted(weights.units(), "unit")
-                )
-            }
-            None if weights.unnamed == 0 => return Ok(((0..self.units() as u32).collect(), 0)),
-            None => {
-                let first = i64::from(weights.ids.position(&Id::Whole(0)).is_none());
-                by_position = (first..first + self.units() as i64).map(Id::Whole).collect::<Ids>();
-                if weights.ids.iter().any(|id| by_position.position(id).is_none()) {
-                    fail!(
-                        Input,
-                        "{file} leaves out its islands, so its units have no order; name the column of ids with --id"
-                    );
-                }
-                &by_position
-            }
-        };
-        let mut strangers = Vec::new();
-        let position = |(unit, id): (usize, &Id)| {
-            weights.ids.position(id).unwrap_or_else(|| {
-                strangers.push(unit as u32);
-                (weights.ids.len() + strangers.len() - 1) as u32
-            })
-        };
-        let positions: Vec<u32> = ids.iter().enumerate().map(position).collect();
-        if strangers.len() > weights.unnamed {
-            let (count, shown) =
-                (counted(strangers.len(), "id"), listing(strangers.iter().map(|&unit| self.label(unit))));
-            let islands = if weights.unnamed > 0 {
-                format!(", which has room for {}", counted(weights.unnamed, "island"))
-            } else {
-                String::new()
-            };
-            fail!(
-                Input,
-                "{data} has {count} ({shown}) not in {file}{islands}; correct the ids, or check that --id is the column that W uses"
-            );
-        }
-        let absent = weights.units() - positions.len();
-        if absent > 0 && missing == Missing::Error {
-            let named = listing(weights.ids.iter().filter(|id| ids.position(id).is_none()));
-            let shown = if named.is_empty() { "islands".into() } else { named };
-            fail!(
-                Input,
-                "{file} has {} ({shown}) not in {data}; add the rows, or subset W with --missing drop",
-                counted(absent, "unit")
-            );
-        }
-        Ok((positions, absent))
     }
 }

@@ -4,6 +4,7 @@ mod columns;
 mod effects;
 mod factor;
 mod keys;
+mod matching;
 mod periods;
 mod rank;
 mod sample;
@@ -11,3 +12,5 @@ mod sample;
 pub(crate) use columns::{Between, Design, Layout, Regressor, Residuals, Role};
 pub(crate) use effects::{Groups, unit_means};
 pub(crate) use sample::Sample;
+#[cfg(feature = "cli")]
+pub(crate) use {keys::Keys, matching::Match};

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use rayon::prelude::*;
 
 use super::keys::Keys;
+use super::matching::Match;
 use crate::error::{Result, counted, fail, listing};
 use crate::formula::{Atom, Expr, Formula, Frame, Variable};
 use crate::spec::{Missing, Spec};
 use crate::table::Table;
-use crate::weights::{Map, Weights, graph};
+use crate::weights::{Map, Order, Weights, graph};
 
 pub(crate) struct Sample {
     pub units: usize,
@@ -25,27 +26,28 @@ pub(crate) struct Sample {
     /// One for each of the weights given.
     pub maps: Vec<Arc<Map>>,
     pub notes: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 impl Sample {
     pub fn new(table: &Table, formula: &Formula, spec: &Spec, weights: &[&Weights]) -> Result<Self> {
+        if spec.unit_order.is_some()
+            && (spec.id.is_none() || weights.iter().all(|weights| weights.order != Order::Unnamed))
+        {
+            fail!(Usage, "--unit-order is for --id with weights that have no ids; leave it out");
+        }
         let (keys, order) = rayon::join(
             || Keys::read(table, spec),
             || weights.first().map(|first| graph::locality_order(&first.matrix)),
         );
         let keys = keys?;
         let mut notes = table.notes.clone();
-        let mut positions = Vec::new();
+        let (mut positions, mut warnings) = (Vec::new(), Vec::new());
         for weights in weights {
-            let (found, absent) = keys.positions(weights, spec.missing)?;
-            positions.push(found);
-            notes.extend_from_slice(&weights.notes);
-            if absent > 0 {
-                notes.push(format!("left out {} of {} that the data lack", counted(absent, "unit"), weights.source));
-            }
-            if spec.id.is_none() {
-                notes.push(format!("without --id, the i-th row is taken to be the i-th unit of {}", weights.source));
-            }
+            let found = Match::new(&keys, weights, spec)?;
+            positions.push(found.positions);
+            notes.extend(found.notes);
+            warnings.extend(found.warnings);
         }
         let previous = spec.dynamic.map(|_| Atom {
             value: Expr::Lag(Box::new(formula.response.value.clone()), 1),
@@ -121,6 +123,7 @@ impl Sample {
             terms,
             maps,
             notes,
+            warnings,
         })
     }
 }

@@ -111,7 +111,8 @@ impl Problem<'_> {
         let total = spread(&sample.response.values);
         let r2 = (total > 0.0).then(|| 1.0 - dot(&outcome.residuals.e, &outcome.residuals.e) / total);
         let squared_correlation = squared_correlation(design, outcome.unpredicted);
-        let mut warnings = [design.warnings.clone(), outcome.warnings, outcome.tests.warnings].concat();
+        let mut warnings =
+            [sample.warnings.clone(), design.warnings.clone(), outcome.warnings, outcome.tests.warnings].concat();
         if r2.is_none() || squared_correlation.is_none() {
             warnings.push("y or its prediction from X does not vary, so a measure of fit does not exist".into());
         }
@@ -124,7 +125,7 @@ impl Problem<'_> {
         }
         let Residuals { e, effects, .. } = outcome.residuals;
         Ok(Fit {
-            schema: 1,
+            schema: crate::fit::SCHEMA,
             formula: spec.formula.clone(),
             response: sample.response.name.clone(),
             model: spec.model,

@@ -54,6 +54,17 @@ pub(super) fn number(cell: &str, decimal: char) -> Option<f64> {
     ))
 }
 
+/// A weight between white space, where a comma can only be a decimal mark.
+pub(super) fn weight(word: &str) -> Option<f64> {
+    plain_number(word).or_else(|| number(word, ','))
+}
+
+/// A number as text that cannot be taken for one with a thousands separator.
+pub(super) fn written(value: f64) -> String {
+    let text = if value.is_nan() { String::new() } else { value.to_string() };
+    if text.split_once('.').is_some_and(|(_, decimals)| decimals.len() == 3) { text + "0" } else { text }
+}
+
 /// What the cells of a column say about the decimal mark.
 #[derive(Default)]
 struct Evidence {

@@ -4,47 +4,48 @@ use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-use super::ReadOptions;
+use super::{File, ReadOptions};
 use crate::error::{Result, fail};
 
-/// The text of a file with `\n` or `\r\n` line ends, and a note if its encoding had to be guessed.
-pub(super) fn decode<'a>(
-    bytes: &'a [u8],
-    source: &str,
-    options: &ReadOptions,
-) -> Result<(Cow<'a, str>, Option<String>)> {
-    let named = match &options.encoding {
-        Some(label) => match Encoding::for_label_no_replacement(label.as_bytes()) {
-            None => fail!(Usage, "--encoding {label} is not known; try a name such as windows-1252 or shift_jis"),
-            known => known,
-        },
-        None => None,
-    };
-    let marked = Encoding::for_bom(bytes).or_else(|| unmarked_utf16(bytes).map(|encoding| (encoding, 0)));
-    let (encoding, mark) = marked.unwrap_or((UTF_8, 0));
-    let strictly =
-        |encoding: &'static Encoding| encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
-    let (mut decoded, mut note) = (strictly(encoding), None);
-    if decoded.is_none() && marked.is_none() {
-        decoded = strictly(named.unwrap_or(WINDOWS_1252));
-        note = named
-            .is_none()
-            .then(|| format!("{source} is not Unicode and was read as windows-1252; --encoding names another"));
+/// The encoding that the user named.
+pub(super) fn named_encoding(options: &ReadOptions) -> Result<Option<&'static Encoding>> {
+    let Some(label) = &options.encoding else { return Ok(None) };
+    match Encoding::for_label_no_replacement(label.as_bytes()) {
+        None => fail!(Usage, "--encoding {label} is not known; try a name such as windows-1252 or shift_jis"),
+        known => Ok(known),
     }
-    let Some(mut text) = decoded.filter(|text| memchr::memchr(0, text.as_bytes()).is_none()) else {
-        fail!(
-            Input,
-            "{source} is not text in a known encoding; save it as UTF-8, or name the encoding with --encoding"
-        );
-    };
-    if memchr::memchr_iter(b'\r', text.as_bytes()).any(|at| text.as_bytes().get(at + 1) != Some(&b'\n')) {
-        text = Cow::Owned(text.replace("\r\n", "\n").replace('\r', "\n"));
+}
+
+impl File<'_> {
+    /// The text, with `\n` or `\r\n` line ends, and a note if its encoding had to be guessed.
+    pub fn text(&self) -> Result<(Cow<'_, str>, Option<String>)> {
+        let (bytes, source, named) = (&self.bytes[..], &self.name, named_encoding(self.options)?);
+        let marked = Encoding::for_bom(bytes).or_else(|| unmarked_utf16(bytes).map(|encoding| (encoding, 0)));
+        let (encoding, mark) = marked.unwrap_or((UTF_8, 0));
+        let strictly =
+            |encoding: &'static Encoding| encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
+        let (mut decoded, mut note) = (strictly(encoding), None);
+        if decoded.is_none() && marked.is_none() {
+            decoded = strictly(named.unwrap_or(WINDOWS_1252));
+            note = named
+                .is_none()
+                .then(|| format!("{source} is not Unicode and was read as windows-1252; --encoding names another"));
+        }
+        let Some(mut text) = decoded.filter(|text| memchr::memchr(0, text.as_bytes()).is_none()) else {
+            fail!(
+                Input,
+                "{source} is not text in a known encoding; save it as UTF-8, or name the encoding with --encoding"
+            );
+        };
+        if memchr::memchr_iter(b'\r', text.as_bytes()).any(|at| text.as_bytes().get(at + 1) != Some(&b'\n')) {
+            text = Cow::Owned(text.replace("\r\n", "\n").replace('\r', "\n"));
+        }
+        if text.ends_with('\x1a') {
+            // The end-of-file mark of old DOS programs.
+            text.to_mut().pop();
+        }
+        Ok((text, note))
     }
-    if text.ends_with('\x1a') {
-        // The end-of-file mark of old DOS programs.
-        text.to_mut().pop();
-    }
-    Ok((text, note))
 }
 
 /// UTF-16 without a byte order mark shows in the zero half of its ASCII characters.

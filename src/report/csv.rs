@@ -31,7 +31,10 @@ pub(crate) fn number(value: Option<f64>) -> String {
     })
 }
 
-pub(super) fn fit(fit: &Fit) -> String {
+pub(super) const HEADER: [&str; 9] =
+    ["section", "name", "horizon", "estimate", "std_error", "statistic", "p", "df", "df2"];
+
+pub(super) fn rows(fit: &Fit) -> Vec<Vec<String>> {
     let mut rows: Vec<Vec<String>> = Vec::new();
     let mut add = |section: &str, name: &str, horizon: String, numbers: &[Option<f64>]| {
         let numbers = (0..6).map(|at| number(numbers.get(at).copied().flatten()));
@@ -77,7 +80,7 @@ pub(super) fn fit(fit: &Fit) -> String {
         [("largest_eigenvalue", Some(all.largest_eigenvalue)), ("unstable_draws", Some(all.unstable_draws))]
     });
     measures.into_iter().chain(dynamic).for_each(|(name, value)| add("fit", name, String::new(), &[value]));
-    table(&["section", "name", "horizon", "estimate", "std_error", "statistic", "p", "df", "df2"], rows)
+    rows
 }
 
 /// The observed and fitted values and the residual of each row that was used, after its keys or its row number.

@@ -32,11 +32,15 @@ fn escape(text: &str) -> String {
 }
 
 fn number(number: &str, stars: Option<&str>) -> String {
-    if !number.contains(|c: char| c.is_ascii_digit()) {
+    if !number.contains(|c: char| c.is_ascii_digit())
+        || !number.chars().all(|c| c.is_ascii_digit() || "-.,e()< ".contains(c))
+    {
         return escape(number);
     }
+    let (number, close) = number.strip_suffix(')').map_or((number, ""), |open| (open, ")"));
     let digits =
-        number.split_once('e').map_or(number.into(), |(digits, power)| format!("{digits}\\times 10^{{{power}}}"));
+        number.split_once('e').map_or(number.into(), |(digits, power)| format!("{digits}\\times 10^{{{power}}}"))
+            + close;
     // Stars hang outside the column, so that digits stay aligned.
     let stars =
         stars.filter(|stars| !stars.is_empty()).map_or(String::new(), |stars| format!("\\rlap{{$^{{{stars}}}$}}"));

@@ -2,6 +2,8 @@
 
 #[cfg(feature = "cli")]
 mod benchmark;
+#[cfg(feature = "cli")]
+pub(crate) mod comparison;
 pub(crate) mod csv;
 pub(crate) mod document;
 mod latex;
@@ -10,6 +12,8 @@ mod summary;
 #[cfg(feature = "cli")]
 mod svg;
 mod text;
+#[cfg(feature = "cli")]
+mod weights;
 
 use document::Document;
 
@@ -37,7 +41,7 @@ impl Fit {
     pub fn render(&self, format: Format) -> String {
         match format {
             Format::Json => json(self),
-            Format::Csv => csv::fit(self),
+            Format::Csv => csv::table(&csv::HEADER, csv::rows(self)),
             _ => summary::document(self).render(format),
         }
     }

@@ -26,7 +26,9 @@ pub(super) fn document(fit: &Fit) -> Document {
         StdErrors::Qml => " Standard errors allow for skewness and kurtosis.",
         StdErrors::Robust => " Standard errors allow each unit its own variance.",
     };
-    let mut grids: Vec<Grid> = [coefficients(fit), variances(fit), measures(fit)]
+    let measured =
+        measures(fit).into_iter().filter_map(|(name, value)| Some(vec![Cell::text(name), Cell::number(value?)]));
+    let mut grids: Vec<Grid> = [coefficients(fit), variances(fit), Grid::new(&["Fit", "Value"], measured)]
         .into_iter()
         .chain(horizons.map(of_horizon))
         .chain([tests(fit)])
@@ -114,9 +116,9 @@ fn variances(fit: &Fit) -> Grid {
     )
 }
 
-fn measures(fit: &Fit) -> Grid {
+pub(super) fn measures(fit: &Fit) -> [(&'static str, Option<String>); 6] {
     let decimals = |value: Option<f64>, decimals: usize| value.map(|value| format!("{value:.decimals$}"));
-    let rows = [
+    [
         ("Observations", Some(fit.n_obs.to_string())),
         (
             "sigma2",
@@ -126,11 +128,7 @@ fn measures(fit: &Fit) -> Grid {
         ("AIC", decimals(fit.aic, 2)),
         ("R2", decimals(fit.r2, 4)),
         ("Squared correlation", decimals(fit.squared_correlation, 4)),
-    ];
-    Grid::new(
-        &["Fit", "Value"],
-        rows.into_iter().filter_map(|(name, value)| Some(vec![Cell::text(name), Cell::number(value?)])),
-    )
+    ]
 }
 
 fn impacts(title: &str, rows: Vec<&Impact>) -> Grid {

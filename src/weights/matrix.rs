@@ -47,6 +47,14 @@ impl Rows {
         Self { starts, columns, values }
     }
 
+    /// From the `(column, value)` entries of each row.
+    pub fn from_lists(lists: &[impl AsRef<[(u32, f64)]> + Sync]) -> Self {
+        let fill = |row: usize, columns: &mut [u32], values: &mut [f64]| {
+            lists[row].as_ref().iter().enumerate().for_each(|(at, &entry)| (columns[at], values[at]) = entry);
+        };
+        Self::build(lists.len(), |row| lists[row].as_ref().len(), fill)
+    }
+
     /// Gathers `(row, column, value)` entries in any order. Repeats are kept.
     pub fn from_entries(size: usize, entries: impl Iterator<Item = (u32, u32, f64)> + Clone) -> Self {
         let mut next = vec![0; size + 1];

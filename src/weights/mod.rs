@@ -4,6 +4,9 @@ pub(crate) mod extremes;
 pub(crate) mod graph;
 mod map;
 pub(crate) mod matrix;
+#[cfg(feature = "cli")]
+pub(crate) mod reshape;
+pub(crate) mod rules;
 
 pub(crate) use map::Map;
 use matrix::{Matrix, Rows};
@@ -12,17 +15,37 @@ use rayon::prelude::*;
 use crate::error::{Result, counted, fail};
 use crate::ids::{Id, Ids};
 
+/// The most units that a file may declare.
+const MOST_UNITS: usize = 50_000_000;
+
+/// What tells which unit a row of W is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Order {
+    Ids,
+    /// Nothing: the file has no ids.
+    Unnamed,
+    /// W was built from the rows of the data.
+    Rows,
+}
+
 /// Who neighbours whom and how much, before normalization.
 #[derive(Debug, Clone)]
 pub struct Weights {
     /// The file's name, for messages.
     pub(crate) source: String,
+    pub(crate) order: Order,
+    /// Empty if the rows are unnamed.
     pub(crate) ids: Ids,
+    /// The column of the data that the ids are said to come from.
+    pub(crate) id_column: Option<String>,
+    /// The width to which ids were padded with zeros.
+    pub(crate) padding: usize,
     /// Positive weights off the diagonal.
     pub(crate) matrix: Matrix,
     /// Islands that a list of links counts but cannot name. Their ids come from the data.
     pub(crate) unnamed: usize,
     pub(crate) notes: Vec<String>,
+    pub(crate) warnings: Vec<String>,
 }
 
 impl Weights {
@@ -47,6 +70,44 @@ impl Weights {
         Self::from_positions("the weights", known, &checked)
     }
 
+    /// Weights from links between ids. Ids that are positions give the order of the units, whatever that of the links.
+    pub(crate) fn from_named_links(source: &str, links: &[(Id, Id, f64)]) -> Result<Self> {
+        let mut ids: Ids = links.iter().map(|link| &link.0).chain(links.iter().map(|link| &link.1)).cloned().collect();
+        let mut sorted: Vec<Id> = ids.iter().cloned().collect();
+        sorted.sort_unstable();
+        if sorted
+            .first()
+            .zip(sorted.last())
+            .is_some_and(|(first, last)| *first >= Id::Whole(0) && *last <= Id::Whole(ids.len() as i64))
+        {
+            ids = sorted.into_iter().collect();
+        }
+        let position = |id: &Id| ids.position(id).unwrap_or_default();
+        let links: Vec<_> =
+            links.par_iter().map(|(from, to, weight)| (position(from), position(to), *weight)).collect();
+        Self::from_positions(source, ids, &links)
+    }
+
+    pub(crate) fn without_ids(source: &str, size: usize, links: &[(u32, u32, f64)]) -> Result<Self> {
+        Ok(Self {
+            order: Order::Unnamed,
+            ..Self::from_rows(source, Ids::default(), Rows::from_entries(size, links.iter().copied()))?
+        })
+    }
+
+    /// Refuses a size that a file declares, before anything of that size is made.
+    pub(crate) fn check_units(source: &str, units: usize) -> Result<()> {
+        if !(1..=MOST_UNITS).contains(&units) {
+            fail!(Input, "{source} declares {units} units, and the limits are 1 and {MOST_UNITS}; check its header");
+        }
+        Ok(())
+    }
+
+    /// A unit's id as it was written or, without ids, its number.
+    pub(crate) fn label(&self, unit: usize) -> String {
+        label(&self.ids, unit, self.padding)
+    }
+
     pub(crate) fn from_positions(source: &str, ids: Ids, links: &[(u32, u32, f64)]) -> Result<Self> {
         let rows = Rows::from_entries(ids.len(), links.iter().copied());
         Self::from_rows(source, ids, rows)
@@ -54,7 +115,7 @@ impl Weights {
 
     /// Checks the links, and removes the diagonal and zeros.
     pub(crate) fn from_rows(source: &str, ids: Ids, mut rows: Rows) -> Result<Self> {
-        let size = ids.len();
+        let size = rows.starts.len() - 1;
         let plain = |row: usize| {
             let (columns, values) = rows.row(row);
             columns.is_sorted_by(|a, b| a < b)
@@ -67,13 +128,14 @@ impl Weights {
             for row in 0..size {
                 let (columns, values) = rows.row(row);
                 for (at, (&column, &value)) in columns.iter().zip(values).enumerate() {
-                    let (from, to) = (ids.get(row), ids.get(column as usize));
+                    let link = || format!("from {} to {}", label(&ids, row, 0), label(&ids, column as usize, 0));
                     if at > 0 && columns[at - 1] == column {
-                        fail!(Input, "{source} has the link from {from} to {to} twice; keep one");
+                        fail!(Input, "{source} has the link {} twice; keep one", link());
                     } else if !(value >= 0.0 && value.is_finite()) {
                         fail!(
                             Input,
-                            "in {source}, the link from {from} to {to} weighs {value}; weights are finite and not negative"
+                            "in {source}, the link {} weighs {value}; weights are finite and not negative",
+                            link()
                         );
                     } else if value > 0.0 && column as usize == row {
                         diagonal += 1;
@@ -90,12 +152,22 @@ impl Weights {
             }
             rows = Rows::from_entries(size, kept.iter().copied());
         }
-        Ok(Self { source: source.into(), ids, matrix: rows.finish(), unnamed: 0, notes })
+        Ok(Self {
+            source: source.into(),
+            order: Order::Ids,
+            ids,
+            id_column: None,
+            padding: 0,
+            matrix: rows.finish(),
+            unnamed: 0,
+            notes,
+            warnings: Vec::new(),
+        })
     }
 
     /// The number of units, islands included.
     pub fn units(&self) -> usize {
-        self.ids.len() + self.unnamed
+        self.matrix.size() + self.unnamed
     }
 
     /// The weights as a matrix that a [`Backend`](crate::backend::Backend) can upload.
@@ -106,5 +178,13 @@ impl Weights {
     /// The number of links; a pair of mutual neighbours has two.
     pub fn links(&self) -> usize {
         self.matrix.links()
+    }
+}
+
+fn label(ids: &Ids, unit: usize, padding: usize) -> String {
+    match (unit < ids.len()).then(|| ids.get(unit)) {
+        Some(Id::Whole(whole)) => format!("{whole:0padding$}"),
+        Some(text) => text.to_string(),
+        None => (unit + 1).to_string(),
     }
 }

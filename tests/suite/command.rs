@@ -149,3 +149,97 @@ fn bench_compares_every_backend() {
     assert!(std::fs::read_to_string(folder.path().join("chart.svg")).unwrap().starts_with("<svg"));
     assert!(run(&folder, "bench -w w.gal --repeats 1").out.contains("memory bandwidth"));
 }
+
+#[test]
+fn data_come_from_standard_input_too() {
+    let folder = folder();
+    let piped = run_with(&folder, &FIT.replace("data.csv", "-"), |command| {
+        command.stdin(std::fs::File::open(folder.path().join("data.csv")).unwrap())
+    });
+    assert_eq!((piped.status, piped.out), (0, run(&folder, FIT).out));
+}
+
+#[test]
+fn weights_survive_every_conversion() {
+    let folder = folder();
+    save(&folder, "w.gal", gal().replace("10", "0010").replace("00100010", "001010"));
+    assert_eq!(run(&folder, "weights w.gal --data data.csv --id id --size id -o sized.gwt").status, 0);
+    let fit = |name: &str| {
+        Fit::from_json(&run(&folder, &format!("{} --format json", FIT.replace("w.gal", name))).out).unwrap()
+    };
+    for (source, extension) in ["gwt", "mtx", "csv", "txt", "swm"]
+        .map(|extension| ("sized.gwt", extension))
+        .into_iter()
+        .chain([("w.gal", "gal")])
+    {
+        let done = run(&folder, &format!("weights {source} --data data.csv --id id -o out.{extension}"));
+        assert_eq!(done.status, 0, "{}", done.said);
+        crate::assert_same_fit(&fit(&format!("out.{extension}")), &fit(source), 1e-9, 1e-9);
+    }
+    assert_eq!(run(&folder, "weights w.gal -o padded.gal").status, 0);
+    assert!(std::fs::read_to_string(folder.path().join("padded.gal")).unwrap().contains("\n001001 3\n"));
+    assert!(run(&folder, "weights sized.gwt --data data.csv --id id -o out.gal").said.contains("holds no weights"));
+}
+
+#[test]
+fn weights_are_reshaped_and_described() {
+    let folder = folder();
+    // A chain of five units, with a link one way from the sixth, and an island.
+    save(&folder, "chain.gal", "7\n1 1 2\n2 2 1 3\n3 2 2 4\n4 2 3 5\n5 1 4\n6 1 5\n7 0\n");
+    let describe = |more: &str| {
+        serde_json::from_str::<serde_json::Value>(&run(&folder, &format!("weights chain.gal --format json {more}")).out)
+            .unwrap()
+    };
+    let plain = describe("");
+    assert_eq!(plain["neighbour_counts"], serde_json::json!([[0, 1], [1, 3], [2, 3]]));
+    assert!(
+        plain["islands"][0] == "7"
+            && plain["n_components"] == 2
+            && plain["one_way_links"] == 1
+            && plain["symmetric"] == false
+    );
+    assert_eq!(
+        [describe("--mutual --order 2"), describe("--mutual --order 2 --cumulative")].map(|all| all["n_links"].clone()),
+        [8, 18]
+    );
+    // The largest eigenvalue of a chain of n is 2 cos(pi / (n + 1)).
+    let range = &describe("--mutual --normalize none")["rho_range"];
+    [-0.5, 0.5].iter().enumerate().for_each(|(end, half)| {
+        assert_close(range[end].as_f64().unwrap(), half / (std::f64::consts::PI / 7.0).cos(), 1e-6, end)
+    });
+    save(&folder, "sizes.csv", "id,people\n1,10\n2,20\n3,30\n4,40\n5,50\n6,60\n7,70\n");
+    assert_eq!(
+        run(&folder, "weights chain.gal --data sizes.csv --id id --size people --normalize row -o out.csv").status,
+        0
+    );
+    assert!(std::fs::read_to_string(folder.path().join("out.csv")).unwrap().contains("\n2,1,0.25\n2,3,0.75\n"));
+}
+
+#[test]
+fn saved_fits_go_side_by_side() {
+    let folder = folder();
+    ["sar", "sdm"]
+        .into_iter()
+        .for_each(|model| assert_eq!(run(&folder, &format!("{FIT} --model {model} -o {model}.json")).status, 0));
+    let print = |format: &str| run(&folder, &format!("table sar.json sdm.json --format {format}")).out;
+    let text = print("text");
+    let cells = |name: &str| text.lines().find(|line| line.starts_with(name)).unwrap().split_whitespace().count() - 1;
+    assert!(cells("rho") == 2 && cells("W*x2") == 1 && text.find("W*x2") < text.find("rho"), "{text}");
+    assert!(print("latex").contains("Model & sar & sdm") && print("markdown").contains("| Coefficient | sar | sdm |"));
+    assert!(print("csv").contains("\nsdm,coefficient,rho,") && print("json").contains("\"name\": \"sdm\""));
+    assert!(run(&folder, "table sar.json data.csv").said.contains("data.csv: this is not a fit"));
+}
+
+#[test]
+fn every_command_has_an_example_and_completions() {
+    let folder = folder();
+    let script = run(&folder, "completions bash").out;
+    for command in ["fit", "weights", "table", "bench", "devices", "completions"] {
+        assert!(
+            run(&folder, &format!("{command} --help")).out.contains(&format!("\n  geolag {command} "))
+                && script.contains(command),
+            "{command}"
+        );
+    }
+    assert_eq!(run(&folder, &format!("{FIT} --coords x1,x2")).status, 2);
+}

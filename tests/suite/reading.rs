@@ -95,7 +95,7 @@ fn recast(separator: &str, cell: impl Fn(usize, &str) -> String) -> String {
     csv().lines().enumerate().map(line).collect()
 }
 
-fn encodings(text: &str) -> Vec<Vec<u8>> {
+pub fn encodings(text: &str) -> Vec<Vec<u8>> {
     let utf16 =
         |mark: &str, bytes: fn(u16) -> [u8; 2]| format!("{mark}{text}").encode_utf16().flat_map(bytes).collect();
     vec![
@@ -112,7 +112,7 @@ fn encodings(text: &str) -> Vec<Vec<u8>> {
 }
 
 #[test]
-fn encodings_and_line_ends_change_nothing() {
+pub fn encodings_and_line_ends_change_nothing() {
     encodings(&csv()).into_iter().for_each(|data| assert_clean(fit_data(data)));
     for (name, text) in [("w.gal", gal()), ("W.GWT", gwt())] {
         encodings(&text)
@@ -266,4 +266,40 @@ proptest! {
     fn damaged_text_never_panics(data in damaged(csv().into()), gal in damaged(gal().into()), gwt in damaged(gwt().into())) {
         prop_assert!(is_sound(fit_data(data)) && is_sound(fit_weights("w.gal", gal)) && is_sound(fit_weights("w.gwt", gwt)));
     }
+}
+
+#[test]
+fn ids_match_in_another_letter_case() {
+    let named = |text: String, prefix: &str| {
+        (1001..1018).fold(text, |text, id| {
+            text.replace(&format!("\n{id}"), &format!("\n{prefix}{id}"))
+                .replace(&format!(" {id}"), &format!(" {prefix}{id}"))
+        })
+    };
+    for data in [named(csv(), "new york "), named(csv(), "New York ").replacen("New York", "NEW YORK", 20)] {
+        let got = fit_files(data, "w.gal", named(gal(), "NEW_YORK_"), &ReadOptions::default());
+        assert!(got.as_ref().unwrap().notes[0].contains("letter case"));
+        assert_clean(got);
+    }
+}
+
+#[test]
+fn a_match_that_the_data_contradict_does_not_pass_silently() {
+    let folder = TempDir::new().unwrap();
+    let (weights, y) = (Weights::read(save(&folder, "w.gal", gal())).unwrap(), crate::maps::Noise::new(1).normal(17));
+    let table =
+        Table::new().with_numbers("y", y).unwrap().with_numbers("id", (1001..1018).rev().map(f64::from)).unwrap();
+    let mut spec = Spec::new("y ~ 1");
+    assert_refused(Estimation::new(&table, &spec).weights(&weights).run(), &["another order", "--id id"]);
+    let table = table.with_numbers("other", (1001..1018).map(f64::from)).unwrap();
+    spec.id = Some("other".into());
+    assert!(Estimation::new(&table, &spec).weights(&weights).run().unwrap().warnings[0].contains("those of column id"));
+}
+
+#[test]
+fn another_code_page_is_named() {
+    let mut options = ReadOptions::default();
+    options.encoding = Some("macintosh".into());
+    let bytes: Vec<u8> = csv().chars().map(|c| if c == 'é' { 0x8e } else { c as u8 }).collect();
+    assert_clean(fit_files(bytes, "w.gal", gal(), &options));
 }

@@ -2,20 +2,24 @@
 
 use rayon::prelude::*;
 
-use super::text;
 use crate::error::{Result, excerpt, fail};
 use crate::ids::Id;
+use crate::io::text;
 
-/// The number of units that the first line announces (`N`, or `0 N LAYER COLUMN`), and the text after that line.
-pub(super) fn header<'a>(text: &'a str, source: &str) -> Result<(usize, &'a str)> {
+/// The number of units that the first line announces (`N`, or `0 N LAYER COLUMN`), the column if it names one, and
+/// the text after that line.
+pub(super) fn header<'a>(text: &'a str, source: &str) -> Result<(usize, Option<String>, &'a str)> {
     let text = text.trim_start();
     let (line, body) = text.split_once('\n').unwrap_or((text, ""));
-    let count = match line.split_whitespace().collect::<Vec<_>>()[..] {
+    let words: Vec<&str> = line.split_whitespace().collect();
+    let count = match words[..] {
         [count] | ["0", count, ..] => count.parse::<u32>().ok(),
         _ => None,
     };
     match count {
-        Some(count @ 1..) => Ok((count as usize, body)),
+        Some(count @ 1..) => {
+            Ok((count as usize, words.last().filter(|_| words.len() > 3).map(|&name| name.into()), body))
+        }
         _ => fail!(
             Input,
             "{source} starts with {}, not with the number of units or with '0 N LAYER ID'",

@@ -9,7 +9,7 @@ use crate::weights::Weights;
 use crate::weights::matrix::Rows;
 
 pub(super) fn parse(text: &str, source: &str) -> Result<Weights> {
-    let (units, body) = header(text, source)?;
+    let (units, id_column, body) = header(text, source)?;
     let words = Words::read(body);
     let quoted = |at: usize| excerpt(&words.id(at).to_string());
     let mut ids = Ids::default();
@@ -69,5 +69,5 @@ pub(super) fn parse(text: &str, source: &str) -> Result<Weights> {
             }
         }
     }
-    Weights::from_rows(source, ids, rows)
+    Ok(Weights { id_column, ..Weights::from_rows(source, ids, rows)? })
 }

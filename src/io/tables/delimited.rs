@@ -3,8 +3,9 @@
 use csv::ByteRecord;
 use rayon::prelude::*;
 
-use super::{ReadOptions, numerals, text};
 use crate::error::{Result, counted, fail};
+use crate::io::records::{self, cell_text, declared_separator, detect_separator, first_records, usual_width};
+use crate::io::{ReadOptions, numerals, text};
 use crate::table::{Column, Table, Texts, is_missing, plain_number};
 
 pub(super) fn parse(text: &str, source: &str, options: &ReadOptions) -> Result<Table> {
@@ -13,7 +14,7 @@ pub(super) fn parse(text: &str, source: &str, options: &ReadOptions) -> Result<T
     }
     let (declared, text) = declared_separator(text);
     let separator = match options.separator.as_deref().map(str::as_bytes) {
-        None => declared.unwrap_or_else(|| detect_separator(text)),
+        None => declared.or_else(|| detect_separator(text)).unwrap_or(b','),
         Some(b"tab" | b"\\t") => b'\t',
         Some(&[byte]) => byte,
         Some(_) => fail!(Usage, "--separator is one ASCII character, or the word tab"),
@@ -50,64 +51,7 @@ pub(super) fn parse(text: &str, source: &str, options: &ReadOptions) -> Result<T
     numerals::interpret(&mut columns, options.decimal, (separator == b',').then_some('.'));
     let skipped = counted(header.titles, "row");
     let notes = (header.titles > 0).then(|| format!("skipped {skipped} above the header of {source}"));
-    Ok(Table { source: source.into(), columns, notes: notes.into_iter().collect() })
-}
-
-/// Excel's first line `sep=;`.
-fn declared_separator(text: &str) -> (Option<u8>, &str) {
-    match text.split_once('\n').map(|(first, rest)| (first.trim_end_matches('\r').as_bytes(), rest)) {
-        Some(([b's', b'e', b'p', b'=', separator], rest)) => (Some(*separator), rest),
-        _ => (None, text),
-    }
-}
-
-/// Calls `visit` with each record that is not blank and the offset of its end, for as long as it returns true.
-fn records(text: &str, separator: u8, mut visit: impl FnMut(&ByteRecord, usize) -> bool) {
-    let mut builder = csv::ReaderBuilder::new();
-    let mut reader = builder.delimiter(separator).has_headers(false).flexible(true).from_reader(text.as_bytes());
-    let mut record = ByteRecord::new();
-    // Reading bytes from memory into records of any length cannot fail.
-    while reader.read_byte_record(&mut record).unwrap_or(false) {
-        let blank = record.iter().all(|cell| cell.trim_ascii().is_empty());
-        if !blank && !visit(&record, reader.position().byte() as usize) {
-            break;
-        }
-    }
-}
-
-fn cell_text(cell: &[u8]) -> &str {
-    let cell = str::from_utf8(cell).unwrap_or_default().trim();
-    // A quote after a space is not a quote to the CSV reader.
-    cell.strip_prefix('"').and_then(|inner| inner.strip_suffix('"')).map_or(cell, str::trim)
-}
-
-/// The records at the top of a file, with the offsets of their ends.
-fn first_records(text: &str, separator: u8) -> Vec<(ByteRecord, usize)> {
-    let mut first = Vec::new();
-    records(text, separator, |record, end| {
-        first.push((record.clone(), end));
-        first.len() < 50
-    });
-    first
-}
-
-/// How many of the records have the commonest number of cells, and that number.
-fn usual_width(first: &[(ByteRecord, usize)]) -> (usize, usize) {
-    let with = |width: usize| first.iter().filter(|(record, _)| record.len() == width).count();
-    first.iter().map(|(record, _)| (with(record.len()), record.len())).max().unwrap_or_default()
-}
-
-/// The separator that gives most rows one width. A comma loses ties, since it may be a decimal mark.
-fn detect_separator(text: &str) -> u8 {
-    let agreeing = |&separator: &u8| match usual_width(&first_records(text, separator)) {
-        (rows, 2..) => rows,
-        _ => 0,
-    };
-    [b',', b'|', b';', b'\t']
-        .into_iter()
-        .filter(|separator| agreeing(separator) > 0)
-        .max_by_key(agreeing)
-        .unwrap_or(b',')
+    Ok(Table { source: source.into(), columns, notes: notes.into_iter().collect(), shapes: None })
 }
 
 struct Header {
@@ -157,7 +101,7 @@ impl Part {
             part.numbers.iter_mut().zip(&row).for_each(|(numbers, &number)| numbers.push(number));
             done = end;
         }
-        records(&piece[done..], separator, |record, _| {
+        records::each(&piece[done..], separator, |record, _| {
             if record.len() < width || record.iter().skip(width).any(|cell| !cell_text(cell).is_empty()) {
                 part.ragged = Some(record.len());
                 return false;
@@ -199,7 +143,7 @@ fn simple_row(bytes: &[u8], mut at: usize, separator: u8, row: &mut [f64], wordy
 fn gather_text(body: &str, separator: u8, keep: &[bool]) -> Vec<Option<Texts>> {
     let mut columns: Vec<Option<Texts>> = keep.iter().map(|&keep| keep.then(Texts::default)).collect();
     if keep.contains(&true) {
-        records(body, separator, |record, _| {
+        records::each(body, separator, |record, _| {
             for (cell, column) in record.iter().zip(&mut columns) {
                 column.iter_mut().for_each(|column| column.push(cell_text(cell)));
             }

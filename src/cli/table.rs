@@ -1,0 +1,43 @@
+//! `geolag table`.
+
+use std::path::{Path, PathBuf};
+
+use super::output::{Output, check_destinations, given, say};
+use crate::error::{Result, fail};
+use crate::io::File;
+use crate::report::comparison::compare;
+use crate::{Fit, ReadOptions};
+
+pub(super) const EXAMPLE: &str =
+    "Example, after `geolag fit ... -o sar.json` and `-o sdm.json`:\n  geolag table sar.json sdm.json --format latex";
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// Fits saved as JSON
+    #[arg(required = true, value_name = "FIT")]
+    fits: Vec<PathBuf>,
+    /// The heading of each column, separated by commas (default: the names of the files)
+    #[arg(long, value_delimiter = ',')]
+    names: Vec<String>,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub(super) fn run(Arguments { fits, names, output }: &Arguments) -> Result<()> {
+    if !names.is_empty() && names.len() != fits.len() {
+        fail!(Usage, "--names has {} names for {} fits; give one for each", names.len(), fits.len());
+    }
+    check_destinations(&given([&output.output]), &fits.iter().map(PathBuf::as_path).collect::<Vec<&Path>>())?;
+    let (options, mut columns) = (ReadOptions::default(), Vec::new());
+    for (at, path) in fits.iter().enumerate() {
+        let file = File::read(path, &options)?;
+        let fit = Fit::from_json(&file.text()?.0)
+            .map_err(|cause| crate::Error::Input(format!("in {}: {cause}", file.name)))?;
+        fit.warnings.iter().for_each(|warning| say("warning", &format!("in {}: {warning}", file.name)));
+        columns.push((
+            names.get(at).cloned().unwrap_or_else(|| path.file_stem().unwrap_or_default().to_string_lossy().into()),
+            fit,
+        ));
+    }
+    output.write(compare(&columns, output.format()), Vec::new())
+}

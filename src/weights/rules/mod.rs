@@ -1,0 +1,230 @@
+//! Weights from where the units are: by contiguity, by distance, or on a lattice.
+
+mod contiguity;
+mod lattice;
+mod points;
+
+use serde::{Deserialize, Serialize};
+
+use super::matrix::Rows;
+use super::{Order, Weights};
+use crate::error::{Error, Result, excerpt, fail};
+use crate::ids::{Id, Ids};
+use crate::io::ReadOptions;
+use crate::shapes::Place;
+use crate::table::Table;
+
+/// The most links that a rule may make: 3 GB, and several times that in a fit.
+pub(crate) const MOST_LINKS: usize = 250_000_000;
+
+/// What a rule needs to know about the geometry.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "cli", derive(clap::Args))]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct RuleOptions {
+    /// The two columns of coordinates (default: the points, or the centres of the polygons, in the data)
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Rules", value_name = "X,Y", value_delimiter = ','))]
+    pub coords: Vec<String>,
+    /// The coordinates are longitude and latitude in degrees; distances are great-circle km
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Rules"))]
+    pub lonlat: bool,
+    /// Polygons this close touch (default: 1e-9 of the map's extent)
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Rules", value_name = "DISTANCE"))]
+    pub snap: Option<f64>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Rule {
+    /// Whether a shared point is enough, or an edge is needed.
+    Contiguity {
+        corners: bool,
+    },
+    Lattice {
+        corners: bool,
+    },
+    Nearest(usize),
+    Band {
+        distance: f64,
+        inverse: bool,
+    },
+}
+
+impl Rule {
+    /// `None` if the text names a file.
+    pub fn parse(text: &str) -> Result<Option<Self>> {
+        let lower = text.trim().to_lowercase();
+        let (name, argument) =
+            lower.split_once(':').map_or((lower.as_str(), None), |(name, argument)| (name, Some(argument.trim())));
+        let distance = argument.and_then(|text| text.parse::<f64>().ok()).filter(|distance| *distance > 0.0);
+        Ok(Some(match (name, argument.and_then(|text| text.parse().ok()), distance) {
+            ("queen" | "rook", ..) if argument.is_none() => Self::Contiguity { corners: name == "queen" },
+            ("grid-queen" | "grid-rook", ..) if argument.is_none() => Self::Lattice { corners: name == "grid-queen" },
+            ("knn", Some(count @ 1..), _) => Self::Nearest(count),
+            ("band" | "idw", _, Some(distance)) => Self::Band { distance, inverse: name == "idw" },
+            ("queen" | "rook" | "grid-queen" | "grid-rook" | "knn" | "band" | "idw", ..) => {
+                fail!(
+                    Usage,
+                    "cannot read the rule {}; the rules are queen, rook, grid-queen, grid-rook, knn:6, band:50 and idw:50",
+                    excerpt(text)
+                )
+            }
+            _ => return Ok(None),
+        }))
+    }
+}
+
+impl RuleOptions {
+    /// Refuses the options that none of these weights, each a rule or a file, would use.
+    pub(crate) fn check(&self, sources: &[&str]) -> Result<()> {
+        let rules =
+            sources.iter().filter_map(|source| Rule::parse(source).transpose()).collect::<Result<Vec<Rule>>>()?;
+        let polygons = rules.iter().filter(|rule| matches!(rule, Rule::Contiguity { .. })).count();
+        if !self.coords.is_empty() && polygons == rules.len() {
+            fail!(
+                Usage,
+                "--coords is for the rules knn, band, idw, grid-queen and grid-rook; leave it out, or use one of them with -w"
+            );
+        } else if self.lonlat && rules.is_empty() {
+            fail!(Usage, "--lonlat is for a rule such as -w knn:6; a weights file is used as it is");
+        } else if self.snap.is_some_and(|snap| polygons == 0 || !(0.0..1e100).contains(&snap)) {
+            fail!(Usage, "--snap is a distance of 0 or more, for the rules queen and rook");
+        }
+        Ok(())
+    }
+}
+
+/// The units of a table: their ids, the first row of each, and the unit of each row.
+pub(crate) struct Units<'a> {
+    table: &'a Table,
+    pub ids: Ids,
+    first_rows: Vec<u32>,
+    of_row: Vec<u32>,
+}
+
+impl<'a> Units<'a> {
+    pub fn new(table: &'a Table, id: Option<&str>) -> Result<Self> {
+        let (ids, first_rows, of_row) = table.units(id, false)?;
+        Ok(Self {
+            table,
+            ids: ids.unwrap_or_else(|| (1..=table.rows() as i64).map(Id::Whole).collect()),
+            first_rows,
+            of_row,
+        })
+    }
+
+    /// One number for each unit. In a panel it must be the same in every period.
+    pub fn values(&self, name: &str) -> Result<Vec<f64>> {
+        let (column, source) = (self.table.column(name)?, &self.table.source);
+        if let Some(doubt) = &column.doubt {
+            fail!(Input, "in column {name} of {source}, {doubt}");
+        }
+        let values: Vec<f64> = self.first_rows.iter().map(|&row| column.numbers[row as usize] + 0.0).collect();
+        match (0..self.of_row.len())
+            .find(|&row| column.numbers[row] != values[self.of_row[row] as usize] || column.numbers[row].abs() > 1e100)
+        {
+            None => Ok(values),
+            Some(row) if column.numbers[row].abs() <= 1e100 => {
+                fail!(
+                    Input,
+                    "{name} of id {} changes in row {} of {source}; W needs one value for each unit",
+                    self.ids.get(self.of_row[row] as usize),
+                    row + 1
+                )
+            }
+            Some(row) => {
+                fail!(Input, "W needs a number for {name} in row {} of {source}; fill it in or remove the row", row + 1)
+            }
+        }
+    }
+
+    fn places(&self, options: &RuleOptions) -> Result<Vec<Place>> {
+        let source = &self.table.source;
+        let names: Vec<&str> = options.coords.iter().flat_map(|names| names.split(',')).map(str::trim).collect();
+        let places: Vec<Place> = match (&names[..], &self.table.shapes) {
+            ([x, y], _) => self.values(x)?.into_iter().zip(self.values(y)?).map(Place::from).collect(),
+            ([], Some(shapes)) => {
+                let lacking = |row: u32| {
+                    Error::Input(format!(
+                        "row {} of {source} has no point or polygon; remove it, or give --coords X,Y",
+                        row + 1
+                    ))
+                };
+                self.first_rows
+                    .iter()
+                    .map(|&row| shapes.centre(row as usize).ok_or_else(|| lacking(row)))
+                    .collect::<Result<_>>()?
+            }
+            _ => fail!(Usage, "this rule needs two columns of coordinates; name them with --coords X,Y"),
+        };
+        if let Some(unit) =
+            places.iter().position(|[lon, lat]| options.lonlat && (lon.abs() > 360.0 || lat.abs() > 90.0))
+        {
+            let ([lon, lat], row) = (places[unit], self.first_rows[unit] + 1);
+            fail!(
+                Input,
+                "({lon}, {lat}) in row {row} of {source} is not a longitude and a latitude; give longitude first, or leave out --lonlat"
+            );
+        }
+        Ok(places)
+    }
+}
+
+/// The links that a rule made, and what it had to decide.
+struct Made {
+    rows: Rows,
+    notes: Vec<String>,
+}
+
+pub(crate) fn check_links(rule: &str, links: f64) -> Result<()> {
+    if links > MOST_LINKS as f64 {
+        fail!(
+            Input,
+            "{rule} would make about {links:.1e} links and the limit is {MOST_LINKS}; choose fewer neighbours or a shorter distance"
+        );
+    }
+    Ok(())
+}
+
+impl Weights {
+    /// Builds W for the units of `data` by a rule: `queen`, `rook`, `knn:6`, `band:50`, `idw:50`, `grid-queen` or
+    /// `grid-rook`. `id` is the column that names the units; without it each row is one.
+    pub fn from_rule(rule: &str, data: &Table, id: Option<&str>, options: &RuleOptions) -> Result<Self> {
+        let Some(parsed) = Rule::parse(rule)? else {
+            fail!(Usage, "{} is not a rule such as queen or knn:6", excerpt(rule))
+        };
+        let units = Units::new(data, id)?;
+        let made = match parsed {
+            Rule::Contiguity { corners } => contiguity::build(&units, corners, options.snap)?,
+            Rule::Lattice { corners } => lattice::build(&units, &units.places(options)?, corners, options.lonlat)?,
+            _ => points::build(&units.ids, &units.places(options)?, parsed, rule, options.lonlat)?,
+        };
+        let mut weights = Self::from_rows(&format!("the rule {}", rule.trim()), units.ids, made.rows)?;
+        let in_degrees = options.coords.first().is_some_and(|name| name.to_lowercase().starts_with("lon"));
+        if in_degrees && !options.lonlat && matches!(parsed, Rule::Nearest(_) | Rule::Band { .. }) {
+            weights.warnings.push("the coordinates are taken to be planar; if they are degrees, add --lonlat".into());
+        }
+        weights.notes.extend(made.notes);
+        weights.padding = id.and_then(|name| data.column(name).ok()).map_or(0, |column| column.zero_padding());
+        Ok(Self {
+            id_column: id.map(str::to_owned),
+            order: if id.is_some() { Order::Ids } else { Order::Rows },
+            ..weights
+        })
+    }
+
+    /// Builds W if `source` is a rule, and reads it if that is a path.
+    pub fn open(
+        source: &str,
+        data: &Table,
+        id: Option<&str>,
+        rule: &RuleOptions,
+        reading: &ReadOptions,
+    ) -> Result<Self> {
+        if Rule::parse(source)?.is_some() {
+            Self::from_rule(source, data, id, rule)
+        } else {
+            Self::read_with(source, reading)
+        }
+    }
+}
