@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use geolag::backend::{Backend, Cpu, Probes, Program, adapters};
-use geolag::{Estimation, Logdet, Model};
-use maps::{Links, Noise, Process};
+use geolag::{Dynamic, Estimation, Fixed, Logdet, Model, Random, Spec};
+use maps::{Links, Noise, Panel, Process};
 
 fn backends() -> Vec<(String, Arc<dyn Backend>)> {
     let cpu: (String, Arc<dyn Backend>) = ("cpu".into(), Arc::new(Cpu::new()));
@@ -56,5 +56,29 @@ fn fits(criterion: &mut Criterion) {
     });
 }
 
-criterion_group! { name = all; config = Criterion::default().sample_size(10); targets = kernels, fits }
+/// Each richer panel model beside the static fit on the same data.
+fn panels(criterion: &mut Criterion) {
+    let mut group = criterion.benchmark_group("panel");
+    let process = Process { rho: 0.4, theta: 0.3, tau: 0.3, unit_effects: 1.0, ..Process::default() };
+    let (map, mut time) = (Links::queen(200), |name: &str, map: &Links, panel: &Panel, spec: &Spec| {
+        let (table, weights) = (panel.table(), map.weights());
+        group.bench_function(name, |bencher| {
+            bencher.iter(|| Estimation::new(&table, spec).weights(&weights).run().unwrap())
+        });
+    });
+    let panel = process.draw(&map, 10, 1);
+    let mut spec = panel.spec(Model::Sdm);
+    spec.fixed = Some(Fixed::Both);
+    time("40000x10/static", &map, &panel, &spec);
+    spec.dynamic = Some(Dynamic::Both);
+    time("40000x10/dynamic", &map, &panel, &spec);
+    let map = Links::triangles(56, 1);
+    let panel = Process { lambda: 0.5, unit_effects: 1.0, ..Process::default() }.draw(&map, 20, 1);
+    let mut spec = panel.spec(Model::Sem);
+    time("3136x20/fixed", &map, &panel, &spec);
+    spec.random = Some(Random::Unit);
+    time("3136x20/random", &map, &panel, &spec);
+}
+
+criterion_group! { name = all; config = Criterion::default().sample_size(10); targets = kernels, fits, panels }
 criterion_main!(all);

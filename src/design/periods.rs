@@ -81,9 +81,39 @@ impl Periods {
     }
 }
 
+/// `1 dec 2019`, `01dec2019`, `december 1, 2019` or `dec-19`, year first and in digits.
+fn with_month_as_number(label: &str) -> Option<String> {
+    const MONTHS: [&str; 12] = [
+        "january",
+        "february",
+        "march",
+        "april",
+        "may",
+        "june",
+        "july",
+        "august",
+        "september",
+        "october",
+        "november",
+        "december",
+    ];
+    let word = label.split(|c: char| !c.is_alphabetic()).find(|word| word.len() >= 3)?;
+    let month = 1 + MONTHS.iter().position(|name| name.starts_with(word))?;
+    let runs: Vec<&str> = label.split(|c: char| !c.is_ascii_digit()).filter(|run| !run.is_empty()).collect();
+    // Two digits are a year from 1950 to 2049.
+    let year = |run: &str| run.parse::<u32>().ok().map(|year| if year < 100 { 1950 + (year + 50) % 100 } else { year });
+    match runs[..] {
+        [only] => Some(format!("{}-{month}", year(only)?)),
+        [first, day] if first.len() == 4 => Some(format!("{first}-{month}-{day}")),
+        [day, last] => Some(format!("{}-{month}-{day}", year(last)?)),
+        _ => None,
+    }
+}
+
 /// A label as its runs of digits, and what is left when those are written `#`.
 fn shape(label: &str) -> (String, Vec<i64>) {
     let label = label.trim_end_matches('Z').trim_end_matches("T00:00:00").trim_end_matches(" 00:00:00").to_lowercase();
+    let label = with_month_as_number(&label).unwrap_or(label);
     let numbers =
         label.split(|c: char| !c.is_ascii_digit()).filter_map(|run| run.parse::<u32>().ok()).map(i64::from).collect();
     let mut pattern = String::new();

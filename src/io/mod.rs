@@ -66,6 +66,9 @@ impl<'a> File<'a> {
             false => (path.display().to_string(), std::fs::read(path)),
         };
         let bytes = read.map_err(|cause| Error::Input(format!("cannot read {name}: {cause}")))?;
+        if bytes.is_empty() {
+            return Err(Error::Input(format!("{name} is empty")));
+        }
         Ok(Self {
             path,
             name,

@@ -26,6 +26,20 @@ impl File<'_> {
             |encoding: &'static Encoding| encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
         let (mut decoded, mut note) = (strictly(encoding), None);
         if decoded.is_none() && marked.is_none() {
+            // Text in a code page is almost never valid UTF-8 in places, so a file that mostly is has been damaged.
+            let count = |(good, bad): (usize, usize), chunk: std::str::Utf8Chunk<'_>| {
+                (good + chunk.valid().chars().filter(|c| !c.is_ascii()).count(), bad + chunk.invalid().len())
+            };
+            if let ((good, bad), Some(first), None) =
+                (bytes.utf8_chunks().fold((0, 0), count), bytes.utf8_chunks().next(), named)
+                && good > bad
+            {
+                let line = first.valid().matches('\n').count() + 1;
+                fail!(
+                    Input,
+                    "{source} is UTF-8 but for a stray byte in line {line}; remove it, or name another encoding with --encoding"
+                );
+            }
             decoded = strictly(named.unwrap_or(WINDOWS_1252));
             note = named
                 .is_none()

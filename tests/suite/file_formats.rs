@@ -153,6 +153,7 @@ fn text_matrices_in_their_variants() {
         links(&|from, to, weight| format!("{from} {to} .{weight}")),
         links(&|from, to, weight| format!("{from};{to};0,{weight}")),
         "weight,neighbor,focal\n".to_owned() + &links(&|from, to, weight| format!("{weight},{to},{from}")),
+        "note,from,to,w,more\n".to_owned() + &links(&|from, to, weight| format!("a,{from},{to},{weight},")),
         ",from,to,w\n".to_owned() + &links(&|from, to, weight| format!("7,{from},{to},{weight}")),
     ];
     let folder = TempDir::new().unwrap();

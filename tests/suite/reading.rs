@@ -158,6 +158,9 @@ fn periods_sort_by_time() {
         ["2000-12-25", "2001-01-01", "2001-01-08"],
         ["31.12.1999", "31.03.2000", "30.06.2000"],
         ["12/1/2000", "1/1/2001", "2/1/2001"],
+        ["01dec2000", "01jan2001", "01feb2001"],
+        ["Dec-99", "Jan-00", "Feb-00"],
+        ["April 30, 2001", "May 31, 2001", "June 30, 2001"],
         ["wave 9", "wave 10", "wave 11"],
     ];
     let with = |labels: [&str; 3]| {
@@ -201,6 +204,7 @@ fn faults_in_a_table_are_named() {
             &["x2 is missing", "--missing drop"],
         );
     }
+    assert_refused(fit_data([format!("é, ü\n{}", csv()).as_bytes(), b"\xff"].concat()), &["stray byte in line 54"]);
     assert_refused(fit_data(""), &["data.csv is empty"]);
     assert_refused(fit_data("id,y\n"), &["no rows"]);
     assert_refused(
@@ -272,8 +276,8 @@ proptest! {
 fn ids_match_in_another_letter_case() {
     let named = |text: String, prefix: &str| {
         (1001..1018).fold(text, |text, id| {
-            text.replace(&format!("\n{id}"), &format!("\n{prefix}{id}"))
-                .replace(&format!(" {id}"), &format!(" {prefix}{id}"))
+            text.replace(&format!(" {id}"), &format!(" {prefix}{id}"))
+                .replace(&format!("\n{id}"), &format!("\n{prefix}{id}"))
         })
     };
     for data in [named(csv(), "new york "), named(csv(), "New York ").replacen("New York", "NEW YORK", 20)] {

@@ -21,7 +21,7 @@ pub(super) fn parse(grid: &Grid<'_>, width: usize) -> Result<Weights> {
             labels_of(&mut (1..height).map(|at| grid.cell(at, 0))),
         );
         let agree = top.len() == width - 1 && top.iter().all(|id| side.position(id).is_some() && id.is_whole());
-        grid.number(0, 0).is_none() || (agree && width > 3)
+        side.len() == height - 1 && (grid.number(0, 0).is_none() || grid.width(0) < width || (agree && width > 3))
     };
     let (header, side) = match height as isize - width as isize {
         0 if labelled() => (1, 1),

@@ -82,8 +82,9 @@ pub(super) fn parse(text: &str, source: &str) -> Result<Weights> {
     }
     // Three rows of three numbers could be either; only a matrix has zeros on its diagonal.
     let tiny_matrix = grid.height() == width && (0..width).skip(1).all(|at| grid.number(at, at) == Some(0.0));
-    let indexed = width == 4 && grid.height() != 4 && grid.cell(0, 0).is_empty();
-    if (width <= 3 && !tiny_matrix) || indexed {
+    let (width, oblong) = (width.max(grid.width(0)), grid.height().abs_diff(width) > 1);
+    let indexed = width == 4 && oblong && grid.cell(0, 0).is_empty();
+    if (width <= 3 && !tiny_matrix) || indexed || (oblong && edges::has_names(&grid)) {
         edges::parse(&grid, usize::from(indexed), width)
     } else {
         dense::parse(&grid, width)
