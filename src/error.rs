@@ -16,6 +16,9 @@ pub enum Error {
     /// A backend is missing or has failed.
     #[error("{0}")]
     Device(String),
+    /// The caller asked for the work to stop.
+    #[error("the work was interrupted")]
+    Interrupted,
 }
 
 /// A result whose error is [`Error`].

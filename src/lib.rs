@@ -16,13 +16,17 @@
 //! # Ok::<(), geolag::Error>(())
 //! ```
 //!
+//! A [`Spectrum`] is the numerical core alone, for a likelihood or a sampler of your own.
+//!
 //! The library never prints or exits. Notes and warnings are part of the [`Fit`].
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 #![warn(missing_docs)]
 
 pub mod backend;
 #[cfg(feature = "cli")]
 mod bench;
+#[cfg(any(feature = "capi", feature = "python"))]
+mod bindings;
 mod cache;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
@@ -38,10 +42,13 @@ mod inference;
 mod io;
 mod progress;
 mod report;
+#[cfg(any(feature = "capi", feature = "cli"))]
+mod request;
 mod shapes;
 mod spec;
 mod spectrum;
 mod table;
+mod threads;
 mod weights;
 
 pub use error::{Error, Result};
@@ -54,6 +61,7 @@ pub use spec::{
     Approach, BackendChoice, Dynamic, Estimator, Fixed, Logdet, Missing, Model, Normalize, Random, Spec, StdErrors,
     UnitOrder,
 };
+pub use spectrum::prepared::{Multipliers, Spectrum, SpectrumOptions};
 pub use table::Table;
 pub use weights::Weights;
 pub use weights::rules::RuleOptions;

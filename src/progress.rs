@@ -1,6 +1,9 @@
 //! Reports of long work, for a caller that wants to show them.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crate::error::{Error, Result};
 
 /// How far one stage of a computation has come.
 #[derive(Debug, Clone, Copy)]
@@ -14,18 +17,28 @@ pub struct Progress {
     pub total: usize,
 }
 
-/// Passes progress to the caller's function, if there is one.
+/// Passes progress to the caller's function, and the caller's wish to stop back to the work.
 #[derive(Clone, Default)]
-pub(crate) struct Reporter(Option<Arc<dyn Fn(Progress) + Send + Sync>>);
+pub(crate) struct Reporter {
+    listener: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
+    stop: Option<Arc<AtomicBool>>,
+}
 
 impl Reporter {
-    pub fn new(listener: impl Fn(Progress) + Send + Sync + 'static) -> Self {
-        Self(Some(Arc::new(listener)))
+    pub fn heard_by(self, listener: impl Fn(Progress) + Send + Sync + 'static) -> Self {
+        Self { listener: Some(Arc::new(listener)), ..self }
     }
 
-    pub fn report(&self, stage: &'static str, done: usize, total: usize) {
-        if let Some(listener) = &self.0 {
-            listener(Progress { stage, done, total });
+    pub fn stopped_by(self, flag: Arc<AtomicBool>) -> Self {
+        Self { stop: Some(flag), ..self }
+    }
+
+    pub fn report(&self, stage: &'static str, done: usize, total: usize) -> Result<()> {
+        self.listener.iter().for_each(|listener| listener(Progress { stage, done, total }));
+        if self.stop.as_ref().is_some_and(|flag| flag.load(Ordering::Relaxed)) {
+            Err(Error::Interrupted)
+        } else {
+            Ok(())
         }
     }
 }

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::error::{Result, fail};
+
 /// Declares an option with named values, spelt the same in JSON, on the command line and in messages.
 macro_rules! choice {
     ($(#[$outer:meta])* $name:ident {
@@ -207,6 +209,18 @@ choice! {
         Cpu = "cpu",
         /// Compute shaders, on the best adapter there is
         Gpu = "gpu",
+    }
+}
+
+impl BackendChoice {
+    pub(crate) fn check(self, logdet: Logdet) -> Result<()> {
+        if self == Self::Gpu && matches!(logdet, Logdet::Eigen | Logdet::Sparse) {
+            fail!(
+                Usage,
+                "--logdet {logdet} runs on the CPU, so it cannot be used with --backend gpu; use barry-pace, chebyshev or auto"
+            );
+        }
+        Ok(())
     }
 }
 

@@ -127,7 +127,11 @@ impl Table {
         self.with(Column::from_text(name.into(), values.into_iter().collect()))
     }
 
-    fn with(mut self, column: Column) -> Result<Self> {
+    pub(crate) fn with(mut self, column: Column) -> Result<Self> {
+        self.add(column).map(|()| self)
+    }
+
+    pub(crate) fn add(&mut self, column: Column) -> Result<()> {
         if !self.columns.is_empty() && column.numbers.len() != self.rows() {
             fail!(
                 Input,
@@ -138,7 +142,7 @@ impl Table {
             );
         }
         self.columns.push(column);
-        Ok(self)
+        Ok(())
     }
 
     /// The number of rows.

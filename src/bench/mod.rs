@@ -124,7 +124,7 @@ impl Benchmark {
         for (size, workload) in workloads.enumerate() {
             let workload = workload?;
             for (at, kernel) in KERNELS.into_iter().enumerate() {
-                progress.report("timing", size * KERNELS.len() + at, total);
+                progress.report("timing", size * KERNELS.len() + at, total)?;
                 all.compare(&workload, kernel, &opened, repeats)?;
             }
         }

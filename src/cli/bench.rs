@@ -8,7 +8,7 @@ use super::output::{Output, check_destinations, given, say};
 use super::progress::with_bar;
 use crate::bench::{Benchmark, Workload};
 use crate::error::Result;
-use crate::estimators::with_threads;
+use crate::threads::with_threads;
 use crate::{Spec, Weights};
 
 pub(super) const EXAMPLE: &str = "Example:\n  geolag bench --sizes 10000,100000,1000000 --plot bench.svg";

@@ -21,7 +21,7 @@ pub(super) fn with_bar<T>(work: impl FnOnce(Reporter) -> T) -> T {
     let bar = ProgressBar::hidden().with_style(style.progress_chars("=> "));
     let (finished, waiting) = mpsc::channel::<()>();
     let drawn = bar.clone();
-    let reporter = Reporter::new(move |progress| {
+    let reporter = Reporter::default().heard_by(move |progress| {
         bar.set_message(progress.stage);
         bar.set_length(progress.total as u64);
         bar.set_position(progress.done as u64);

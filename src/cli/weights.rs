@@ -7,8 +7,8 @@ use clap::builder::RangedU64ValueParser;
 use super::output::{check_destinations, given, say, write_all};
 use crate::design::{Keys, Match};
 use crate::error::{Result, fail};
-use crate::estimators::with_threads;
 use crate::io::matrices::write::write;
+use crate::threads::with_threads;
 use crate::weights::rules::{Rule, Units};
 use crate::weights::{Map, Order};
 use crate::{Format, Missing, Normalize, ReadOptions, RuleOptions, Spec, Table, UnitOrder, Weights};
@@ -66,7 +66,10 @@ impl Arguments {
     /// W for the units of the data, in their order and with their ids.
     fn for_data(&self, path: &Path) -> Result<Weights> {
         let (table, id) = (Table::read_with(path, &self.reading)?, self.id.as_deref());
-        let given = Weights::open(&self.source, &table, id, &self.rule, &self.reading)?;
+        let given = match Rule::parse(&self.source)? {
+            Some(_) => Weights::from_rule(&self.source, &table, id, &self.rule)?,
+            None => Weights::read_with(&self.source, &self.reading)?,
+        };
         if self.unit_order.is_some() && given.order != Order::Unnamed {
             fail!(Usage, "--unit-order is for weights that have no ids; leave it out");
         }

@@ -9,6 +9,7 @@ use super::matching::Match;
 use crate::error::{Result, counted, fail, listing};
 use crate::formula::{Atom, Expr, Formula, Frame, Variable};
 use crate::spec::{Missing, Spec};
+use crate::spectrum::prepared::Spectrum;
 use crate::table::Table;
 use crate::weights::{Map, Order, Weights, graph};
 
@@ -30,7 +31,13 @@ pub(crate) struct Sample {
 }
 
 impl Sample {
-    pub fn new(table: &Table, formula: &Formula, spec: &Spec, weights: &[&Weights]) -> Result<Self> {
+    pub fn new(
+        table: &Table,
+        formula: &Formula,
+        spec: &Spec,
+        weights: &[&Weights],
+        prepared: &[&Spectrum],
+    ) -> Result<Self> {
         if spec.unit_order.is_some()
             && (spec.id.is_none() || weights.iter().all(|weights| weights.order != Order::Unnamed))
         {
@@ -90,7 +97,10 @@ impl Sample {
         let frame = Frame { table, rows: &rows, units: units.len() };
         let map = |(weights, positions): (&&Weights, &Vec<u32>)| {
             let order: Vec<u32> = units.iter().map(|&unit| positions[unit as usize]).collect();
-            Map::new(&weights.matrix.select(&order), spec.normalize, &weights.source).map(Arc::new)
+            match prepared.iter().find(|known| std::ptr::eq(known.weights(), *weights) && known.order == order) {
+                Some(known) => Ok(known.core.map.clone()),
+                None => Map::new(&weights.matrix.select(&order), spec.normalize, &weights.source).map(Arc::new),
+            }
         };
         let ((response, terms), maps) = rayon::join(
             || {

@@ -2,7 +2,7 @@
 
 use crate::error::{Result, fail};
 use crate::formula::{self, Formula};
-use crate::spec::{Approach, BackendChoice, Fixed, Logdet, Model, Random, Spec, StdErrors};
+use crate::spec::{Approach, BackendChoice, Fixed, Model, Random, Spec, StdErrors};
 
 const MOST_HORIZON: usize = 200;
 const MOST_DRAWS: usize = 1_000_000;
@@ -22,18 +22,13 @@ impl<'a> Checked<'a> {
         let fixed =
             spec.fixed.unwrap_or(if spec.time.is_some() && spec.random.is_none() { Fixed::Unit } else { Fixed::None });
         check_panel(spec, fixed)?;
+        spec.backend.check(spec.logdet)?;
         if !has_weights && model != Model::Ols {
             fail!(Usage, "--model {model} needs spatial weights; give them with -w");
         } else if has_error_weights && !model.has_lambda() {
             fail!(Usage, "--error-weights is the W of lambda, which --model {model} lacks; use sem, sac, sdem or gns");
         } else if spec.time.is_none() && formula.lost_periods() > 0 {
             fail!(Usage, "lag() and diff() need a panel; name its periods with --time");
-        } else if spec.backend == BackendChoice::Gpu && matches!(spec.logdet, Logdet::Eigen | Logdet::Sparse) {
-            fail!(
-                Usage,
-                "--logdet {} runs on the CPU, so it cannot be used with --backend gpu; use barry-pace, chebyshev or auto",
-                spec.logdet
-            );
         } else if !(2..=MOST_DRAWS).contains(&spec.draws) {
             fail!(Usage, "--draws is from 2 to {MOST_DRAWS}");
         } else if formula.terms.is_empty()

@@ -6,18 +6,20 @@ mod ml;
 mod problem;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 pub(crate) use checked::Checked;
 use problem::Problem;
 
 use crate::backend::{Backend, Selection};
 use crate::design::Sample;
-use crate::error::{Error, Result, fail};
+use crate::error::{Result, fail};
 use crate::fit::Fit;
 use crate::progress::{Progress, Reporter};
 use crate::spec::Spec;
-use crate::spectrum::Spectrum;
+use crate::spectrum::{Spectrum, prepared};
 use crate::table::Table;
+use crate::threads::with_threads;
 use crate::weights::Weights;
 
 /// A model with its inputs, ready to [`run`](Self::run).
@@ -27,6 +29,7 @@ pub struct Estimation<'a> {
     pub(crate) spec: &'a Spec,
     pub(crate) weights: Option<&'a Weights>,
     pub(crate) error_weights: Option<&'a Weights>,
+    pub(crate) prepared: Vec<&'a prepared::Spectrum>,
     pub(crate) backend: Option<Arc<dyn Backend>>,
     pub(crate) progress: Reporter,
 }
@@ -34,12 +37,26 @@ pub struct Estimation<'a> {
 impl<'a> Estimation<'a> {
     /// The model `spec` on `data`.
     pub fn new(data: &'a Table, spec: &'a Spec) -> Self {
-        Self { data, spec, weights: None, error_weights: None, backend: None, progress: Reporter::default() }
+        Self {
+            data,
+            spec,
+            weights: None,
+            error_weights: None,
+            prepared: Vec::new(),
+            backend: None,
+            progress: Reporter::default(),
+        }
     }
 
     /// Sets W, which every model but `ols` needs.
     pub fn weights(self, weights: &'a Weights) -> Self {
         Self { weights: Some(weights), ..self }
+    }
+
+    /// Sets W from a prepared one, whose ordering, factors and moments then serve this fit and any other. The result
+    /// is the same as with [`weights`](Self::weights). A fit that drops units has another W, and shares nothing.
+    pub fn prepared(self, spectrum: &'a prepared::Spectrum) -> Self {
+        Self { weights: Some(spectrum.weights()), prepared: vec![spectrum], ..self }
     }
 
     /// Sets a second W, for `lambda`.
@@ -55,24 +72,40 @@ impl<'a> Estimation<'a> {
 
     /// Calls `listener`, from any thread, as long work advances.
     pub fn progress(self, listener: impl Fn(Progress) + Send + Sync + 'static) -> Self {
-        Self { progress: Reporter::new(listener), ..self }
+        Self { progress: self.progress.heard_by(listener), ..self }
+    }
+
+    /// Ends the work with [`Error::Interrupted`](crate::Error::Interrupted) at its next stage once `flag` is set.
+    pub fn stop_when(self, flag: Arc<AtomicBool>) -> Self {
+        Self { progress: self.progress.stopped_by(flag), ..self }
     }
 
     /// Estimates the model.
     pub fn run(&self) -> Result<Fit> {
         let checked = Checked::new(self.spec, self.weights.is_some(), self.error_weights.is_some())?;
+        if let Some(other) =
+            self.prepared.iter().map(|spectrum| spectrum.options.normalize).find(|&other| other != self.spec.normalize)
+        {
+            fail!(
+                Usage,
+                "W was prepared with normalize {other}, and the model asks for {}; make them the same",
+                self.spec.normalize
+            );
+        }
         with_threads(self.spec.threads, || {
-            self.progress.report("matching data and W", 0, 1);
+            self.progress.report("matching data and W", 0, 1)?;
             let weights: Vec<&Weights> = self.weights.into_iter().chain(self.error_weights).collect();
-            let sample = Sample::new(self.data, &checked.formula, self.spec, &weights)?;
+            let sample = Sample::new(self.data, &checked.formula, self.spec, &weights, &self.prepared)?;
             let links =
                 if self.spec.model.is_linear() { 0 } else { weights.iter().map(|weights| weights.links()).sum() };
             let (mut fit, fallback) =
                 Selection::new(self.spec.backend, self.backend.clone(), links).run(|backend| {
-                    let spectra = sample
-                        .maps
-                        .iter()
-                        .map(|map| Spectrum::new(map.clone(), backend.clone(), self.spec.seed, self.progress.clone()));
+                    let spectra = sample.maps.iter().map(|map| {
+                        match self.prepared.iter().find(|known| Arc::ptr_eq(&known.core.map, map)) {
+                            Some(known) => known.core.fork(backend.clone(), self.spec.seed, self.progress.clone()),
+                            None => Spectrum::new(map.clone(), backend.clone(), self.spec.seed, self.progress.clone()),
+                        }
+                    });
                     ml::fit(&Problem {
                         checked: &checked,
                         sample: &sample,
@@ -87,23 +120,5 @@ impl<'a> Estimation<'a> {
                 (self.data.rows(), sample.rows, sample.response.values);
             Ok(fit)
         })
-    }
-}
-
-/// Runs `work` on so many threads, or on the caller's pool.
-pub(crate) fn with_threads<T: Send>(threads: Option<usize>, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
-    const MOST_THREADS: usize = 4096;
-    if threads.is_some_and(|threads| !(1..=MOST_THREADS).contains(&threads)) {
-        fail!(Usage, "--threads is from 1 to {MOST_THREADS}");
-    }
-    match threads.filter(|&threads| rayon::current_thread_index().is_none() || threads != rayon::current_num_threads())
-    {
-        // Inside the pool, a parallel loop starts without waking another thread first.
-        None => rayon::scope(|_| work()),
-        Some(threads) => {
-            let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build();
-            pool.map_err(|cause| Error::Usage(format!("cannot start {threads} threads ({cause}); lower --threads")))?
-                .install(work)
-        }
     }
 }

@@ -64,7 +64,7 @@ impl Problem<'_> {
     }
 
     pub fn design<'b>(&self, layout: Layout<'b>) -> Result<Design<'b>> {
-        self.progress.report("building the design", 0, 1);
+        self.progress.report("building the design", 0, 1)?;
         Design::new(self.sample, layout)
     }
 
@@ -81,7 +81,7 @@ impl Problem<'_> {
     /// The impacts, what the dynamics add to them, and the draws that they took.
     fn impacts(&self, outcome: &mut Outcome<'_>) -> Result<(Vec<Impact>, Option<Dynamics>, usize)> {
         let (spec, estimates) = (self.checked.spec, &outcome.estimates);
-        self.progress.report("impacts", 0, 1);
+        self.progress.report("impacts", 0, 1)?;
         if estimates.rho.is_none() || (spec.dynamic.is_none() && estimates.variables().is_empty()) {
             return Ok((
                 impacts::local(estimates, self.spectra.first().map_or(0.0, |spectrum| mean(&spectrum.map.row_sums))),

@@ -12,6 +12,7 @@ mod numerals;
 mod records;
 mod tables;
 mod text;
+pub(crate) mod wkb;
 
 use std::io::Read;
 use std::path::Path;

@@ -6,6 +6,7 @@ mod benchmark;
 pub(crate) mod comparison;
 pub(crate) mod csv;
 pub(crate) mod document;
+mod html;
 mod latex;
 mod markdown;
 mod summary;
@@ -33,6 +34,8 @@ choice! {
         Markdown = "markdown" | "md",
         /// Tables for the booktabs package
         Latex = "latex" | "tex",
+        /// Tables for a notebook or a page
+        Html = "html",
     }
 }
 
@@ -59,6 +62,7 @@ impl Document {
         match format {
             Format::Markdown => markdown::render(self),
             Format::Latex => latex::render(self),
+            Format::Html => html::render(self),
             _ => text::render(self),
         }
     }

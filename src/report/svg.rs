@@ -2,6 +2,8 @@
 
 use std::fmt::Write;
 
+use super::html::escape;
+
 /// Okabe and Ito's colours, which stay distinct under colour blindness.
 const COLOURS: [&str; 6] = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"];
 const PANEL: [f64; 2] = [250.0, 220.0];
@@ -12,10 +14,6 @@ const TOP: f64 = 64.0;
 pub(crate) struct Panel {
     pub title: String,
     pub lines: Vec<Vec<[f64; 2]>>,
-}
-
-fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace(char::is_control, " ")
 }
 
 struct Canvas(String);

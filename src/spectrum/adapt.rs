@@ -1,5 +1,7 @@
 //! Chooses a source of traces for each W, and spends more until the error that an estimator measures is small.
 
+use std::sync::Arc;
+
 use faer::MatRef;
 
 use super::moments::{Budget, Plan, REPEATED};
@@ -123,8 +125,8 @@ impl Spectrum {
                 "--logdet chebyshev needs real eigenvalues, and this W is directed; use --logdet barry-pace or auto"
             );
         } else if method.logdet == Logdet::Eigen || (free && dense) {
-            self.progress.report("finding eigenvalues", 0, 1);
-            let values = self.eigenvalues.try_get(|| eigen::eigenvalues(&self.map))?;
+            self.progress.report("finding eigenvalues", 0, 1)?;
+            let values = self.kept.eigenvalues.try_get(|| eigen::eigenvalues(&self.map).map(Arc::new))?.clone();
             Ok(Traces { spectrum: self, source: Source::Eigen(values), wide: true, thorough: true })
         } else if method.logdet == Logdet::Sparse || (free && size <= EXACT_UP_TO && self.exact_cost()? <= EXACT_COST.0)
         {
@@ -140,11 +142,16 @@ impl Spectrum {
         let (basis, terms) = if self.map.symmetric.is_some() { (Basis::Chebyshev, 48) } else { (Basis::Power, 96) };
         let pilot = self.moments(Plan { basis, wide, terms: longest.max(terms), probes: 16, coloured: false })?;
         let thorough = method.logdet == Logdet::Sparse || self.size() <= EXACT_UP_TO;
-        Ok(Traces { spectrum: self, source: Source::Factors { pilot }, wide, thorough })
+        Ok(Traces { spectrum: self, source: Source::Factors { pilot: pilot.into() }, wide, thorough })
     }
 
     fn approximate(&self, plan: Plan) -> Result<Traces<'_>> {
-        Ok(Traces { spectrum: self, source: Source::Moments(self.moments(plan)?), wide: plan.wide, thorough: false })
+        Ok(Traces {
+            spectrum: self,
+            source: Source::Moments(self.moments(plan)?.into()),
+            wide: plan.wide,
+            thorough: false,
+        })
     }
 
     fn exact_cost(&self) -> Result<f64> {

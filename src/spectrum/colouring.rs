@@ -2,16 +2,17 @@
 //! distance on the map, so units of one colour should be far apart. Any colouring leaves the estimate unbiased.
 
 use crate::backend::Matrix;
+use crate::error::Result;
 use crate::progress::Reporter;
 
 /// Gives each node the colour whose nearest user is furthest away. `palette` is a multiple of 64.
 ///
 /// Two nodes are near if the balls around them meet. Each node keeps a bit for every colour whose ball covers it,
 /// so a ball of radius r reveals the colours within 2r.
-pub(super) fn colour(undirected: &Matrix, palette: u32, progress: &Reporter) -> Vec<u32> {
+pub(super) fn colour(undirected: &Matrix, palette: u32, progress: &Reporter) -> Result<Vec<u32>> {
     let (size, words) = (undirected.size(), palette as usize / 64);
     if size <= palette as usize {
-        return (0..size as u32).collect();
+        return Ok((0..size as u32).collect());
     }
     let most = palette as usize * 3 / 4;
     let mut covered = vec![0u64; size * words];
@@ -19,7 +20,7 @@ pub(super) fn colour(undirected: &Matrix, palette: u32, progress: &Reporter) -> 
     let (mut colours, mut free) = (Vec::with_capacity(size), vec![0u64; words]);
     for node in 0..size as u32 {
         if node % 16_384 == 0 {
-            progress.report("colouring W", node as usize, size);
+            progress.report("colouring W", node as usize, size)?;
         }
         gather_ball(undirected, node, most, &mut visitor, &mut ball);
         free.fill(u64::MAX);
@@ -37,7 +38,7 @@ pub(super) fn colour(undirected: &Matrix, palette: u32, progress: &Reporter) -> 
         ball.iter().for_each(|&near| covered[near as usize * words + word] |= 1 << bit);
         colours.push(64 * word as u32 + bit);
     }
-    colours
+    Ok(colours)
 }
 
 /// The `most` nodes nearest to `centre`, nearest first.

@@ -28,8 +28,8 @@ impl Traces<'_> {
         let spectrum = self.spectrum;
         let series = spectrum.fastest_series(rho)?;
         let count = terms_for(series, rho, functions)? + 1;
-        let rule = spectrum.contours.try_get((rho < -NEAR_END * self.top(), count), || {
-            spectrum.progress.report("factoring", 0, 1);
+        let rule = spectrum.kept.contours.try_get((rho < -NEAR_END * self.top(), count), || {
+            spectrum.progress.report("factoring", 0, 1)?;
             // Far enough out that aliasing is at the tolerance, and no further, since rounding grows with distance.
             let (points, factor) = series.contour(count, TOLERANCE.powf(-0.5 / count as f64));
             let factors = spectrum.factors()?;

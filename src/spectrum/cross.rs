@@ -35,7 +35,7 @@ pub(crate) fn cross_traces(pairs: &[Pair<'_>], allowed: f64) -> Result<(Mat<f64>
     if !two_maps(pairs) && spectrum.map.is_own_transpose() {
         return Ok((cross, 0.0));
     }
-    spectrum.progress.report("standard errors", 0, 1);
+    spectrum.progress.report("standard errors", 0, 1)?;
     let size = spectrum.size();
     let thorough = pairs.iter().all(|pair| pair.traces.thorough);
     let program = if thorough { None } else { series_program(pairs, 2.5 * allowed)? };

@@ -13,6 +13,7 @@ mod factors;
 mod low_order;
 mod moments;
 mod multiplier;
+pub(crate) mod prepared;
 mod rule;
 mod series;
 mod solve;
@@ -47,15 +48,22 @@ pub(crate) enum Form {
 
 pub(crate) struct Spectrum {
     pub map: Arc<Map>,
-    backend: Arc<dyn Backend>,
+    pub backend: Arc<dyn Backend>,
     pub seed: u64,
     progress: Reporter,
     residents: [Lazy<Resident>; 3],
-    eigenvalues: Lazy<Rule>,
+    kept: Arc<Kept>,
+}
+
+/// What has been computed from W, and can serve any fit.
+#[derive(Default)]
+struct Kept {
+    eigenvalues: Lazy<Arc<Rule>>,
     factors: Lazy<factors::Factors>,
     low_order: Lazy<Vec<f64>>,
     colourings: Memo<u32, Vec<u32>>,
-    batches: Memo<(moments::Plan, u32), Vec<Vec<f64>>>,
+    /// By the seed, the backend's name, the plan and the first probe.
+    batches: Memo<(u64, String, moments::Plan, u32), Vec<Vec<f64>>>,
     contours: Memo<(bool, usize), Rule>,
     logdet_tiles: tiles::Tiles,
     row_sum_tiles: tiles::Tiles,
@@ -63,21 +71,12 @@ pub(crate) struct Spectrum {
 
 impl Spectrum {
     pub fn new(map: Arc<Map>, backend: Arc<dyn Backend>, seed: u64, progress: Reporter) -> Self {
-        Self {
-            map,
-            backend,
-            seed,
-            progress,
-            residents: Default::default(),
-            eigenvalues: Lazy::default(),
-            factors: Lazy::default(),
-            low_order: Lazy::default(),
-            colourings: Memo::default(),
-            batches: Memo::default(),
-            contours: Memo::default(),
-            logdet_tiles: tiles::Tiles::default(),
-            row_sum_tiles: tiles::Tiles::default(),
-        }
+        Self { map, backend, seed, progress, residents: Default::default(), kept: Arc::default() }
+    }
+
+    /// The same W for another fit, sharing all that either computes.
+    pub fn fork(&self, backend: Arc<dyn Backend>, seed: u64, progress: Reporter) -> Self {
+        Self { kept: self.kept.clone(), ..Self::new(self.map.clone(), backend, seed, progress) }
     }
 
     pub fn size(&self) -> usize {
@@ -136,7 +135,7 @@ impl Spectrum {
     }
 
     fn colours(&self, palette: u32) -> Result<Arc<Vec<u32>>> {
-        self.colourings.try_get(palette, || Ok(colouring::colour(&self.map.undirected(), palette, &self.progress)))
+        self.kept.colourings.try_get(palette, || colouring::colour(&self.map.undirected(), palette, &self.progress))
     }
 
     fn periods<'a>(&self, variables: &'a mut [Vec<f64>]) -> Vec<&'a mut [f64]> {
@@ -144,8 +143,8 @@ impl Spectrum {
     }
 
     fn factors(&self) -> Result<&factors::Factors> {
-        self.factors.try_get(|| {
-            self.progress.report("ordering W", 0, 1);
+        self.kept.factors.try_get(|| {
+            self.progress.report("ordering W", 0, 1)?;
             factors::Factors::new(self.map.clone())
         })
     }

@@ -67,9 +67,9 @@ impl Spectrum {
             if plan.coloured { (plan.probes + REPEATED, plan) } else { (plan.probes, Plan { probes: 0, ..plan }) };
         let (mut all, mut first) = (Vec::new(), 0);
         while first < total {
-            self.progress.report("probing W", first as usize, total as usize);
+            self.progress.report("probing W", first as usize, total as usize)?;
             let end = total.min(if plan.coloured { first + 256 } else { (2 * first).max(16) });
-            let batch = self.batches.try_get((key, first), || {
+            let batch = self.kept.batches.try_get((self.seed, self.backend.name().into(), key, first), || {
                 let mut program = Program::new(self.size());
                 program.slot(self.resident(Form::Similar)?);
                 program.steps = series.moment_steps(plan.terms, symmetric);
@@ -90,8 +90,10 @@ impl Spectrum {
 
     pub(super) fn moments(&self, plan: Plan) -> Result<Moments> {
         let series = self.series(plan.basis, plan.wide)?;
-        let (each, powers) =
-            rayon::join(|| self.probe_moments(plan, series), || self.low_order.get(|| low_order::traces(&self.map)));
+        let (each, powers) = rayon::join(
+            || self.probe_moments(plan, series),
+            || self.kept.low_order.get(|| low_order::traces(&self.map)),
+        );
         let (each, exact) = (each?, series.moments_of_powers(powers));
         let each = Mat::from_fn(each.len(), each[0].len(), |probe, order| each[probe][order]);
         let (mut values, mut deviations) = match (plan.coloured, plan.basis) {

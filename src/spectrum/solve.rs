@@ -91,6 +91,7 @@ impl Traces<'_> {
         let at = |&rho: &f64| match terms(rho) {
             Some(_) => Ok(rule.trace(rho) / size),
             None => Ok(spectrum
+                .kept
                 .row_sum_tiles
                 .at(rho, self.interval(rho)?, |nodes| spectrum.factors()?.ordering.map(nodes, by_factor))?[0]),
         };

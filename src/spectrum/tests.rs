@@ -40,7 +40,12 @@ fn traces(spectrum: &Spectrum, logdet: Logdet) -> Traces<'_> {
 }
 
 fn approximate(spectrum: &Spectrum, plan: Plan) -> Traces<'_> {
-    Traces { spectrum, source: Source::Moments(spectrum.moments(plan).unwrap()), wide: plan.wide, thorough: false }
+    Traces {
+        spectrum,
+        source: Source::Moments(spectrum.moments(plan).unwrap().into()),
+        wide: plan.wide,
+        thorough: false,
+    }
 }
 
 fn examples() -> Vec<Spectrum> {

@@ -1,5 +1,6 @@
 //! What an estimator sees of W: sums over its eigenvalues, from whichever source was chosen.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use faer::{MatRef, c64};
@@ -18,18 +19,28 @@ pub(super) const NEAR_END: f64 = 0.9;
 /// A series is searched only where its last term is at most this fraction of its first.
 const TRUSTED: f64 = 0.05;
 
-pub(super) enum Source<'a> {
-    Eigen(&'a Rule),
+#[derive(Clone)]
+pub(super) enum Source {
+    Eigen(Arc<Rule>),
     /// Exact, with a few cheap moments to say where to look.
     Factors {
-        pilot: Moments,
+        pilot: Arc<Moments>,
     },
-    Moments(Moments),
+    Moments(Arc<Moments>),
+}
+
+/// Traces without their borrow of the spectrum, so that they can be stored beside it.
+pub(super) struct Detached(Source, bool, bool);
+
+impl Detached {
+    pub fn attach<'a>(&self, spectrum: &'a Spectrum) -> Traces<'a> {
+        Traces { spectrum, source: self.0.clone(), wide: self.1, thorough: self.2 }
+    }
 }
 
 pub(crate) struct Traces<'a> {
     pub spectrum: &'a Spectrum,
-    pub(super) source: Source<'a>,
+    pub(super) source: Source,
     /// Whether the lower end of the range has been found.
     pub(super) wide: bool,
     /// Whether traces that are not sums over eigenvalues must be exact too.
@@ -43,6 +54,10 @@ impl Moments {
 }
 
 impl Traces<'_> {
+    pub(super) fn detach(&self) -> Detached {
+        Detached(self.source.clone(), self.wide, self.thorough)
+    }
+
     pub fn method(&self) -> Logdet {
         match &self.source {
             Source::Eigen(_) => Logdet::Eigen,
@@ -67,7 +82,7 @@ impl Traces<'_> {
     pub fn bottom(&self) -> Result<f64> {
         let map = &self.spectrum.map;
         Ok(1.0
-            / if let Source::Eigen(values) = self.source { eigen::lowest(values, map.radius) } else { map.lowest()? })
+            / if let Source::Eigen(values) = &self.source { eigen::lowest(values, map.radius) } else { map.lowest()? })
     }
 
     /// The smallest interval free of poles that is known to hold `rho`.
@@ -126,11 +141,11 @@ impl Traces<'_> {
 
     pub fn at(&self, rho: f64) -> Result<Curve> {
         let Source::Factors { .. } = self.source else { return Ok(self.rough(rho)) };
-        let [logdet, first, second] = self.spectrum.logdet_tiles.at(rho, self.interval(rho)?, |points| {
+        let [logdet, first, second] = self.spectrum.kept.logdet_tiles.at(rho, self.interval(rho)?, |points| {
             let (factors, done) = (self.spectrum.factors()?, AtomicUsize::new(0));
             factors.symbolic()?;
             factors.ordering.map(points, |&point| {
-                self.spectrum.progress.report("factoring", done.fetch_add(1, Ordering::Relaxed), points.len());
+                self.spectrum.progress.report("factoring", done.fetch_add(1, Ordering::Relaxed), points.len())?;
                 Ok(factors.at(point)?.logdet())
             })
         })?;

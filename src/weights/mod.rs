@@ -54,12 +54,7 @@ impl Weights {
         ids: impl IntoIterator<Item: ToString>,
         links: impl IntoIterator<Item = (usize, usize, f64)>,
     ) -> Result<Self> {
-        let mut known = Ids::default();
-        for (position, id) in ids.into_iter().map(|id| id.to_string()).enumerate() {
-            if known.insert(Id::parse(&id)) as usize != position {
-                fail!(Input, "the weights list unit {id} twice");
-            }
-        }
+        let known = distinct(ids)?;
         let mut checked = Vec::new();
         for (from, to, weight) in links {
             if from.max(to) >= known.len() {
@@ -68,6 +63,46 @@ impl Weights {
             checked.push((from as u32, to as u32, weight));
         }
         Self::from_positions("the weights", known, &checked)
+    }
+
+    /// Weights from a matrix in compressed sparse row form. It has no ids until [`with_ids`](Self::with_ids) gives them.
+    pub fn from_csr(starts: &[u32], columns: &[u32], values: &[f64]) -> Result<Self> {
+        let size = starts.len().saturating_sub(1);
+        Self::check_units("the matrix", size)?;
+        if starts[0] != 0
+            || !starts.is_sorted()
+            || starts[size] as usize != columns.len()
+            || columns.len() != values.len()
+        {
+            fail!(Input, "the row starts of the matrix must rise from 0 to the number of its columns and values");
+        } else if let Some(column) = columns.iter().find(|&&column| column as usize >= size) {
+            fail!(Input, "the matrix has {size} rows and an entry in column {column}, counted from 0; W is square");
+        }
+        let span = |row: usize| starts[row] as usize..starts[row + 1] as usize;
+        let rows = Rows::build(
+            size,
+            |row| span(row).len(),
+            |row, own_columns, own_values| {
+                own_columns.copy_from_slice(&columns[span(row)]);
+                own_values.copy_from_slice(&values[span(row)]);
+            },
+        );
+        Ok(Self { order: Order::Unnamed, ..Self::from_rows("the matrix", Ids::default(), rows)? })
+    }
+
+    /// Names the units, in the order of the rows.
+    pub fn with_ids(self, ids: impl IntoIterator<Item: ToString>) -> Result<Self> {
+        let ids = distinct(ids)?;
+        if ids.len() != self.matrix.size() {
+            fail!(
+                Input,
+                "{} has {} and there are {}",
+                self.source,
+                counted(self.matrix.size(), "row"),
+                counted(ids.len(), "id")
+            );
+        }
+        Ok(Self { order: Order::Ids, ids, id_column: None, ..self })
     }
 
     /// Weights from links between ids. Ids that are positions give the order of the units, whatever that of the links.
@@ -179,6 +214,16 @@ impl Weights {
     pub fn links(&self) -> usize {
         self.matrix.links()
     }
+}
+
+fn distinct(ids: impl IntoIterator<Item: ToString>) -> Result<Ids> {
+    let mut known = Ids::default();
+    for (position, id) in ids.into_iter().map(|id| id.to_string()).enumerate() {
+        if known.insert(Id::parse(&id)) as usize != position {
+            fail!(Input, "the weights list unit {id} twice");
+        }
+    }
+    Ok(known)
 }
 
 fn label(ids: &Ids, unit: usize, padding: usize) -> String {

@@ -6,6 +6,7 @@ mod command;
 mod counties;
 mod dense;
 mod dynamic_models;
+mod embedding;
 mod file_formats;
 mod formulas;
 mod maps;

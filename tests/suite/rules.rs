@@ -152,14 +152,25 @@ fn a_rule_that_cannot_be_followed_says_why() {
         ("knn:30000", "more than 30000"),
         ("knn:0", "knn:6"),
         ("idw:-1", "idw:50"),
-        ("queen", "polygons"),
+        ("queen", "--coords"),
     ] {
         assert_refused(build(rule, &places, &ids, false), &[word]);
     }
+    let bare = Table::new().with_numbers("x", [0.0, 1.0]).unwrap();
+    assert_refused(Weights::from_rule("queen", &bare, None, &RuleOptions::default()), &["polygons"]);
     assert_refused(build("knn:1", &[[0.0, 0.0], [1.0, f64::NAN]], &[1, 2], false), &["y in row 2"]);
     assert_refused(
         build("knn:1", &[[0.0, 0.0], [1.0, 0.0], [2.0, 0.0]], &[1, 2, 1], false),
         &["x of id 1 changes in row 3"],
     );
     assert_eq!(build("knn:3", &vec![[1.0, 1.0]; 30_000], &ids, false).unwrap().links(), 90_000);
+}
+
+#[test]
+fn an_option_of_another_rule_is_refused() {
+    let table = Table::new().with_numbers("x", [0.0, 1.0, 3.0]).unwrap().with_numbers("y", [0.0; 3]).unwrap();
+    let mut options = RuleOptions::default();
+    (options.coords, options.snap) = (vec!["x,y".into()], Some(0.1));
+    let refusal = Weights::from_rule("knn:1", &table, None, &options).err().unwrap();
+    assert!(refusal.to_string().contains("--snap"), "{refusal}");
 }

@@ -7,28 +7,9 @@ use super::cells::{self, Builder};
 use crate::error::{Result, fail, listing};
 use crate::io::File;
 use crate::io::bytes::Bytes;
+use crate::io::wkb::add_geometry;
 use crate::shapes::Shapes;
 use crate::table::Table;
-
-/// Collections within collections.
-const MOST_DEPTH: usize = 8;
-
-/// Adds one geometry. No count that it declares is trusted further than its bytes go.
-fn add_geometry(shapes: &mut Shapes, bytes: &mut Bytes<'_>, depth: usize) -> Option<()> {
-    bytes.big_endian = bytes.take(1)? == [0];
-    let kind = bytes.u32()?;
-    let extra = 8 * [0, 1, 1, 2].get(kind as usize / 1000)?;
-    let point = |bytes: &mut Bytes<'_>| Some([bytes.f64()?, bytes.f64()?]).filter(|_| bytes.take(extra).is_some());
-    let line = |bytes: &mut Bytes<'_>| (0..bytes.u32()?).map(|_| point(bytes)).collect::<Option<Vec<_>>>();
-    match kind % 1000 {
-        1 => shapes.add_ring([point(bytes)?], false),
-        2 => drop(line(bytes)?),
-        3 => (0..bytes.u32()?).try_for_each(|ring| line(bytes).map(|points| shapes.add_ring(points, ring > 0)))?,
-        4..=7 if depth < MOST_DEPTH => (0..bytes.u32()?).try_for_each(|_| add_geometry(shapes, bytes, depth + 1))?,
-        _ => return None,
-    }
-    Some(())
-}
 
 fn add_blob(shapes: &mut Shapes, blob: &[u8]) -> Option<()> {
     let [b'G', b'P', _, flags, ..] = blob else { return None };
@@ -61,7 +42,7 @@ pub(super) fn read(file: &File<'_>) -> Result<Table> {
         fail!(Input, "{} has the layers [{}]; name one with --layer", file.name, listing(&layers))
     };
     let mut query = database.prepare(&format!("SELECT * FROM \"{}\"", layer.replace('"', "\"\""))).map_err(damaged)?;
-    let mut columns: Vec<Builder> = query.column_names().into_iter().map(Builder::new).collect();
+    let mut columns: Vec<Builder> = query.column_names().map(Builder::new).collect();
     let (mut rows, mut shapes) = (query.query([]).map_err(damaged)?, Shapes::default());
     for number in 1..=file.bytes.len() {
         let Some(row) = rows.next().map_err(damaged)? else { break };

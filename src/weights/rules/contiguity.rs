@@ -87,7 +87,7 @@ pub(super) fn build(units: &Units<'_>, by_corner: bool, snap: Option<f64>) -> Re
         }
         (neighbours, loose)
     };
-    let (mut lists, loose): (Vec<Vec<(u32, f64)>>, Vec<Vec<Edge>>) =
+    let (mut lists, loose): (Vec<Vec<_>>, Vec<Vec<Edge>>) =
         corners.par_chunk_by(|a, b| a.unit == b.unit).map(of_unit).unzip();
     let extent = AABB::from_points(&places);
     let snap =

@@ -10,7 +10,7 @@ use super::matrix::Rows;
 use super::{Order, Weights};
 use crate::error::{Error, Result, excerpt, fail};
 use crate::ids::{Id, Ids};
-use crate::io::ReadOptions;
+
 use crate::shapes::Place;
 use crate::table::Table;
 
@@ -190,6 +190,12 @@ impl Weights {
     /// Builds W for the units of `data` by a rule: `queen`, `rook`, `knn:6`, `band:50`, `idw:50`, `grid-queen` or
     /// `grid-rook`. `id` is the column that names the units; without it each row is one.
     pub fn from_rule(rule: &str, data: &Table, id: Option<&str>, options: &RuleOptions) -> Result<Self> {
+        options.check(&[rule])?;
+        Self::from_checked_rule(rule, data, id, options)
+    }
+
+    /// The same, with options that may be meant for a second rule.
+    pub(crate) fn from_checked_rule(rule: &str, data: &Table, id: Option<&str>, options: &RuleOptions) -> Result<Self> {
         let Some(parsed) = Rule::parse(rule)? else {
             fail!(Usage, "{} is not a rule such as queen or knn:6", excerpt(rule))
         };
@@ -211,20 +217,5 @@ impl Weights {
             order: if id.is_some() { Order::Ids } else { Order::Rows },
             ..weights
         })
-    }
-
-    /// Builds W if `source` is a rule, and reads it if that is a path.
-    pub fn open(
-        source: &str,
-        data: &Table,
-        id: Option<&str>,
-        rule: &RuleOptions,
-        reading: &ReadOptions,
-    ) -> Result<Self> {
-        if Rule::parse(source)?.is_some() {
-            Self::from_rule(source, data, id, rule)
-        } else {
-            Self::read_with(source, reading)
-        }
     }
 }

@@ -1,0 +1,269 @@
+//! The module `geolag._core`. The package in `python/` converts data frames and matrices for it.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use pyo3::buffer::PyBuffer;
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::prelude::*;
+use pyo3::types::PyBytes;
+
+use super::{Keywords, format, open_weights};
+use crate::error::{Error, Result};
+use crate::progress::Reporter;
+use crate::request::{Data, Options, Source};
+use crate::table::Column;
+use crate::threads::on_new_pool;
+use crate::{Series, SpectrumOptions};
+
+/// As in the command: without it a short fit spends a third of its time on page faults.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+pyo3::import_exception!(geolag._errors, UsageError);
+pyo3::import_exception!(geolag._errors, InputError);
+pyo3::import_exception!(geolag._errors, EstimationError);
+pyo3::import_exception!(geolag._errors, DeviceError);
+
+impl From<Error> for PyErr {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Usage(message) => UsageError::new_err(message),
+            Error::Input(message) => InputError::new_err(message),
+            Error::Device(message) => DeviceError::new_err(message),
+            other => EstimationError::new_err(other.to_string()),
+        }
+    }
+}
+
+/// Runs `work` on other threads, without the GIL. Ctrl-C returns at once, and the work ends at its next report.
+fn interruptible<T: Send + 'static>(
+    py: Python<'_>,
+    threads: Option<usize>,
+    work: impl FnOnce(Reporter) -> Result<T> + Send + 'static,
+) -> PyResult<T> {
+    let (stop, (sender, mut receiver)) = (Arc::new(AtomicBool::new(false)), mpsc::channel());
+    let progress = Reporter::default().stopped_by(stop.clone());
+    std::thread::Builder::new().spawn(move || drop(sender.send(on_new_pool(threads, || work(progress)))))?;
+    loop {
+        let waiting = &mut receiver;
+        match py.detach(move || waiting.recv_timeout(Duration::from_millis(50))) {
+            Ok(outcome) => return Ok(outcome?),
+            Err(mpsc::RecvTimeoutError::Timeout) => {
+                py.check_signals().inspect_err(|_| stop.store(true, Ordering::Relaxed))?
+            }
+            Err(mpsc::RecvTimeoutError::Disconnected) => {
+                return Err(PyRuntimeError::new_err("geolag failed unexpectedly; please report this as a bug"));
+            }
+        }
+    }
+}
+
+fn as_bytes<'py>(py: Python<'py>, values: &[f64]) -> Bound<'py, PyBytes> {
+    PyBytes::new(py, bytemuck::cast_slice(values))
+}
+
+#[pyclass(frozen, module = "geolag._core")]
+struct Table(Data);
+
+#[pymethods]
+impl Table {
+    /// Each column is a buffer of doubles or a list of strings. `shapes` are well-known binary, one for each row.
+    #[new]
+    fn new(
+        py: Python<'_>,
+        columns: Vec<(String, Bound<'_, PyAny>)>,
+        shapes: Option<Vec<Option<Vec<u8>>>>,
+    ) -> PyResult<Self> {
+        let mut table = crate::Table::new();
+        for (name, values) in columns {
+            table = table.with(match PyBuffer::<f64>::get(&values) {
+                Ok(numbers) => Column::from_numbers(name, numbers.to_vec(py)?),
+                Err(_) => Column::from_text(name, values.extract::<Vec<String>>()?.into_iter().collect()),
+            })?;
+        }
+        table.shapes = shapes.map(|all| crate::io::wkb::shapes(&all, table.rows())).transpose()?;
+        Ok(Self(Data::Given(Arc::new(table))))
+    }
+
+    #[staticmethod]
+    fn at(path: std::path::PathBuf) -> Self {
+        Self(Data::File(path.into()))
+    }
+}
+
+#[pyclass(frozen, module = "geolag._core")]
+struct Weights(Source);
+
+#[pymethods]
+impl Weights {
+    #[new]
+    fn new(
+        py: Python<'_>,
+        starts: PyBuffer<u32>,
+        columns: PyBuffer<u32>,
+        values: PyBuffer<f64>,
+        ids: Option<Vec<String>>,
+    ) -> PyResult<Self> {
+        let (starts, columns, values) = (starts.to_vec(py)?, columns.to_vec(py)?, values.to_vec(py)?);
+        let weights = interruptible(py, None, move |_| {
+            let weights = crate::Weights::from_csr(&starts, &columns, &values)?;
+            ids.into_iter().try_fold(weights, crate::Weights::with_ids)
+        })?;
+        Ok(Self(Source::Given(Arc::new(weights))))
+    }
+
+    #[staticmethod]
+    fn named(source: String) -> Self {
+        Self(Source::Named(source))
+    }
+}
+
+#[pyclass(frozen, module = "geolag._core")]
+struct Spectrum(Arc<crate::Spectrum>);
+
+impl Spectrum {
+    /// Short work stays on this thread, where it costs microseconds.
+    fn answer(
+        &self,
+        py: Python<'_>,
+        rhos: Vec<f64>,
+        quick: bool,
+        work: fn(&crate::Spectrum, &[f64]) -> Result<Vec<f64>>,
+    ) -> PyResult<Vec<f64>> {
+        if quick && rhos.len() <= 64 && rhos.iter().all(|&rho| self.0.is_prepared(rho)) {
+            return Ok(work(&self.0, &rhos)?);
+        }
+        let spectrum = self.0.clone();
+        interruptible(py, spectrum.options.threads, move |_| work(&spectrum, &rhos))
+    }
+}
+
+fn logdets(spectrum: &crate::Spectrum, rhos: &[f64]) -> Result<Vec<f64>> {
+    rhos.iter().map(|&rho| spectrum.logdet(rho)).collect()
+}
+
+#[pymethods]
+impl Spectrum {
+    #[new]
+    fn new(py: Python<'_>, weights: &Weights, data: Option<&Table>, options: &str) -> PyResult<Self> {
+        let (mut keywords, source, data) =
+            (Keywords::parse(options)?, weights.0.clone(), data.map(|table| table.0.clone()));
+        let options: SpectrumOptions = keywords.take()?;
+        let spectrum = interruptible(py, options.threads, move |progress| {
+            let weights = match source {
+                Source::Named(name) => {
+                    let reading = keywords.take()?;
+                    open_weights(
+                        &name,
+                        data.map(|data| data.open(&reading)).transpose()?.as_deref(),
+                        &mut keywords,
+                        &reading,
+                    )?
+                }
+                _ if data.is_some() => return Err(Error::Usage("the data are for a rule; leave them out".into())),
+                Source::Given(weights) => crate::Weights::clone(&weights),
+                Source::Prepared(spectrum) => spectrum.weights().clone(),
+            };
+            crate::Spectrum::prepare(keywords.finish(weights)?, &options, None, progress)
+        })?;
+        Ok(Self(Arc::new(spectrum)))
+    }
+
+    fn weights(&self) -> Weights {
+        Weights(Source::Prepared(self.0.clone()))
+    }
+
+    fn options(&self) -> String {
+        crate::report::json(&self.0.options)
+    }
+
+    fn units(&self) -> usize {
+        self.0.weights().units()
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        self.0.warnings().to_vec()
+    }
+
+    fn range(&self, py: Python<'_>) -> PyResult<Vec<f64>> {
+        self.answer(py, Vec::new(), false, |spectrum, _| spectrum.range().map(|(low, high)| vec![low, high]))
+    }
+
+    fn logdets(&self, py: Python<'_>, rhos: Vec<f64>) -> PyResult<Vec<f64>> {
+        self.answer(py, rhos, true, logdets)
+    }
+
+    fn traces(&self, py: Python<'_>, rhos: Vec<f64>) -> PyResult<Vec<f64>> {
+        self.answer(py, rhos, true, |spectrum, rhos| {
+            Ok(rhos.iter().map(|&rho| spectrum.traces(rho)).collect::<Result<Vec<_>>>()?.concat())
+        })
+    }
+
+    fn multipliers(&self, py: Python<'_>, rhos: Vec<f64>) -> PyResult<Vec<f64>> {
+        self.answer(py, rhos, false, |spectrum, rhos| {
+            Ok(spectrum
+                .multipliers(rhos)?
+                .iter()
+                .flat_map(|at| [at.direct, at.total, at.lag_direct, at.lag_total])
+                .collect())
+        })
+    }
+}
+
+#[pyclass(frozen, module = "geolag._core")]
+struct Fit(crate::Fit);
+
+#[pymethods]
+impl Fit {
+    #[new]
+    fn new(json: &str) -> PyResult<Self> {
+        Ok(Self(crate::Fit::from_json(json)?))
+    }
+
+    fn render(&self, name: &str) -> PyResult<String> {
+        Ok(self.0.render(format(name)?))
+    }
+
+    /// Each [`Series`] in order, as doubles, with NaN for a row that has no value.
+    fn series<'py>(&self, py: Python<'py>) -> [Bound<'py, PyBytes>; 5] {
+        let all = [Series::Observed, Series::Fitted, Series::Residual, Series::UnitEffect, Series::TimeEffect];
+        all.map(|series| {
+            as_bytes(py, &self.0.series(series).into_iter().map(|value| value.unwrap_or(f64::NAN)).collect::<Vec<_>>())
+        })
+    }
+}
+
+#[pyfunction]
+fn fit(
+    py: Python<'_>,
+    data: &Table,
+    weights: Option<&Weights>,
+    error_weights: Option<&Weights>,
+    options: &str,
+) -> PyResult<Fit> {
+    let (options, data, sources) = (
+        Options::from_json(options)?,
+        data.0.clone(),
+        [weights, error_weights].map(|source| source.map(|source| source.0.clone())),
+    );
+    interruptible(py, options.spec.threads, move |progress| Ok(Fit(options.fit(&data, &sources, progress)?.1)))
+}
+
+/// Runs the command line, and returns its exit status.
+#[pyfunction]
+fn command(py: Python<'_>, arguments: Vec<std::ffi::OsString>) -> u8 {
+    py.detach(|| crate::cli::run(arguments))
+}
+
+#[pymodule]
+fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
+    module.add_class::<Table>()?;
+    module.add_class::<Weights>()?;
+    module.add_class::<Spectrum>()?;
+    module.add_class::<Fit>()?;
+    module.add_function(wrap_pyfunction!(fit, module)?)?;
+    module.add_function(wrap_pyfunction!(command, module)?)
+}

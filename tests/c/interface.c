@@ -1,0 +1,58 @@
+/* The C interface on data in memory, and its errors. */
+#undef NDEBUG
+#include <assert.h>
+#include <math.h>
+#include <string.h>
+
+#include "geolag.h"
+
+#define OK(call) assert((call) == GEOLAG_STATUS_OK)
+#define FAILS(call, status, word) assert((call) == (status) && strstr(geolag_last_error(), word))
+
+int main(void) {
+    /* Three pairs of neighbours: |I - rho W| = (1 - rho^2)^3. */
+    const uint32_t starts[] = {0, 1, 2, 3, 4, 5, 6}, columns[] = {1, 0, 3, 2, 5, 4}, outside[] = {1, 0, 3, 2, 5, 6};
+    const double ones[] = {1, 1, 1, 1, 1, 1}, x[] = {1, 2, 3, 4, 5, 6}, y[] = {2, 1, 4, 3, 6, 5}, half = 0.5;
+    const char *ids[] = {"a", "b", "c", "d", "e", "f"};
+    GeolagWeights *weights;
+    FAILS(geolag_weights_from_csr(6, starts, outside, ones, NULL, &weights), GEOLAG_STATUS_INPUT, "column");
+    assert(weights == NULL);
+    OK(geolag_weights_from_csr(6, starts, columns, ones, ids, &weights));
+
+    GeolagSpectrum *core;
+    double out[4];
+    FAILS(geolag_spectrum_new(weights, "{\"tolerence\": 1}", &core), GEOLAG_STATUS_USAGE, "tolerance");
+    OK(geolag_spectrum_new(weights, NULL, &core));
+    OK(geolag_spectrum_logdet(core, 0.5, out));
+    assert(fabs(out[0] - 3 * log(0.75)) < 1e-12);
+    OK(geolag_spectrum_traces(core, 0.5, out));
+    assert(fabs(out[0] - 4) < 1e-12);
+    OK(geolag_spectrum_multipliers(core, &half, 1, out));
+    assert(fabs(out[0] - 4.0 / 3) < 1e-12 && fabs(out[1] - 2) < 1e-12);
+    OK(geolag_spectrum_range(core, out));
+    assert(fabs(out[0] + 1) < 1e-12 && fabs(out[1] - 1) < 1e-12);
+    FAILS(geolag_spectrum_logdet(core, NAN, out), GEOLAG_STATUS_INPUT, "range");
+    FAILS(geolag_spectrum_logdet(core, 0.5, NULL), GEOLAG_STATUS_USAGE, "NULL");
+    FAILS(geolag_spectrum_logdet(NULL, 0.5, out), GEOLAG_STATUS_USAGE, "spectrum");
+
+    GeolagTable *data;
+    GeolagFit *fit;
+    OK(geolag_table_new(&data));
+    OK(geolag_table_add_text(data, "id", ids, 6));
+    FAILS(geolag_table_add_numbers(data, "x", x, 5), GEOLAG_STATUS_INPUT, "5 rows");
+    OK(geolag_table_add_numbers(data, "x", x, 6));
+    OK(geolag_table_add_numbers(data, "y", y, 6));
+    FAILS(geolag_fit(data, weights, NULL, "{\"formula\": \"y ~ z\"}", &fit), GEOLAG_STATUS_INPUT, "'z'");
+    FAILS(geolag_fit(data, weights, NULL, "y ~ x", &fit), GEOLAG_STATUS_USAGE, "JSON");
+    OK(geolag_fit(data, weights, NULL, "{\"formula\": \"y ~ x\", \"model\": \"ols\", \"id\": \"id\"}", &fit));
+    OK(geolag_fit_coefficient(fit, "x", out, out + 1));
+    assert(fabs(out[0] - 14.5 / 17.5) < 1e-12);
+    FAILS(geolag_fit_coefficient(fit, "rho", out, out + 1), GEOLAG_STATUS_USAGE, "rho");
+
+    geolag_fit_free(fit);
+    geolag_fit_free(NULL);
+    geolag_table_free(data);
+    geolag_spectrum_free(core);
+    geolag_weights_free(weights);
+    return 0;
+}
