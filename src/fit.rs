@@ -34,11 +34,17 @@ pub struct Fit {
     pub approach: Approach,
     /// The kind of standard errors.
     pub se: StdErrors,
+    /// The steps of `diff-gmm` or `sys-gmm`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub steps: Option<usize>,
+    /// The instruments that are not collinear, exogenous regressors and time dummies included.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub n_instruments: Option<usize>,
     /// Units, islands included.
     pub n_units: usize,
     /// Periods that are left after lags.
     pub n_periods: usize,
-    /// Units times periods.
+    /// Units times periods; under `diff-gmm` the differenced rows, and under `sys-gmm` those in levels.
     pub n_obs: usize,
     /// Slopes, then spatial parameters.
     pub coefficients: Vec<Coefficient>,
@@ -53,7 +59,7 @@ pub struct Fit {
     /// Whether a dynamic model settles after a shock.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stability: Option<Stability>,
-    /// The full Gaussian log-likelihood at its maximum, before any bias correction.
+    /// The full Gaussian log-likelihood at its maximum, before any bias correction. Only `ml` has one.
     pub log_likelihood: Option<f64>,
     /// Akaike's criterion, counting coefficients and variances but not fixed effects.
     pub aic: Option<f64>,
@@ -233,7 +239,7 @@ pub enum Series {
     TimeEffect,
 }
 
-/// Values by period and unit, in the estimator's own order.
+/// Values by period and unit, in the estimator's own order. A cell that was not used has a NaN residual.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Observations {
     pub table_rows: usize,
@@ -265,7 +271,7 @@ impl Fit {
     pub fn series(&self, series: Series) -> Vec<Option<f64>> {
         let all = &self.observations;
         let mut values = vec![None; all.table_rows];
-        for (cell, &row) in all.rows.iter().enumerate() {
+        for (cell, &row) in all.rows.iter().enumerate().filter(|&(cell, _)| !all.residuals[cell].is_nan()) {
             values[row as usize] = match series {
                 Series::Observed => Some(all.observed[cell]),
                 Series::Fitted => Some(all.observed[cell] - all.residuals[cell]),

@@ -40,11 +40,15 @@ mod formula;
 mod ids;
 mod inference;
 mod io;
+#[cfg(any(feature = "capi", feature = "cli"))]
+mod keywords;
 mod progress;
 mod report;
 #[cfg(any(feature = "capi", feature = "cli"))]
 mod request;
 mod shapes;
+#[cfg(feature = "cli")]
+mod simulate;
 mod spec;
 mod spectrum;
 mod table;

@@ -3,7 +3,10 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::error::Result;
+use rayon::prelude::*;
+
+use crate::design::period_labels;
+use crate::error::{Result, fail};
 use crate::estimators::Checked;
 use crate::progress::Reporter;
 use crate::threads::with_threads;
@@ -37,7 +40,12 @@ pub(crate) enum Source {
     Named(String),
     Given(Arc<Weights>),
     Prepared(Arc<Spectrum>),
+    /// Earliest first.
+    ByPeriod(Vec<Source>),
 }
+
+/// In the name of a file of weights, this stands for each period in turn.
+const PERIOD: &str = "{period}";
 
 impl Data {
     pub fn open(&self, reading: &ReadOptions) -> Result<Arc<Table>> {
@@ -51,7 +59,30 @@ impl Data {
 impl Source {
     /// Reads a file, and builds a rule if the data are there.
     fn opened(&self, table: Option<&Table>, options: &Options) -> Result<Self> {
-        let Self::Named(name) = self else { return Ok(self.clone()) };
+        let name = match self {
+            Self::Named(name) => name,
+            Self::ByPeriod(each) => {
+                return each
+                    .iter()
+                    .map(|source| source.opened(table, options))
+                    .collect::<Result<_>>()
+                    .map(Self::ByPeriod);
+            }
+            _ => return Ok(self.clone()),
+        };
+        if name.contains(PERIOD) {
+            let Some(time) = &options.spec.time else {
+                fail!(Usage, "{name} names a W for each period, and needs --time")
+            };
+            let Some(known) = table else { return Ok(self.clone()) };
+            let read = |label: &String| Weights::read_with(name.replace(PERIOD, label), &options.reading);
+            let all = period_labels(known, time)?.par_iter().map(read).collect::<Vec<_>>();
+            return all
+                .into_iter()
+                .map(|weights| Ok(Self::Given(Arc::new(weights?))))
+                .collect::<Result<_>>()
+                .map(Self::ByPeriod);
+        }
         let weights = match (Rule::parse(name)?, table) {
             (None, _) => Weights::read_with(name, &options.reading)?,
             (Some(_), Some(table)) => {
@@ -64,7 +95,7 @@ impl Source {
 
     fn weights(&self) -> Option<&Weights> {
         match self {
-            Self::Named(_) => None,
+            Self::Named(_) | Self::ByPeriod(_) => None,
             Self::Given(weights) => Some(weights),
             Self::Prepared(spectrum) => Some(spectrum.weights()),
         }
@@ -92,14 +123,20 @@ impl Options {
             let prepared = all
                 .iter()
                 .filter_map(|source| if let Source::Prepared(spectrum) = source { Some(&**spectrum) } else { None });
-            let fit = Estimation {
+            let estimation = Estimation {
                 weights,
                 error_weights,
                 prepared: prepared.collect(),
                 progress,
                 ..Estimation::new(&table, &self.spec)
-            }
-            .run()?;
+            };
+            let fit = match &all[..] {
+                [_, Source::ByPeriod(_)] => fail!(Usage, "the W of the errors cannot change by period"),
+                [Source::ByPeriod(each), ..] => {
+                    estimation.weights_by_period(each.iter().filter_map(Source::weights)).run()?
+                }
+                _ => estimation.run()?,
+            };
             Ok((table.clone(), fit))
         })
     }

@@ -169,17 +169,32 @@ choice! {
     Estimator {
         /// Maximum likelihood
         Ml = "ml",
+        /// Spatial two-stage least squares
+        Iv = "iv",
+        /// Kelejian and Prucha's moments for lambda, then least squares or iv
+        Gm = "gm",
+        /// Arellano and Bond's GMM on differences
+        DiffGmm = "diff-gmm",
+        /// Blundell and Bond's GMM on differences and levels
+        SysGmm = "sys-gmm",
+    }
+}
+
+impl Estimator {
+    /// Whether it removes unit effects by differencing, and takes its instruments from the past.
+    pub(crate) fn differences(self) -> bool {
+        matches!(self, Self::DiffGmm | Self::SysGmm)
     }
 }
 
 choice! {
     /// How standard errors are computed.
     StdErrors {
-        /// From the expected information
+        /// For errors with one variance; under ml, from the expected information
         Classic = "classic",
         /// Also right for errors that are not normal
         Qml = "qml",
-        /// The sandwich, for variances that differ between units
+        /// The sandwich, for variances that differ between units; Windmeijer's in two-step GMM
         Robust = "robust",
     }
 }
@@ -280,7 +295,7 @@ pub struct Spec {
     /// Random unit effects
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Model"))]
     pub random: Option<Random>,
-    /// Lags of y in time, for sar and sdm
+    /// Lags of y in time
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Model"))]
     pub dynamic: Option<Dynamic>,
     /// Add the path of the impacts of a dynamic model, up to so many periods after a lasting change
@@ -292,7 +307,28 @@ pub struct Spec {
     /// The estimator
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation", default_value_t = Spec::default().estimator))]
     pub estimator: Estimator,
-    /// Standard errors (default: classic)
+    /// Terms of the formula that may depend on the error, separated by commas
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Instruments", value_name = "TERMS"))]
+    pub endogenous: Vec<String>,
+    /// Terms of the formula that may depend on past errors
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Instruments", value_name = "TERMS"))]
+    pub predetermined: Vec<String>,
+    /// Further instruments, as in "z,W*x1"
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Instruments", value_name = "TERMS"))]
+    pub instruments: Vec<String>,
+    /// The highest power of W on X among the instruments of iv and gm (default: 2)
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Instruments", value_name = "POWER"))]
+    pub w_lags: Option<usize>,
+    /// The past periods that give instruments, as in 2:4, or 2: for all (default: 2:4, collapsed)
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Instruments", value_name = "A:B"))]
+    pub gmm_lags: Option<String>,
+    /// One instrument for each lag, not one for each lag and period
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Instruments"))]
+    pub collapse: bool,
+    /// Steps of diff-gmm and sys-gmm, 1 or 2 (default: 2)
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Instruments"))]
+    pub steps: Option<usize>,
+    /// Standard errors (default: classic; robust for diff-gmm and sys-gmm)
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation"))]
     pub se: Option<StdErrors>,
     /// Add the specification tests that apply
@@ -339,6 +375,13 @@ impl Default for Spec {
             horizon: None,
             approach: None,
             estimator: Estimator::Ml,
+            endogenous: Vec::new(),
+            predetermined: Vec::new(),
+            instruments: Vec::new(),
+            w_lags: None,
+            gmm_lags: None,
+            collapse: false,
+            steps: None,
             se: None,
             tests: false,
             draws: 1000,

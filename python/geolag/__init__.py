@@ -8,6 +8,7 @@ core.logdet(0.5)
 from ._core import VERSION as __version__
 from ._errors import DeviceError, EstimationError, GeolagError, GeolagWarning, InputError, UsageError
 from ._fit import Fit, fit
+from ._simulate import Simulated, Study, montecarlo, simulate
 from ._spectrum import Multipliers, Spectrum
 
 __all__ = [
@@ -18,8 +19,12 @@ __all__ = [
     "GeolagWarning",
     "InputError",
     "Multipliers",
+    "Simulated",
     "Spectrum",
+    "Study",
     "UsageError",
     "__version__",
     "fit",
+    "montecarlo",
+    "simulate",
 ]

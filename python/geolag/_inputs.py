@@ -14,6 +14,8 @@ from ._errors import InputError, UsageError
 
 def options_json(options: Mapping[str, object]) -> str:
     def plain(value: object) -> object:
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
         if isinstance(value, np.generic | np.ndarray):
             return value.tolist()
         raise TypeError(f"{type(value).__name__} is not a number, a string or a list")
@@ -82,7 +84,11 @@ def table(data: Any, options: Mapping[str, object], rules: list[object]) -> _cor
 
 
 def weights(source: Any) -> _core.Weights:
-    """A path, a rule, a libpysal W or Graph, or a SciPy or NumPy matrix."""
+    """A path, a rule, a libpysal W or Graph, or a SciPy or NumPy matrix; or a list of them, one for each period."""
+    if isinstance(source, _core.Weights):
+        return source
+    if isinstance(source, list | tuple) and source and not any(isinstance(each, list | tuple) for each in source):
+        return _core.Weights.by_period([weights(each) for each in source])
     if isinstance(source, str | os.PathLike):
         return _core.Weights.named(os.fspath(source))
     ids = None

@@ -10,7 +10,7 @@ use super::Kernel;
 use crate::backend::{Backend, Matrix, Probes, Program};
 use crate::dense::add_scaled;
 use crate::error::Result;
-use crate::ids::Id;
+use crate::simulate::maps::{Shape, generate};
 use crate::weights::{Map, graph};
 use crate::{BackendChoice, Estimation, Model, Normalize, Spec, Table, Weights};
 
@@ -48,17 +48,8 @@ impl Answer {
 impl Workload {
     /// A square lattice of about so many units, each with eight neighbours.
     pub fn lattice(units: usize, seed: u64) -> Result<Self> {
-        let side = (units as f64).sqrt().round() as u32;
-        let around = |at: u32| at.saturating_sub(1)..side.min(at + 2);
-        let of = |from: u32| {
-            around(from / side)
-                .flat_map(move |row| around(from % side).map(move |column| (from, row * side + column, 1.0)))
-        };
-        let links: Vec<_> = (0..side * side).flat_map(of).filter(|link| link.0 != link.1).collect();
-        Self::new(
-            Weights::from_positions("the lattice", (0..i64::from(side * side)).map(Id::Whole).collect(), &links)?,
-            seed,
-        )
+        let side = (units as f64).sqrt().round() as usize;
+        Self::new(generate(Shape::Queen, side * side, 1, None, seed)?, seed)
     }
 
     /// Islands that the file cannot name are left out.

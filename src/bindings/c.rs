@@ -9,8 +9,9 @@ use std::ffi::{CStr, CString, c_char};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use super::{Keywords, format, open_weights};
+use super::{format, open_weights};
 use crate::error::{Error, Result, fail};
+use crate::keywords::Keywords;
 use crate::progress::Reporter;
 use crate::request::{Data, Options, Source};
 use crate::threads::on_new_pool;

@@ -6,54 +6,16 @@ mod c;
 mod python;
 
 use serde::Serialize;
-use serde::de::DeserializeOwned;
-use serde_json::{Map, Value};
 
 use crate::error::{Error, Result, fail};
+use crate::keywords::Keywords;
 use crate::report::Format;
 use crate::request::Options;
 
-/// Options that have not been taken yet.
-struct Keywords {
-    left: Map<String, Value>,
-    known: Vec<String>,
-}
-
 impl Keywords {
     fn parse(text: &str) -> Result<Self> {
-        let all: Map<String, Value> = serde_json::from_str(text)
-            .map_err(|cause| Error::Usage(format!("the options are not a JSON object: {cause}")))?;
-        Ok(Self {
-            left: all
-                .into_iter()
-                .filter(|(_, value)| !value.is_null())
-                .map(|(key, value)| (key.replace('-', "_"), value))
-                .collect(),
-            known: Vec::new(),
-        })
-    }
-
-    /// Takes the options that are fields of `T`. A list may be given as one string.
-    fn take<T: Default + Serialize + DeserializeOwned>(&mut self) -> Result<T> {
-        let mut taken = Map::new();
-        for (key, default) in serde_json::to_value(T::default()).iter().filter_map(Value::as_object).flatten() {
-            self.known.push(key.clone());
-            let Some(value) = self.left.remove(key) else { continue };
-            let value = if default.is_array() && value.is_string() { Value::Array(vec![value]) } else { value };
-            taken.insert(key.clone(), value);
-            serde_json::from_value::<T>(taken.clone().into())
-                .map_err(|cause| Error::Usage(format!("the option {key} cannot be read: {cause}")))?;
-        }
-        serde_json::from_value(taken.into()).map_err(|cause| Error::Usage(cause.to_string()))
-    }
-
-    /// Refuses any option that is left.
-    fn finish<T>(self, taken: T) -> Result<T> {
-        let Some(key) = self.left.keys().next() else { return Ok(taken) };
-        match self.known.iter().find(|known| strsim::damerau_levenshtein(known, key) <= 2) {
-            Some(near) => fail!(Usage, "{key} is not an option; did you mean {near}?"),
-            None => fail!(Usage, "{key} is not an option here; there are {}", self.known.join(", ")),
-        }
+        let unreadable = |cause| Error::Usage(format!("the options are not a JSON object: {cause}"));
+        serde_json::from_str(text).map(Self::new).map_err(unreadable)
     }
 }
 

@@ -9,10 +9,13 @@ use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
-use super::{Keywords, format, open_weights};
+use super::{format, open_weights};
 use crate::error::{Error, Result};
+use crate::keywords::Keywords;
 use crate::progress::Reporter;
 use crate::request::{Data, Options, Source};
+use crate::simulate::results::Study;
+use crate::simulate::{Design, Generator, Plan, Process};
 use crate::table::Column;
 use crate::threads::on_new_pool;
 use crate::{Series, SpectrumOptions};
@@ -118,6 +121,11 @@ impl Weights {
     fn named(source: String) -> Self {
         Self(Source::Named(source))
     }
+
+    #[staticmethod]
+    fn by_period(all: Vec<PyRef<'_, Self>>) -> Self {
+        Self(Source::ByPeriod(all.iter().map(|weights| weights.0.clone()).collect()))
+    }
 }
 
 #[pyclass(frozen, module = "geolag._core")]
@@ -163,6 +171,7 @@ impl Spectrum {
                     )?
                 }
                 _ if data.is_some() => return Err(Error::Usage("the data are for a rule; leave them out".into())),
+                Source::ByPeriod(_) => return Err(Error::Usage("a Spectrum has one W, not a list".into())),
                 Source::Given(weights) => crate::Weights::clone(&weights),
                 Source::Prepared(spectrum) => spectrum.weights().clone(),
             };
@@ -251,6 +260,34 @@ fn fit(
     interruptible(py, options.spec.threads, move |progress| Ok(Fit(options.fit(&data, &sources, progress)?.1)))
 }
 
+/// The ids, the other columns by name, and the map.
+type Simulated<'py> = (Vec<String>, Vec<(String, Bound<'py, PyBytes>)>, Weights);
+
+#[pyfunction]
+fn simulate<'py>(py: Python<'py>, options: &str, seed: u64, replication: u64) -> PyResult<Simulated<'py>> {
+    let process: Process = Keywords::parse(options)?.only()?;
+    let (data, weights) = interruptible(py, None, move |progress| {
+        let generator = Generator::new(&process, std::path::Path::new(""), seed)?;
+        Ok((generator.draw(replication, &progress)?, generator.weights))
+    })?;
+    let columns = data.columns[1..].iter().map(|column| (column.name.clone(), as_bytes(py, &column.numbers)));
+    let ids = (0..data.rows()).map(|row| data.columns[0].label(row));
+    Ok((ids.collect(), columns.collect(), Weights(Source::Given(Arc::new(weights)))))
+}
+
+/// The study as JSON, and its warnings.
+#[pyfunction]
+fn montecarlo(py: Python<'_>, design: std::path::PathBuf, options: &str) -> PyResult<(String, Vec<String>)> {
+    let plan: Plan = Keywords::parse(options)?.only()?;
+    let study = interruptible(py, plan.threads, move |progress| Design::read(&design)?.run(&plan, &progress))?;
+    Ok((study.render(crate::Format::Json), study.warnings()))
+}
+
+#[pyfunction]
+fn merge_studies(parts: Vec<String>, name: &str) -> PyResult<String> {
+    Ok(Study::merged(parts.iter().map(|text| Study::from_json(text)).collect::<Result<_>>()?)?.render(format(name)?))
+}
+
 /// Runs the command line, and returns its exit status.
 #[pyfunction]
 fn command(py: Python<'_>, arguments: Vec<std::ffi::OsString>) -> u8 {
@@ -265,5 +302,8 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<Spectrum>()?;
     module.add_class::<Fit>()?;
     module.add_function(wrap_pyfunction!(fit, module)?)?;
+    module.add_function(wrap_pyfunction!(simulate, module)?)?;
+    module.add_function(wrap_pyfunction!(montecarlo, module)?)?;
+    module.add_function(wrap_pyfunction!(merge_studies, module)?)?;
     module.add_function(wrap_pyfunction!(command, module)?)
 }

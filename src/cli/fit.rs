@@ -18,7 +18,7 @@ pub(super) struct Arguments {
     /// The data: CSV, TSV, xlsx, dta, dbf, Parquet, GeoJSON, shp or gpkg; - is standard input
     data: PathBuf,
     /// W: a file (GAL, GWT, KWT, SWM, mtx, npz, mat, Stata text, a dense table, an edge list) or a rule
-    /// (queen, rook, knn:6, band:50, idw:50, grid-queen, grid-rook)
+    /// (queen, rook, knn:6, band:50, idw:50, grid-queen, grid-rook). {period} in a file's name gives one W for each period
     #[arg(short, long, help_heading = "Model", value_name = "FILE|RULE")]
     weights: Option<String>,
     /// A second W, for lambda

@@ -3,8 +3,10 @@
 mod bench;
 mod devices;
 mod fit;
+mod montecarlo;
 mod output;
 mod progress;
+mod simulate;
 mod table;
 mod weights;
 
@@ -33,6 +35,12 @@ enum Command {
     /// Put saved fits side by side
     #[command(after_help = table::EXAMPLE)]
     Table(table::Arguments),
+    /// Draw data from a model with known parameters
+    #[command(after_help = simulate::EXAMPLE)]
+    Simulate(Box<simulate::Arguments>),
+    /// Measure the bias and the coverage of estimators on simulated data
+    #[command(after_help = montecarlo::EXAMPLE)]
+    Montecarlo(montecarlo::Arguments),
     /// Time the CPU against every GPU adapter
     #[command(after_help = bench::EXAMPLE)]
     Bench(bench::Arguments),
@@ -56,6 +64,8 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
         Ok(Command::Fit(arguments)) => fit::run(&arguments),
         Ok(Command::Weights(arguments)) => weights::run(&arguments),
         Ok(Command::Table(arguments)) => table::run(&arguments),
+        Ok(Command::Simulate(arguments)) => simulate::run(&arguments),
+        Ok(Command::Montecarlo(arguments)) => montecarlo::run(&arguments),
         Ok(Command::Bench(arguments)) => bench::run(&arguments),
         Ok(Command::Devices(output)) => devices::run(&output),
         Ok(Command::Completions { shell }) => {

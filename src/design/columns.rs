@@ -77,7 +77,7 @@ pub(crate) struct Residuals {
 
 impl Layout<'_> {
     /// Each regressor with its values, and whether they are yet to be lagged by W.
-    fn sources<'s>(&self, sample: &'s Sample, ones: &'s [f64]) -> Vec<(Regressor, &'s [f64], bool)> {
+    pub fn sources<'s>(&self, sample: &'s Sample, ones: &'s [f64]) -> Vec<(Regressor, &'s [f64], bool)> {
         let named = |name: &str, role| Regressor { name: name.into(), role };
         let mut sources =
             Vec::from_iter((!ones.is_empty()).then(|| (named("intercept", Role::Intercept), ones, false)));
@@ -131,7 +131,7 @@ impl Layout<'_> {
         Ok(())
     }
 
-    fn remove_effects(&self, column: &mut [f64], units: usize) -> Means {
+    pub fn remove_effects(&self, column: &mut [f64], units: usize) -> Means {
         let mut means = Means::remove(column, units, self.fixed);
         self.groups.iter().for_each(|groups| groups.remove(column, units));
         if self.random.is_some() {

@@ -2,11 +2,13 @@
 
 use super::periods::Periods;
 use crate::error::{Result, counted, fail, listing};
+use crate::formula::NO_ROW;
 use crate::ids::Ids;
 use crate::spec::{Missing, Spec};
 use crate::table::{Column, Table};
 
-const NO_ROW: u32 = u32::MAX;
+/// An unbalanced panel is stored with a cell for each unit and period. Rows must fill this share of a large one.
+const LEAST_FILLED: f64 = 0.02;
 
 /// The units of the data, numbered in order of appearance, and the row of each in each period.
 pub(crate) struct Keys<'a> {
@@ -21,7 +23,8 @@ pub(crate) struct Keys<'a> {
 }
 
 impl<'a> Keys<'a> {
-    pub fn read(table: &'a Table, spec: &Spec) -> Result<Self> {
+    /// If the panel may be `unbalanced`, every unit counts as complete.
+    pub fn read(table: &'a Table, spec: &Spec, unbalanced: bool) -> Result<Self> {
         let (id, mut units) = (spec.id.as_deref(), table.units(spec.id.as_deref(), false)?);
         let periods =
             spec.time.as_ref().map_or_else(|| Ok(Periods::single(table.rows())), |name| Periods::read(table, name))?;
@@ -30,7 +33,7 @@ impl<'a> Keys<'a> {
             units = Some(table.units(id, true)?).filter(|loose| loose.1.len() < units.1.len()).unwrap_or(units);
         }
         let mut keys = Self::new(table, spec, units.0, units.1, periods)?;
-        keys.arrange(&units.2, spec)?;
+        keys.arrange(&units.2, spec, unbalanced)?;
         Ok(keys)
     }
 
@@ -46,12 +49,18 @@ impl<'a> Keys<'a> {
         Ok(Self { table, ids: column.zip(ids), first_rows, periods, starts: Vec::new(), rows: Vec::new() })
     }
 
-    fn arrange(&mut self, unit_of_row: &[u32], spec: &Spec) -> Result<()> {
+    fn arrange(&mut self, unit_of_row: &[u32], spec: &Spec, unbalanced: bool) -> Result<()> {
         let length = self.periods.labels.len() as u32;
+        let cells = self.units() as f64 * f64::from(length);
+        if unbalanced && cells > (unit_of_row.len() as f64 / LEAST_FILLED).clamp(1e7, 2e9) {
+            let (units, source) = (counted(self.units(), "unit"), &self.table.source);
+            fail!(Input, "{source} has too few rows for its {units} and {length} periods; check --id and --time");
+        }
         let mut counts = vec![0; self.units()];
         unit_of_row.iter().for_each(|&unit| counts[unit as usize] += 1);
         let mut end = 0;
-        self.starts = counts.iter().map(|&count| (count >= length).then(|| (end, end += length).0)).collect();
+        self.starts =
+            counts.iter().map(|&count| (unbalanced || count >= length).then(|| (end, end += length).0)).collect();
         self.rows = vec![NO_ROW; end as usize];
         let mut of_short_units = rustc_hash::FxHashMap::default();
         for (row, (&unit, &period)) in unit_of_row.iter().zip(&self.periods.of_row).enumerate() {

@@ -10,7 +10,8 @@ mod rank;
 mod sample;
 
 pub(crate) use columns::{Between, Design, Layout, Regressor, Residuals, Role};
-pub(crate) use effects::{Groups, unit_means};
-pub(crate) use sample::Sample;
+pub(crate) use effects::{Groups, Means, unit_means};
+pub(crate) use rank::check as check_rank;
+pub(crate) use sample::{Further, Sample, period_labels};
 #[cfg(feature = "cli")]
 pub(crate) use {keys::Keys, matching::Match};

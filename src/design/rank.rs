@@ -12,7 +12,7 @@ const NEARLY_COLLINEAR: f64 = 1e-6;
 
 /// `upper` is the factor of the columns, of which the first `regressors` could be removed. `lengths` are from
 /// before the effects were. Returns the warnings.
-pub(super) fn check(
+pub(crate) fn check(
     upper: MatRef<'_, f64>,
     names: &[String],
     lengths: &[f64],

@@ -7,16 +7,25 @@ use rayon::prelude::*;
 use super::keys::Keys;
 use super::matching::Match;
 use crate::error::{Result, counted, fail, listing};
-use crate::formula::{Atom, Expr, Formula, Frame, Variable};
+use crate::formula::{Atom, Expr, Formula, Frame, Term, Variable};
 use crate::spec::{Missing, Spec};
 use crate::spectrum::prepared::Spectrum;
 use crate::table::Table;
 use crate::weights::{Map, Order, Weights, graph};
 
+/// Terms that an estimator needs beside those of the formula.
+pub(crate) struct Further<'a> {
+    pub instruments: Vec<&'a Term>,
+    pub histories: Vec<&'a Term>,
+}
+
+/// Variables have all their values, unless the estimator takes differences and there is no W: then NaN marks a gap.
 pub(crate) struct Sample {
     pub units: usize,
     /// What is left after lags.
     pub periods: usize,
+    /// The periods of the data before those.
+    pub lost: usize,
     /// The table's row for unit i in period t, at `t * units + i`. Variables have the same order.
     pub rows: Vec<u32>,
     pub response: Variable,
@@ -24,6 +33,9 @@ pub(crate) struct Sample {
     pub previous: Vec<f64>,
     /// The columns of each term of the formula.
     pub terms: Vec<Vec<Variable>>,
+    pub instruments: Vec<Vec<Variable>>,
+    /// These run over the lost periods too, and may have gaps there.
+    pub histories: Vec<Vec<Variable>>,
     /// One for each of the weights given.
     pub maps: Vec<Arc<Map>>,
     pub notes: Vec<String>,
@@ -34,6 +46,7 @@ impl Sample {
     pub fn new(
         table: &Table,
         formula: &Formula,
+        further: &Further<'_>,
         spec: &Spec,
         weights: &[&Weights],
         prepared: &[&Spectrum],
@@ -43,8 +56,9 @@ impl Sample {
         {
             fail!(Usage, "--unit-order is for --id with weights that have no ids; leave it out");
         }
+        let unbalanced = spec.estimator.differences() && weights.is_empty();
         let (keys, order) = rayon::join(
-            || Keys::read(table, spec),
+            || Keys::read(table, spec, unbalanced),
             || weights.first().map(|first| graph::locality_order(&first.matrix)),
         );
         let keys = keys?;
@@ -63,7 +77,7 @@ impl Sample {
         let atoms: Vec<&Atom> = [&formula.response]
             .into_iter()
             .chain(&previous)
-            .chain(formula.terms.iter().flat_map(|term| &term.0))
+            .chain(formula.terms.iter().chain(further.instruments.iter().copied()).flat_map(|term| &term.0))
             .collect();
         let (all, lost) =
             (keys.periods.labels.len(), atoms.iter().map(|atom| atom.value.lost_periods()).max().unwrap_or(0));
@@ -74,7 +88,7 @@ impl Sample {
                 counted(lost, "period"),
                 table.source
             );
-        } else if lost > 0 {
+        } else if lost > 0 || spec.estimator.differences() {
             keys.periods.check_consecutive(&table.source)?;
         }
         let mut units = in_order_of(order, positions.first(), keys.units());
@@ -82,7 +96,10 @@ impl Sample {
         let mut rows = keys.rows(&units);
         let lacking =
             units_with_gaps(&Frame { table, rows: &rows, units: units.len() }, &atoms, lost..all, spec.missing)?;
-        if lacking.contains(&true) {
+        if unbalanced && lacking.contains(&true) {
+            let count = counted(lacking.iter().filter(|&&lacks| lacks).count(), "unit");
+            notes.push(format!("dropped the periods with missing values of {count}"));
+        } else if lacking.contains(&true) {
             let mut flags = lacking.iter();
             dropped.extend(units.extract_if(.., |_| flags.next() == Some(&true)));
             rows = keys.rows(&units);
@@ -114,6 +131,10 @@ impl Sample {
         let response = Variable { name: formula.response.name.clone(), values: response? };
         let previous = previous.map(|atom| frame.values(&atom, lost..all)).transpose()?.unwrap_or_default();
         let (terms, maps) = (terms.into_iter().collect::<Result<_>>()?, maps?);
+        let instruments =
+            further.instruments.iter().map(|term| frame.variables(term, lost..all)).collect::<Result<_>>()?;
+        let histories = further.histories.par_iter().map(|term| history(&frame, term, all)).collect::<Vec<_>>();
+        let histories = histories.into_iter().collect::<Result<_>>()?;
         for (map, weights) in maps.iter().zip(weights) {
             let mut islands: Vec<u32> =
                 units.iter().zip(&map.row_sums).filter(|(_, sum)| **sum == 0.0).map(|(&unit, _)| unit).collect();
@@ -127,6 +148,9 @@ impl Sample {
         Ok(Self {
             units: units.len(),
             periods: all - lost,
+            lost,
+            instruments,
+            histories,
             rows: rows.split_off(lost * units.len()),
             response,
             previous,
@@ -136,6 +160,18 @@ impl Sample {
             warnings,
         })
     }
+}
+
+/// The columns of a term in all periods, with NaN in those that its own lags use up.
+fn history(frame: &Frame<'_>, term: &Term, periods: usize) -> Result<Vec<Variable>> {
+    let known = term.lost_periods()..periods;
+    // Gaps are allowed here, but text in place of a number is not.
+    term.0.iter().try_for_each(|atom| frame.gaps(atom, known.clone()).map(drop))?;
+    let mut variables = frame.variables(term, known.clone())?;
+    for variable in &mut variables {
+        variable.values.splice(..0, std::iter::repeat_n(f64::NAN, known.start * frame.units));
+    }
+    Ok(variables)
 }
 
 /// The units of the data in W's `order`, so that the order of the rows cannot change a result.
@@ -176,4 +212,9 @@ fn units_with_gaps(
         gaps.iter().for_each(|gap| lacking[gap.unit] = true);
     }
     Ok(lacking)
+}
+
+/// The periods of a panel as its table writes them, earliest first.
+pub(crate) fn period_labels(table: &Table, time: &str) -> Result<Vec<String>> {
+    super::periods::Periods::read(table, time).map(|periods| periods.labels)
 }

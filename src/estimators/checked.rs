@@ -1,8 +1,9 @@
 //! Options that have been checked against each other, so that no invalid mix reaches the numerics.
 
+use super::gmm::options::{self, Instruments};
 use crate::error::{Result, fail};
 use crate::formula::{self, Formula};
-use crate::spec::{Approach, BackendChoice, Fixed, Model, Random, Spec, StdErrors};
+use crate::spec::{Approach, BackendChoice, Dynamic, Estimator, Fixed, Model, Random, Spec, StdErrors};
 
 const MOST_HORIZON: usize = 200;
 const MOST_DRAWS: usize = 1_000_000;
@@ -13,6 +14,8 @@ pub(crate) struct Checked<'a> {
     pub fixed: Fixed,
     /// For each term, whether the model has its spatial lag.
     pub durbin: Vec<bool>,
+    pub instruments: Instruments,
+    pub se: StdErrors,
 }
 
 impl<'a> Checked<'a> {
@@ -21,10 +24,13 @@ impl<'a> Checked<'a> {
         let (model, formula) = (spec.model, formula::parse(&spec.formula)?);
         let fixed =
             spec.fixed.unwrap_or(if spec.time.is_some() && spec.random.is_none() { Fixed::Unit } else { Fixed::None });
+        options::check(spec, fixed)?;
         check_panel(spec, fixed)?;
         spec.backend.check(spec.logdet)?;
         if !has_weights && model != Model::Ols {
             fail!(Usage, "--model {model} needs spatial weights; give them with -w");
+        } else if !has_weights && spec.dynamic.is_some_and(|dynamic| dynamic != Dynamic::Time) {
+            fail!(Usage, "the lag of W y in time needs spatial weights; give them with -w, or use --dynamic time");
         } else if has_error_weights && !model.has_lambda() {
             fail!(Usage, "--error-weights is the W of lambda, which --model {model} lacks; use sem, sac, sdem or gns");
         } else if spec.time.is_none() && formula.lost_periods() > 0 {
@@ -32,13 +38,20 @@ impl<'a> Checked<'a> {
         } else if !(2..=MOST_DRAWS).contains(&spec.draws) {
             fail!(Usage, "--draws is from 2 to {MOST_DRAWS}");
         } else if formula.terms.is_empty()
-            && (model.has_theta() || (model == Model::Ols && (!formula.intercept || fixed != Fixed::None)))
+            && (model.has_theta()
+                || (model == Model::Ols && spec.dynamic.is_none() && (!formula.intercept || fixed != Fixed::None)))
         {
             fail!(Usage, "--model {model} needs at least one term after the ~");
         }
         // The filter I - W removes time effects whether or not they are asked for.
         let fixed = if spec.approach == Some(Approach::SpatialDifference) { Fixed::Both } else { fixed };
-        Ok(Self { durbin: durbin_terms(spec, &formula)?, spec, formula, fixed })
+        let durbin = durbin_terms(spec, &formula)?;
+        let instruments = Instruments::new(spec, &formula, &durbin, has_weights)?;
+        if spec.time.is_none() && instruments.outside.iter().any(|source| source.term.lost_periods() > 0) {
+            fail!(Usage, "lag() and diff() need a panel; name its periods with --time");
+        }
+        let se = spec.se.unwrap_or(if spec.estimator.differences() { StdErrors::Robust } else { StdErrors::Classic });
+        Ok(Self { spec, formula, fixed, durbin, instruments, se })
     }
 }
 
@@ -51,8 +64,15 @@ fn check_panel(spec: &Spec, fixed: Fixed) -> Result<()> {
         fail!(Usage, "a panel needs --id as well as --time");
     } else if let Some((option, _)) = needs_panel.iter().find(|(_, given)| *given && spec.time.is_none()) {
         fail!(Usage, "{option} needs a panel; name its periods with --time");
-    } else if spec.dynamic.is_some() && !matches!(spec.model, Model::Sar | Model::Sdm) {
-        fail!(Usage, "--dynamic is for --model sar and sdm, not {}", spec.model);
+    } else if spec.dynamic.is_some()
+        && spec.estimator == Estimator::Ml
+        && !matches!(spec.model, Model::Sar | Model::Sdm)
+    {
+        fail!(
+            Usage,
+            "--dynamic is for --model sar and sdm, not {}; --estimator diff-gmm and sys-gmm take ols and slx too",
+            spec.model
+        );
     } else if spec.random.is_some() && (fixed.unit() || spec.dynamic.is_some()) {
         fail!(
             Usage,
@@ -88,17 +108,6 @@ fn durbin_terms(spec: &Spec, formula: &Formula) -> Result<Vec<bool>> {
         fail!(Usage, "--durbin chooses terms of W X, which --model {} lacks; use slx, sdm, sdem or gns", spec.model);
     }
     let mut lagged = vec![spec.model.has_theta() && spec.durbin.is_empty(); formula.terms.len()];
-    for list in &spec.durbin {
-        for term in formula::parse_terms(list)? {
-            match formula.terms.iter().position(|known| known.same_as(&term)) {
-                Some(at) => lagged[at] = true,
-                None => fail!(
-                    Usage,
-                    "--durbin names {}, which is not a term of the formula; write it as it is there",
-                    term.name()
-                ),
-            }
-        }
-    }
+    formula.positions("--durbin", &spec.durbin)?.into_iter().for_each(|at| lagged[at] = true);
     Ok(lagged)
 }

@@ -2,6 +2,7 @@
 
 mod checked;
 mod climb;
+mod gmm;
 mod ml;
 mod problem;
 
@@ -12,11 +13,11 @@ pub(crate) use checked::Checked;
 use problem::Problem;
 
 use crate::backend::{Backend, Selection};
-use crate::design::Sample;
+use crate::design::{Sample, period_labels};
 use crate::error::{Result, fail};
 use crate::fit::Fit;
 use crate::progress::{Progress, Reporter};
-use crate::spec::Spec;
+use crate::spec::{Estimator, Spec};
 use crate::spectrum::{Spectrum, prepared};
 use crate::table::Table;
 use crate::threads::with_threads;
@@ -29,6 +30,9 @@ pub struct Estimation<'a> {
     pub(crate) spec: &'a Spec,
     pub(crate) weights: Option<&'a Weights>,
     pub(crate) error_weights: Option<&'a Weights>,
+    /// The W of each period before the last, latest first, if it changes.
+    pub(crate) earlier_weights: Option<Vec<&'a Weights>>,
+    pub(crate) wants_impacts: bool,
     pub(crate) prepared: Vec<&'a prepared::Spectrum>,
     pub(crate) backend: Option<Arc<dyn Backend>>,
     pub(crate) progress: Reporter,
@@ -42,6 +46,8 @@ impl<'a> Estimation<'a> {
             spec,
             weights: None,
             error_weights: None,
+            earlier_weights: None,
+            wants_impacts: true,
             prepared: Vec::new(),
             backend: None,
             progress: Reporter::default(),
@@ -50,13 +56,21 @@ impl<'a> Estimation<'a> {
 
     /// Sets W, which every model but `ols` needs.
     pub fn weights(self, weights: &'a Weights) -> Self {
-        Self { weights: Some(weights), ..self }
+        Self { weights: Some(weights), earlier_weights: None, ..self }
+    }
+
+    /// Sets one W for each period of the data, earliest first. This is for `diff-gmm` and `sys-gmm`.
+    pub fn weights_by_period(self, all: impl IntoIterator<Item = &'a Weights>) -> Self {
+        let mut earlier = Vec::from_iter(all);
+        let weights = earlier.pop();
+        earlier.reverse();
+        Self { weights, earlier_weights: Some(earlier), ..self }
     }
 
     /// Sets W from a prepared one, whose ordering, factors and moments then serve this fit and any other. The result
     /// is the same as with [`weights`](Self::weights). A fit that drops units has another W, and shares nothing.
     pub fn prepared(self, spectrum: &'a prepared::Spectrum) -> Self {
-        Self { weights: Some(spectrum.weights()), prepared: vec![spectrum], ..self }
+        Self { prepared: vec![spectrum], ..self.weights(spectrum.weights()) }
     }
 
     /// Sets a second W, for `lambda`.
@@ -92,10 +106,32 @@ impl<'a> Estimation<'a> {
                 self.spec.normalize
             );
         }
+        if let Some(earlier) = &self.earlier_weights {
+            let Some(time) = self.spec.time.as_ref().filter(|_| self.spec.estimator.differences()) else {
+                fail!(Usage, "a W that changes by period is for --estimator diff-gmm or sys-gmm");
+            };
+            let (periods, given) =
+                (period_labels(self.data, time)?.len(), earlier.len() + usize::from(self.weights.is_some()));
+            if periods != given {
+                fail!(Input, "the data have {periods} periods, and there are weights for {given}; give one W for each");
+            }
+        }
         with_threads(self.spec.threads, || {
             self.progress.report("matching data and W", 0, 1)?;
-            let weights: Vec<&Weights> = self.weights.into_iter().chain(self.error_weights).collect();
-            let sample = Sample::new(self.data, &checked.formula, self.spec, &weights, &self.prepared)?;
+            let weights: Vec<&Weights> = self
+                .weights
+                .into_iter()
+                .chain(self.error_weights)
+                .chain(self.earlier_weights.iter().flatten().copied())
+                .collect();
+            let sample = Sample::new(
+                self.data,
+                &checked.formula,
+                &checked.instruments.further(),
+                self.spec,
+                &weights,
+                &self.prepared,
+            )?;
             let links =
                 if self.spec.model.is_linear() { 0 } else { weights.iter().map(|weights| weights.links()).sum() };
             let (mut fit, fallback) =
@@ -106,12 +142,14 @@ impl<'a> Estimation<'a> {
                             None => Spectrum::new(map.clone(), backend.clone(), self.spec.seed, self.progress.clone()),
                         }
                     });
-                    ml::fit(&Problem {
+                    let fit = if self.spec.estimator == Estimator::Ml { ml::fit } else { gmm::fit };
+                    fit(&Problem {
                         checked: &checked,
                         sample: &sample,
                         spectra: spectra.collect(),
                         backend: &*backend,
                         progress: &self.progress,
+                        wants_impacts: self.wants_impacts,
                     })
                 })?;
             fit.warnings.extend(fallback);

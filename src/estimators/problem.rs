@@ -11,7 +11,7 @@ use crate::inference::dynamics::Dynamics;
 use crate::inference::impacts::{self, Draws};
 use crate::inference::statistics::Tests;
 use crate::progress::Reporter;
-use crate::spec::{Approach, BackendChoice, Fixed, Logdet, Model, StdErrors};
+use crate::spec::{Approach, BackendChoice, Fixed, Logdet, Model};
 use crate::spectrum::{Method, Spectrum, Traces};
 
 /// The promise on `error_in_se`.
@@ -20,10 +20,12 @@ pub(super) const ACCURACY: f64 = 0.01;
 pub(super) struct Problem<'a> {
     pub checked: &'a Checked<'a>,
     pub sample: &'a Sample,
-    /// W, then the W of the errors if that is another.
+    /// W, then the W of the errors if that is another; or else the W of each period, from the last to the first.
     pub spectra: Vec<Spectrum>,
     pub backend: &'a dyn Backend,
     pub progress: &'a Reporter,
+    /// A Monte Carlo study reads only the coefficients.
+    pub wants_impacts: bool,
 }
 
 /// What an estimator found.
@@ -36,7 +38,10 @@ pub(super) struct Outcome<'a> {
     pub log_likelihood: Option<f64>,
     pub residuals: Residuals,
     /// (I - rho W)^-1 u: the part of y that X and the effects do not predict.
-    pub unpredicted: Vec<f64>,
+    pub unpredicted: Option<Vec<f64>>,
+    pub instruments: Option<usize>,
+    /// The rows of the estimator's equation, if those are not the cells of the sample.
+    pub observations: Option<usize>,
     /// All that the estimates rest on, those of rho first.
     pub traces: Vec<Traces<'a>>,
     pub error_in_se: f64,
@@ -46,10 +51,33 @@ pub(super) struct Outcome<'a> {
     pub notes: Vec<String>,
 }
 
+impl Outcome<'_> {
+    /// That of an estimator without a likelihood.
+    pub fn new(estimates: Estimates, sigma2: f64, residuals: Residuals) -> Self {
+        Self {
+            approach: Approach::Direct,
+            estimates,
+            sigma2,
+            variances: Vec::new(),
+            log_likelihood: None,
+            residuals,
+            unpredicted: None,
+            instruments: None,
+            observations: None,
+            traces: Vec::new(),
+            error_in_se: 0.0,
+            log_likelihood_error: 0.0,
+            tests: Tests::default(),
+            warnings: Vec::new(),
+            notes: Vec::new(),
+        }
+    }
+}
+
 impl Problem<'_> {
     /// The layout of this model, or of another that a test compares it with.
     pub fn layout(&self, model: Model) -> Layout<'_> {
-        let Checked { spec, formula, fixed, durbin } = self.checked;
+        let Checked { spec, formula, fixed, durbin, .. } = self.checked;
         Layout {
             intercept: formula.intercept || *fixed != Fixed::None,
             fixed: *fixed,
@@ -71,7 +99,7 @@ impl Problem<'_> {
     pub fn method(&self, target: f64) -> Method {
         let spec = self.checked.spec;
         Method {
-            logdet: spec.logdet,
+            logdet: if self.spectra.is_empty() { Logdet::Eigen } else { spec.logdet },
             prefers_moments: spec.backend == BackendChoice::Gpu,
             several_peaks: false,
             target,
@@ -82,14 +110,20 @@ impl Problem<'_> {
     fn impacts(&self, outcome: &mut Outcome<'_>) -> Result<(Vec<Impact>, Option<Dynamics>, usize)> {
         let (spec, estimates) = (self.checked.spec, &outcome.estimates);
         self.progress.report("impacts", 0, 1)?;
-        if estimates.rho.is_none() || (spec.dynamic.is_none() && estimates.variables().is_empty()) {
+        if !self.wants_impacts {
+            return Ok((Vec::new(), None, 0));
+        } else if spec.dynamic.is_none() && (estimates.rho.is_none() || estimates.variables().is_empty()) {
             return Ok((
                 impacts::local(estimates, self.spectra.first().map_or(0.0, |spectrum| mean(&spectrum.map.row_sums))),
                 None,
                 0,
             ));
         }
-        let traces = &outcome.traces[0];
+        let Some(traces) = outcome.traces.first() else {
+            let horizons =
+                if spec.dynamic.is_some() { &[Horizon::Short, Horizon::Long][..] } else { &[Horizon::Static] };
+            return Ok((impacts::lacking(estimates, horizons), None, 0));
+        };
         let draws = Draws::new(estimates, traces, spec.draws, spec.seed)?;
         let mut dynamics =
             spec.dynamic.map(|_| Dynamics::new(&draws, traces, self.method(ACCURACY), spec.horizon)).transpose()?;
@@ -103,22 +137,30 @@ impl Problem<'_> {
         Ok((rows, dynamics, spec.draws))
     }
 
-    pub fn finish(&self, design: &Design<'_>, mut outcome: Outcome<'_>) -> Result<Fit> {
+    pub fn finish(&self, design: Option<&Design<'_>>, mut outcome: Outcome<'_>) -> Result<Fit> {
         let (spec, sample) = (self.checked.spec, self.sample);
         let (impacts, dynamics, draws) = self.impacts(&mut outcome)?;
         let (stability, impact_path) = dynamics.map(|dynamics| (dynamics.stability, dynamics.path)).unzip();
-        let numerics = self.numerics(&mut outcome, draws);
-        let total = spread(&sample.response.values);
-        let r2 = (total > 0.0).then(|| 1.0 - dot(&outcome.residuals.e, &outcome.residuals.e) / total);
-        let squared_correlation = squared_correlation(design, outcome.unpredicted);
-        let mut warnings =
-            [sample.warnings.clone(), design.warnings.clone(), outcome.warnings, outcome.tests.warnings].concat();
-        if r2.is_none() || squared_correlation.is_none() {
+        outcome.traces.retain(|_| !self.spectra.is_empty());
+        let (numerics, fixed) = (self.numerics(&mut outcome, draws), self.checked.fixed);
+        let r2 = r2(&sample.response.values, &outcome.residuals.e);
+        let squared_correlation =
+            design.zip(outcome.unpredicted).map(|(design, rest)| squared_correlation(design, rest));
+        let of_design = design.map(|design| design.warnings.clone()).unwrap_or_default();
+        let mut warnings = [sample.warnings.clone(), of_design, outcome.warnings, outcome.tests.warnings].concat();
+        let formula = &self.checked.formula;
+        if fixed.unit()
+            && !spec.estimator.differences()
+            && formula.terms.iter().any(|term| formula.is_lag_of_response(term))
+        {
+            warnings.push("a lag of the response among the terms is biased by unit effects, and is not corrected; use --dynamic for the first lag".into());
+        }
+        if r2.is_none() || squared_correlation == Some(None) {
             warnings.push("y or its prediction from X does not vary, so a measure of fit does not exist".into());
         }
         let mut notes = [sample.notes.clone(), outcome.notes].concat();
         if !self.checked.formula.intercept
-            && design.layout.fixed == Fixed::None
+            && fixed == Fixed::None
             && sample.terms.iter().flatten().any(|column| column.name.ends_with(']'))
         {
             notes.push("C() drops its first level even without an intercept, so that level's constant is 0".into());
@@ -130,14 +172,16 @@ impl Problem<'_> {
             response: sample.response.name.clone(),
             model: spec.model,
             estimator: spec.estimator,
-            fixed: design.layout.fixed,
+            fixed,
             random: spec.random,
             dynamic: spec.dynamic,
             approach: outcome.approach,
-            se: spec.se.unwrap_or(StdErrors::Classic),
+            se: self.checked.se,
+            steps: spec.estimator.differences().then_some(self.checked.instruments.steps),
+            n_instruments: outcome.instruments,
             n_units: sample.units,
             n_periods: sample.periods,
-            n_obs: sample.rows.len(),
+            n_obs: outcome.observations.unwrap_or(sample.rows.len()),
             coefficients: outcome.estimates.coefficients(),
             sigma2: outcome.sigma2,
             sigma2_unit: outcome.variances.get(1).map(|variance| variance.estimate),
@@ -147,7 +191,7 @@ impl Problem<'_> {
                 .map(|value| 2.0 * ((outcome.estimates.values.len() + outcome.variances.len().max(1)) as f64 - value)),
             variances: outcome.variances,
             r2,
-            squared_correlation,
+            squared_correlation: squared_correlation.flatten(),
             impacts,
             impact_path: impact_path.unwrap_or_default(),
             stability,
@@ -209,6 +253,15 @@ fn suggestion(regime: Regime, approach: Approach) -> Option<String> {
     assumes_stability.then(|| {
         format!("the correction assumes a stable model, but the estimates look {regime}; consider --approach {suited}")
     })
+}
+
+/// Over the cells that have a residual.
+fn r2(y: &[f64], residuals: &[f64]) -> Option<f64> {
+    if residuals.iter().any(|residual| residual.is_nan()) {
+        let (y, residuals): (Vec<f64>, Vec<f64>) = y.iter().zip(residuals).filter(|pair| !pair.1.is_nan()).unzip();
+        return r2(&y, &residuals);
+    }
+    Some(spread(y)).filter(|&total| total > 0.0).map(|total| 1.0 - dot(residuals, residuals) / total)
 }
 
 /// Elhorst (2014), section 3.3: y against (I - rho W)^-1 X beta, both without the effects.

@@ -12,7 +12,10 @@ use crate::table::{Column, Table};
 /// Far above real use: each level is a dense column.
 const MOST_LEVELS: usize = 1000;
 
-/// A table seen as a balanced panel. Cell `t * units + i` is unit i in period t.
+/// In place of the row of a cell that has none.
+pub(crate) const NO_ROW: u32 = u32::MAX;
+
+/// A table seen as a panel. Cell `t * units + i` is unit i in period t. A variable is NaN where the table lacks a value.
 pub(crate) struct Frame<'a> {
     pub table: &'a Table,
     /// The table's row for each cell.
@@ -67,8 +70,8 @@ enum Level<'a> {
 }
 
 impl Level<'_> {
-    fn number(number: f64) -> Self {
-        Self::Number((number + 0.0).to_bits())
+    fn number(number: f64) -> Option<Self> {
+        (!number.is_nan()).then(|| Self::Number((number + 0.0).to_bits()))
     }
 
     fn compare(&self, other: &Self) -> Ordering {
@@ -118,7 +121,7 @@ impl<'a> Frame<'a> {
                 return Ok(());
             }
             let cells = self.cells(&periods).iter().map(|&row| row as usize).enumerate();
-            for (cell, row) in cells.filter(|&(_, row)| column.numbers[row].is_nan()) {
+            for (cell, row) in cells.filter(|&(_, row)| column.numbers.get(row).is_some_and(|number| number.is_nan())) {
                 match column.word(row) {
                     None => gaps.push(Gap { unit: cell % self.units, row, column: name }),
                     Some(_) if words_allowed => {}
@@ -146,7 +149,7 @@ impl<'a> Frame<'a> {
             Expr::Number(number) => vec![*number; periods.len() * self.units],
             Expr::Column(name) => {
                 let numbers = &self.table.column(name)?.numbers;
-                self.cells(&periods).iter().map(|&row| numbers[row as usize]).collect()
+                self.cells(&periods).iter().map(|&row| numbers.get(row as usize).copied().unwrap_or(f64::NAN)).collect()
             }
             Expr::Call(function, inner) => self.evaluate(inner, periods)?.into_iter().map(|x| function.at(x)).collect(),
             Expr::Binary(operator, left, right) => {
@@ -161,10 +164,34 @@ impl<'a> Frame<'a> {
         })
     }
 
-    /// Refuses values that are not finite, or so large that their squares are not.
-    fn checked(&self, name: &str, values: Vec<f64>, periods: &Range<usize>) -> Result<Vec<f64>> {
-        let usable = |value: &f64| value.abs() < 1e100;
-        let bad = values.iter().zip(self.cells(periods)).filter(|(value, _)| !usable(value));
+    /// Whether `expr` needs, for this cell, a value that the table lacks.
+    fn lacks(&self, expr: &Expr, cell: usize) -> bool {
+        match expr {
+            Expr::Number(_) => false,
+            Expr::Column(name) => self
+                .table
+                .column(name)
+                .is_ok_and(|column| column.numbers.get(self.rows[cell] as usize).is_none_or(|number| number.is_nan())),
+            Expr::Call(_, inner) => self.lacks(inner, cell),
+            Expr::Binary(_, left, right) => self.lacks(left, cell) || self.lacks(right, cell),
+            Expr::Lag(inner, by) => self.lacks(inner, cell - by * self.units),
+            Expr::Diff(inner, by) => self.lacks(inner, cell) || self.lacks(inner, cell - by * self.units),
+        }
+    }
+
+    /// Refuses values that are not finite, or so large that their squares are not, but for NaN in a cell that `lacks`.
+    fn checked(
+        &self,
+        name: &str,
+        values: Vec<f64>,
+        periods: &Range<usize>,
+        lacks: impl Fn(usize) -> bool,
+    ) -> Result<Vec<f64>> {
+        let usable = |value: f64, cell: usize| {
+            value.abs() < 1e100 || (value.is_nan() && lacks(cell)) || self.rows[cell] == NO_ROW
+        };
+        let cells = values.iter().zip(periods.start * self.units..);
+        let bad = cells.filter(|&(&value, cell)| !usable(value, cell)).map(|(value, cell)| (value, &self.rows[cell]));
         if let Some((value, row)) = bad.min_by_key(|(_, row)| **row) {
             let (row, source) = (row + 1, &self.table.source);
             if value.is_finite() {
@@ -178,24 +205,31 @@ impl<'a> Frame<'a> {
         Ok(values)
     }
 
-    /// The values of a numeric atom, which must have no gaps in these periods.
+    /// The values of a numeric atom.
     pub fn values(&self, atom: &Atom, periods: Range<usize>) -> Result<Vec<f64>> {
-        self.checked(&atom.name, self.evaluate(&atom.value, periods.clone())?, &periods)
+        self.checked(&atom.name, self.evaluate(&atom.value, periods.clone())?, &periods, |cell| {
+            self.lacks(&atom.value, cell)
+        })
     }
 
     /// One indicator for each level but the first.
     fn indicators(&self, atom: &Atom, periods: Range<usize>) -> Result<Vec<Variable>> {
-        let cells: Vec<Level<'a>> = match &atom.value {
+        let cells: Vec<Option<Level<'a>>> = match &atom.value {
             Expr::Column(name) => {
                 let column = self.table.column(name)?;
-                let level = |row: usize| column.word(row).map_or(Level::number(column.numbers[row]), Level::Word);
+                let level = |row: usize| {
+                    column
+                        .numbers
+                        .get(row)
+                        .and_then(|&number| column.word(row).map(Level::Word).or(Level::number(number)))
+                };
                 self.cells(&periods).iter().map(|&row| level(row as usize)).collect()
             }
             _ => self.values(atom, periods.clone())?.into_iter().map(Level::number).collect(),
         };
-        let mut levels = Vec::from_iter(cells.iter().copied().collect::<FxHashSet<_>>());
+        let mut levels = Vec::from_iter(cells.iter().flatten().copied().collect::<FxHashSet<_>>());
         match levels.len() {
-            1 => fail!(Input, "{} has only one level; remove it from the formula", atom.name),
+            0 | 1 => fail!(Input, "{} has only one level; remove it from the formula", atom.name),
             levels if levels > MOST_LEVELS => {
                 fail!(
                     Input,
@@ -213,7 +247,7 @@ impl<'a> Frame<'a> {
             };
             Variable {
                 name: format!("{}[{label}]", atom.name),
-                values: cells.iter().map(|&cell| f64::from(cell == level)).collect(),
+                values: cells.iter().map(|cell| cell.map_or(f64::NAN, |cell| f64::from(cell == level))).collect(),
             }
         };
         Ok(levels[1..].iter().map(indicator).collect())
@@ -232,8 +266,12 @@ impl<'a> Frame<'a> {
             }
             let times = |left: &Variable, right: &Variable| {
                 let name = format!("{}:{}", left.name, right.name);
-                let values =
-                    self.checked(&name, left.values.iter().zip(&right.values).map(|(a, b)| a * b).collect(), &periods)?;
+                let values = self.checked(
+                    &name,
+                    left.values.iter().zip(&right.values).map(|(a, b)| a * b).collect(),
+                    &periods,
+                    |_| true,
+                )?;
                 Ok(Variable { name, values })
             };
             product = match product.is_empty() {

@@ -3,8 +3,10 @@
 mod evaluate;
 mod parse;
 
-pub(crate) use evaluate::{Frame, Variable};
-pub(crate) use parse::{parse, parse_terms};
+pub(crate) use evaluate::{Frame, NO_ROW, Variable};
+pub(crate) use parse::{parse, parse_lagged_terms};
+
+use crate::error::{Result, fail};
 
 /// `response ~ terms`.
 #[derive(Debug, Clone, PartialEq)]
@@ -99,8 +101,27 @@ impl Expr {
 }
 
 impl Formula {
-    pub fn lags_its_response(&self) -> bool {
-        self.terms.iter().flat_map(|term| &term.0).any(|atom| atom.value.looks_back_at(&self.response.value))
+    pub fn is_lag_of_response(&self, term: &Term) -> bool {
+        term.0.iter().any(|atom| atom.value.looks_back_at(&self.response.value))
+    }
+
+    /// The positions of the terms that an option lists.
+    pub fn positions(&self, option: &str, lists: &[String]) -> Result<Vec<usize>> {
+        let position = |(power, term): (usize, Term)| match self.terms.iter().position(|known| known.same_as(&term)) {
+            Some(at) if power == 0 => Ok(at),
+            _ => {
+                let name = "W*".repeat(power) + &term.name();
+                fail!(Usage, "{option} names {name}, which is not a term of the formula; write it as it is there")
+            }
+        };
+        lists
+            .iter()
+            .map(|list| parse_lagged_terms(list))
+            .collect::<Result<Vec<_>>>()?
+            .concat()
+            .into_iter()
+            .map(position)
+            .collect()
     }
 
     pub fn lost_periods(&self) -> usize {

@@ -63,12 +63,17 @@ pub(crate) fn parse(text: &str) -> Result<Formula> {
     }
 }
 
-/// Terms separated by commas, as options list them.
-pub(crate) fn parse_terms(text: &str) -> Result<Vec<Term>> {
-    let mut parser = Parser { text, at: 0, depth: 0 };
-    let mut terms = vec![parser.term()?];
-    while parser.take(',') {
-        terms.push(parser.term()?);
+/// Terms separated by commas, as options list them, each with the number of `W*` before it.
+pub(crate) fn parse_lagged_terms(text: &str) -> Result<Vec<(usize, Term)>> {
+    let (mut parser, mut terms) = (Parser { text, at: 0, depth: 0 }, Vec::new());
+    while terms.is_empty() || parser.take(',') {
+        let mut power = 0;
+        while let Some(rest) =
+            parser.rest().trim_start().strip_prefix('W').and_then(|rest| rest.trim_start().strip_prefix('*'))
+        {
+            (parser.at, power) = (text.len() - rest.len(), power + 1);
+        }
+        terms.push((power, parser.term()?));
     }
     if parser.peek().is_some() { Err(parser.error("expected a comma between terms")) } else { Ok(terms) }
 }

@@ -49,8 +49,9 @@ pub(crate) fn cointegration(estimates: &Estimates, radius: f64, tests: &mut Test
 fn classify(estimates: &Estimates, radius: f64, largest: f64) -> Regime {
     let mut tests = Tests::default();
     cointegration(estimates, radius, &mut tests);
-    if estimates.dynamics()[0].is_some() {
-        restrict(estimates, "unit root", &[([1.0, 0.0, 0.0], 1.0), ([0.0, 1.0, 1.0], 0.0)], &mut tests);
+    if let [Some(_), eta, rho] = estimates.dynamics() {
+        let rows = [([1.0, 0.0, 0.0], 1.0), ([0.0, 1.0, 1.0], 0.0)];
+        restrict(estimates, "unit root", &rows[..1 + usize::from(eta.or(rho).is_some())], &mut tests);
     }
     let stands = |name: &str| tests.done.iter().any(|test| test.name == name && test.p > 0.05);
     match (stands("wald_cointegration"), stands("unit root")) {

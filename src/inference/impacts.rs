@@ -26,6 +26,17 @@ fn row(name: &str, horizon: Horizon, estimates: [f64; 3], std_errors: [Option<f6
     Impact { variable: name.into(), horizon, period: None, direct, indirect, total }
 }
 
+fn empty_row(name: &str, horizon: Horizon) -> Impact {
+    let none = Effect::default();
+    Impact { variable: name.into(), horizon, period: None, direct: none, indirect: none, total: none }
+}
+
+/// The rows of a model whose rho is outside its range.
+pub(crate) fn lacking(estimates: &Estimates, horizons: &[Horizon]) -> Vec<Impact> {
+    let rows = |&horizon| estimates.variables().into_iter().map(move |(at, _)| empty_row(estimates.name(at), horizon));
+    horizons.iter().flat_map(rows).collect()
+}
+
 /// The impacts of a model without rho, whose W has this mean row sum.
 pub(crate) fn local(estimates: &Estimates, row_sum: f64) -> Vec<Impact> {
     estimates.variables().into_iter().map(|variable| linear(estimates, variable, (0.0, row_sum))).collect()
@@ -114,17 +125,7 @@ impl<'a> Draws<'a> {
                 })
             };
             let mut all = self.points.iter().zip(multipliers).map(at);
-            let Some(estimate) = all.next().flatten() else {
-                let none = Effect::default();
-                return Impact {
-                    variable: name.into(),
-                    horizon,
-                    period: None,
-                    direct: none,
-                    indirect: none,
-                    total: none,
-                };
-            };
+            let Some(estimate) = all.next().flatten() else { return empty_row(name, horizon) };
             let drawn: Vec<[f64; 3]> = all.flatten().collect();
             let deviation = |part: usize| {
                 (spread(&drawn.iter().map(|parts| parts[part]).collect::<Vec<_>>()) / (drawn.len() - 1) as f64).sqrt()

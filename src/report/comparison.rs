@@ -76,7 +76,8 @@ fn description(fit: &Fit) -> Vec<(String, String)> {
     let choices = [
         ("Response", Some(fit.response.clone())),
         ("Model", Some(fit.model.to_string())),
-        ("Approach", (fit.n_periods > 1).then(|| fit.approach.to_string())),
+        ("Estimator", Some(fit.estimator.to_string())),
+        ("Approach", (fit.n_periods > 1 && fit.estimator == crate::Estimator::Ml).then(|| fit.approach.to_string())),
     ];
     let all = choices
         .into_iter()

@@ -79,7 +79,12 @@ pub(super) fn rows(fit: &Fit) -> Vec<Vec<String>> {
     let dynamic = fit.stability.iter().flat_map(|all| {
         [("largest_eigenvalue", Some(all.largest_eigenvalue)), ("unstable_draws", Some(all.unstable_draws))]
     });
-    measures.into_iter().chain(dynamic).for_each(|(name, value)| add("fit", name, String::new(), &[value]));
+    let instruments = fit.n_instruments.map(|count| ("n_instruments", Some(count as f64)));
+    measures
+        .into_iter()
+        .chain(dynamic)
+        .chain(instruments)
+        .for_each(|(name, value)| add("fit", name, String::new(), &[value]));
     rows
 }
 
@@ -110,4 +115,20 @@ pub(crate) fn effects(fit: &Fit, keys: &[&crate::table::Column]) -> String {
         rows.extend(firsts.map(|(row, effect)| [kind.into(), key.label(row), number(effect)]));
     }
     table(&["effect", "key", "estimate"], rows)
+}
+
+/// A table whose first column is text, and whose others are numbers.
+#[cfg(feature = "cli")]
+pub(crate) fn data(data: &crate::Table) -> String {
+    use rayon::prelude::*;
+    const ROWS: usize = 1 << 14;
+    let names: Vec<&str> = data.columns.iter().map(|column| column.name.as_str()).collect();
+    let cells = |row: usize| {
+        let numbers = data.columns[1..].iter().map(move |column| number(Some(column.numbers[row])));
+        [data.columns[0].label(row)].into_iter().chain(numbers)
+    };
+    let head = table(&names, (0..0).map(cells));
+    let part = |first: usize| table(&names, (first..data.rows().min(first + ROWS)).map(cells)).split_off(head.len());
+    let parts: Vec<String> = (0..data.rows()).into_par_iter().step_by(ROWS).map(part).collect();
+    parts.iter().fold(head.clone(), |all, part| all + part)
 }

@@ -9,6 +9,8 @@ pub(crate) mod document;
 mod html;
 mod latex;
 mod markdown;
+#[cfg(feature = "cli")]
+mod study;
 mod summary;
 #[cfg(feature = "cli")]
 mod svg;

@@ -4,11 +4,17 @@ use super::document::{Cell, Document, Grid, Rounding, STARS};
 use crate::error::counted;
 use crate::fit::{Effect, Fit, Horizon, Impact, Numerics, Stability, Variance};
 use crate::inference::statistics::two_sided;
-use crate::spec::{Approach, Fixed, Model, Random, StdErrors};
+use crate::spec::{Approach, Estimator, Fixed, Model, Random, StdErrors};
 
 pub(super) fn document(fit: &Fit) -> Document {
-    let estimator = match fit.approach {
-        Approach::FixedT => "recentred quasi-likelihood",
+    let estimator = match (fit.estimator, fit.steps) {
+        (Estimator::Iv, _) => "two-stage least squares",
+        (Estimator::Gm, _) => "generalized moments",
+        (Estimator::DiffGmm, Some(1)) => "one-step difference GMM",
+        (Estimator::DiffGmm, _) => "two-step difference GMM",
+        (Estimator::SysGmm, Some(1)) => "one-step system GMM",
+        (Estimator::SysGmm, _) => "two-step system GMM",
+        _ if fit.approach == Approach::FixedT => "recentred quasi-likelihood",
         _ if fit.model.is_linear() && fit.random.is_none() => "least squares",
         _ => "maximum likelihood",
     };
@@ -24,6 +30,12 @@ pub(super) fn document(fit: &Fit) -> Document {
     let std_errors = match fit.se {
         StdErrors::Classic => "",
         StdErrors::Qml => " Standard errors allow for skewness and kurtosis.",
+        StdErrors::Robust if fit.steps == Some(2) => {
+            " Standard errors are clustered by unit, with Windmeijer's correction."
+        }
+        StdErrors::Robust if fit.estimator != Estimator::Ml && fit.fixed.unit() => {
+            " Standard errors are clustered by unit."
+        }
         StdErrors::Robust => " Standard errors allow each unit its own variance.",
     };
     let measured =
@@ -38,7 +50,7 @@ pub(super) fn document(fit: &Fit) -> Document {
         title: format!("{} of {}, by {estimator}", model_name(fit.model), fit.response),
         above: [sample(fit)].into_iter().chain(fit.stability.as_ref().map(stability)).collect(),
         grids,
-        below: vec![format!("{STARS}{std_errors}"), computation(&fit.numerics)],
+        below: vec![format!("{STARS}{std_errors}"), computation(&fit.numerics, fit.estimator)],
     }
 }
 
@@ -73,6 +85,7 @@ fn sample(fit: &Fit) -> String {
         Fixed::Both => "unit and time",
     };
     let approach = match fit.approach {
+        _ if fit.estimator != Estimator::Ml => return format!("{size}; {effects} fixed effects."),
         Approach::Direct => "demeaned, without bias correction",
         Approach::Corrected => "demeaned, with bias correction",
         Approach::Transform if fit.dynamic.is_some() => "Lee and Yu's transformation and bias correction",
@@ -116,10 +129,11 @@ fn variances(fit: &Fit) -> Grid {
     )
 }
 
-pub(super) fn measures(fit: &Fit) -> [(&'static str, Option<String>); 6] {
+pub(super) fn measures(fit: &Fit) -> [(&'static str, Option<String>); 7] {
     let decimals = |value: Option<f64>, decimals: usize| value.map(|value| format!("{value:.decimals$}"));
     [
         ("Observations", Some(fit.n_obs.to_string())),
+        ("Instruments", fit.n_instruments.map(|count| count.to_string())),
         (
             "sigma2",
             fit.variances.is_empty().then(|| Rounding::new([0.01 * fit.sigma2]).show(fit.sigma2, 0.01 * fit.sigma2)),
@@ -163,10 +177,14 @@ fn tests(fit: &Fit) -> Grid {
     Grid::new(&["Test", "Statistic", "df", "p"], rows)
 }
 
-fn computation(numerics: &Numerics) -> String {
+fn computation(numerics: &Numerics, estimator: Estimator) -> String {
     let place = numerics.adapter.clone().unwrap_or_else(|| format!("the {}", numerics.backend.replace("cpu", "CPU")));
     let method = match (numerics.logdet.as_str(), numerics.probes) {
         ("none", _) => "Computed in closed form".into(),
+        (logdet, 0) if estimator != Estimator::Ml => format!("Exact traces for the impacts ({logdet})"),
+        (logdet, probes) if estimator != Estimator::Ml => {
+            format!("Traces for the impacts by {logdet} ({probes} probes, {} terms)", numerics.terms)
+        }
         (logdet, 0) => format!("Exact log-determinant ({logdet})"),
         (logdet, probes) => format!("Log-determinant by {logdet} ({probes} probes, {} terms)", numerics.terms),
     };

@@ -95,9 +95,13 @@ impl Spectrum {
 
     /// Replaces each period of each variable by its product with W or W'.
     pub fn lag(&self, form: Form, variables: &mut [Vec<f64>]) -> Result<()> {
+        self.lag_periods(form, &mut self.periods(variables))
+    }
+
+    pub fn lag_periods(&self, form: Form, periods: &mut [&mut [f64]]) -> Result<()> {
         let mut program = Program::powers(self.resident(form)?, self.size(), 1);
         program.steps[0].measure = false;
-        self.backend.apply(&program, &mut self.periods(variables)).map(drop)
+        if periods.is_empty() { Ok(()) } else { self.backend.apply(&program, periods).map(drop) }
     }
 
     /// (I - value W), or its transpose, times each period of a variable.

@@ -23,6 +23,33 @@ impl Spectrum {
         self.series(basis, rho * self.map.radius < -NEAR_END)
     }
 
+    /// (I - rho W)^-1, or its transpose, times each period of a variable, to rounding and without any traces.
+    pub fn solve(&self, rho: f64, form: Form, variable: Vec<f64>) -> Result<Vec<f64>> {
+        if rho == 0.0 { Ok(variable) } else { self.solve_within(rho, form, variable, EXACT, MOST_TERMS) }
+    }
+
+    fn solve_within(
+        &self,
+        rho: f64,
+        form: Form,
+        mut variable: Vec<f64>,
+        tolerance: f64,
+        most_terms: usize,
+    ) -> Result<Vec<f64>> {
+        let mut columns = variable.chunks_mut(self.size()).collect::<Vec<_>>();
+        let series = self.fastest_series(rho)?;
+        let terms = series.terms(rho, tolerance);
+        if terms > most_terms {
+            self.factors()?.at(rho)?.solve(form, &mut columns);
+            return Ok(variable);
+        }
+        let mut program = Program::new(self.size());
+        let matrix = program.slot(self.resident(form)?);
+        series.evaluate(&mut program, matrix, &|w: c64| 1.0 / (1.0 - rho * w), terms, 0, [1, 2]);
+        self.backend.apply(&program, &mut columns)?;
+        Ok(variable)
+    }
+
     /// The rule for 1' f(W) 1 if every row with links has the same sum: then 1 is made of two eigenvectors.
     fn regular_ones(&self) -> Option<Rule> {
         let sum = self.map.linked_row_sum()?;
@@ -42,22 +69,15 @@ impl Spectrum {
 
 impl Traces<'_> {
     /// (I - rho W)^-1, or its transpose, times each period of a variable.
-    pub fn solve(&self, rho: f64, form: Form, mut variable: Vec<f64>) -> Result<Vec<f64>> {
-        let spectrum = self.spectrum;
-        let mut columns = variable.chunks_mut(spectrum.size()).collect::<Vec<_>>();
-        let series = spectrum.fastest_series(rho)?;
+    pub fn solve(&self, rho: f64, form: Form, variable: Vec<f64>) -> Result<Vec<f64>> {
+        let periods = variable.len() / self.spectrum.size();
         // Solutions enter standard errors, and through them a bias correction, which grows with the data.
-        let tolerance = if columns.len() > 1 { 1e-5 } else { 1e-4 };
-        let terms = series.terms(rho, if self.is_exact() { EXACT } else { tolerance });
-        if terms > MOST_TERMS || (self.is_exact() && terms * columns.len().div_ceil(2) > FACTOR_COST) {
-            spectrum.factors()?.at(rho)?.solve(form, &mut columns);
-            return Ok(variable);
-        }
-        let mut program = Program::new(spectrum.size());
-        let matrix = program.slot(spectrum.resident(form)?);
-        series.evaluate(&mut program, matrix, &|w: c64| 1.0 / (1.0 - rho * w), terms, 0, [1, 2]);
-        spectrum.backend.apply(&program, &mut columns)?;
-        Ok(variable)
+        let (tolerance, most_terms) = match periods {
+            _ if self.is_exact() => (EXACT, FACTOR_COST / periods.div_ceil(2)),
+            1 => (1e-4, MOST_TERMS),
+            _ => (1e-5, MOST_TERMS),
+        };
+        self.spectrum.solve_within(rho, form, variable, tolerance, most_terms)
     }
 
     /// The rule for 1' f(W) 1, accurate for these functions, whose only pole is that of `rho`.

@@ -146,6 +146,11 @@ impl Map {
         self.lowest.try_get(find).copied()
     }
 
+    /// The range of rho. Its lower end is -1/radius, which is always safe, unless `rho` comes near that.
+    pub fn range_around(&self, rho: f64) -> Result<(f64, f64)> {
+        Ok((1.0 / if rho * self.radius < -0.9 { self.lowest()? } else { -self.radius }, 1.0 / self.radius))
+    }
+
     pub fn size(&self) -> usize {
         self.matrix.size()
     }

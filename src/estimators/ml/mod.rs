@@ -103,7 +103,7 @@ fn solve<'a>(
     approach: Approach,
     target: f64,
 ) -> Result<Option<Solution<'a>>> {
-    let (layout, se) = (&likelihood.design.layout, problem.checked.spec.se.unwrap_or(StdErrors::Classic));
+    let (layout, se) = (&likelihood.design.layout, problem.checked.se);
     // A dynamic correction has errors of its own, and gets half of the variance allowed.
     let target = if layout.dynamic.is_some() && !matches!(approach, Approach::Direct | Approach::FixedT) {
         0.7 * target
@@ -215,7 +215,9 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         variances,
         log_likelihood: Some(solution.maximum.value),
         residuals,
-        unpredicted,
+        unpredicted: Some(unpredicted),
+        instruments: None,
+        observations: None,
         error_in_se: solution.error_in_se,
         log_likelihood_error: accuracy::likelihood_error(&likelihood, sides, solution.maximum.point.spatial),
         tests,
@@ -223,7 +225,7 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         notes,
         traces: solution.maximum.traces,
     };
-    problem.finish(&design, outcome)
+    problem.finish(Some(&design), outcome)
 }
 
 /// The two variances of a random-effects model, by the delta method from gamma and ln sigma2.
@@ -258,10 +260,7 @@ fn cautions(problem: &Problem<'_>, sides: Sides<'_>, point: &Point) -> Result<Ve
         );
     }
     if spec.se == Some(StdErrors::Robust) && !pairs.is_empty() {
-        warnings.push("--se robust corrects the standard errors, but heteroskedasticity can bias the ML estimates of rho and lambda themselves; instrumental variables (iv) avoid that".into());
-    }
-    if problem.checked.fixed.unit() && problem.checked.formula.lags_its_response() {
-        warnings.push("a lag of the response among the terms is biased by unit effects, and is not corrected; use --dynamic for the first lag".into());
+        warnings.push("--se robust corrects the standard errors, but heteroskedasticity can bias the ML estimates of rho and lambda themselves; --estimator iv avoids that".into());
     }
     Ok(warnings)
 }

@@ -1,0 +1,69 @@
+//! The moment estimators: spatial two-stage least squares, Kelejian and Prucha's, and difference and system GMM.
+
+mod differences;
+mod dynamic;
+mod error_moments;
+mod iv;
+mod linear;
+pub(super) mod options;
+
+use faer::{Mat, c64};
+use options::Kind;
+
+use super::problem::{ACCURACY, Problem};
+use crate::design::{Regressor, Role};
+use crate::error::Result;
+use crate::fit::Fit;
+use crate::inference::Estimates;
+use crate::spectrum::{Spectrum, Traces, accurate};
+
+/// The share of its range, at each end, in which rho counts as outside.
+const EDGE: f64 = 1e-4;
+
+pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
+    if problem.checked.spec.estimator.differences() { dynamic::fit(problem) } else { iv::fit(problem) }
+}
+
+/// The names of the regressors and then of W y, and whether each needs instruments other than itself.
+fn describe(problem: &Problem<'_>, regressors: &[Regressor]) -> (Vec<String>, Vec<bool>) {
+    let terms = problem.sample.terms.iter().zip(&problem.checked.instruments.kinds);
+    let doubted: Vec<_> = terms.filter(|(_, kind)| **kind != Kind::Exogenous).flat_map(|(term, _)| term).collect();
+    let is_doubted = |regressor: &Regressor| doubted.iter().any(|variable| variable.name == regressor.name);
+    let of_regressor = |regressor: &Regressor| match regressor.role {
+        Role::Intercept => false,
+        Role::Own => is_doubted(regressor),
+        Role::Durbin(at) => is_doubted(&regressors[at]),
+        Role::Tau | Role::Eta => true,
+    };
+    let rho = problem.checked.spec.model.has_rho().then(|| ("rho".into(), true));
+    regressors.iter().map(|regressor| (regressor.name.clone(), of_regressor(regressor))).chain(rho).unzip()
+}
+
+/// Traces that are good enough for the impacts. Moments do not keep rho in its range, and outside there are none.
+fn impact_traces<'a>(
+    problem: &Problem<'_>,
+    spectrum: &'a Spectrum,
+    estimates: &Estimates,
+    warnings: &mut Vec<String>,
+) -> Result<Option<Traces<'a>>> {
+    let (rho, error) = estimates.rho.map_or((0.0, 0.0), |at| (estimates.values[at], estimates.std_error(at)));
+    let (low, high) = spectrum.map.range_around(rho)?;
+    if rho <= low * (1.0 - EDGE) || rho >= high * (1.0 - EDGE) {
+        warnings.push(format!("rho = {rho:.4} is outside its range, so the impacts do not exist; the instruments may be weak, or W may not suit the data"));
+        return Ok(None);
+    } else if !problem.wants_impacts {
+        return Ok(None);
+    }
+    let far = if rho >= 0.0 { (rho + 3.0 * error).min(0.5 * (rho + high)) } else { rho };
+    let spilled = |(beta, theta): (usize, Option<usize>)| {
+        (rho * estimates.values[beta] + theta.map_or(0.0, |at| estimates.values[at])).abs() / estimates.std_error(beta)
+    };
+    let weight = estimates.variables().into_iter().map(spilled).fold(1.0, f64::max) / spectrum.size() as f64;
+    let multiplier = |w: c64| w / (1.0 - far * w);
+    let (traces, error) =
+        accurate(spectrum, problem.method(ACCURACY), &[rho, far], &[&multiplier], Mat::full(1, 1, weight).as_ref())?;
+    warnings.extend((error > ACCURACY).then(|| {
+        format!("the numerical error of the impacts is up to {error:.2} standard errors; --logdet sparse is exact")
+    }));
+    Ok(Some(traces))
+}

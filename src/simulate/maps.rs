@@ -1,0 +1,83 @@
+//! Maps that need no data. Their units are numbered from 1.
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use crate::error::{Result, fail};
+use crate::ids::Id;
+use crate::spec::choice;
+use crate::{RuleOptions, Table, Weights};
+
+const MOST_UNITS: usize = 20_000_000;
+const MOST_LINKS: usize = 250_000_000;
+
+choice! {
+    /// A kind of generated map.
+    Shape {
+        /// A square lattice, filled row by row, with four neighbours
+        Rook = "rook",
+        /// The same with eight
+        Queen = "queen",
+        /// A circle, with half of the neighbours ahead and half behind
+        Ring = "ring",
+        /// Random points in a square, with their nearest neighbours
+        Knn = "knn",
+    }
+}
+
+/// `blocks` separate copies of a shape, with `units` in all.
+pub(crate) fn generate(
+    shape: Shape,
+    units: usize,
+    blocks: usize,
+    neighbours: Option<usize>,
+    seed: u64,
+) -> Result<Weights> {
+    let size = units.checked_div(blocks).filter(|&size| size >= 2 && size * blocks == units && units <= MOST_UNITS);
+    let Some(size) = size else {
+        fail!(Usage, "--units is at most {MOST_UNITS}, and divides into --blocks of at least 2 units each");
+    };
+    let count = neighbours.unwrap_or(if shape == Shape::Ring { 2 } else { 6 });
+    let links = match shape {
+        Shape::Rook | Shape::Queen if neighbours.is_some() => fail!(Usage, "--neighbours is for --map ring and knn"),
+        Shape::Rook | Shape::Queen => lattice(size as u32, shape == Shape::Queen),
+        _ if count == 0 || count >= size || count * units > MOST_LINKS => {
+            fail!(Usage, "--neighbours is from 1 to {}, and makes at most {MOST_LINKS} links", size - 1)
+        }
+        Shape::Ring if count % 2 == 1 => fail!(Usage, "a ring has an even number of --neighbours"),
+        Shape::Ring => {
+            let steps = (1..=count / 2).flat_map(|step| [step, size - step]);
+            (0..size)
+                .flat_map(|from| steps.clone().map(move |step| (from as u32, ((from + step) % size) as u32)))
+                .collect()
+        }
+        Shape::Knn => nearest(size, count, seed)?,
+    };
+    let copy = |first: u32| links.iter().map(move |&(from, to)| (first + from, first + to, 1.0));
+    let all: Vec<_> = (0..units as u32).step_by(size).flat_map(copy).collect();
+    Weights::from_positions(&format!("the {shape} map"), (1..=units as i64).map(Id::Whole).collect(), &all)
+}
+
+fn lattice(size: u32, corners: bool) -> Vec<(u32, u32)> {
+    let side = (size - 1).isqrt() + 1;
+    let around = |at: u32| at.saturating_sub(1)..side.min(at + 2);
+    let of = |from: u32| {
+        around(from / side).flat_map(move |row| around(from % side).map(move |column| (from, row * side + column)))
+    };
+    let touches = |&(from, to): &(u32, u32)| {
+        from != to && to < size && (corners || from / side == to / side || from % side == to % side)
+    };
+    (0..size).flat_map(of).filter(touches).collect()
+}
+
+fn nearest(size: usize, count: usize, seed: u64) -> Result<Vec<(u32, u32)>> {
+    let mut random = ChaCha8Rng::seed_from_u64(seed);
+    // The streams from 0 up belong to the replications.
+    random.set_stream(u64::MAX);
+    let points = ["x", "y"]
+        .into_iter()
+        .try_fold(Table::new(), |table, name| table.with_numbers(name, (0..size).map(|_| random.random::<f64>())))?;
+    let options = RuleOptions { coords: vec!["x,y".into()], ..RuleOptions::default() };
+    let weights = Weights::from_rule(&format!("knn:{count}"), &points, None, &options)?;
+    Ok(weights.matrix.entries().map(|(from, to, _)| (from as u32, to as u32)).collect())
+}

@@ -1,0 +1,11 @@
+//! Data drawn from a known model, and Monte Carlo studies of estimators on such data.
+
+mod design;
+pub(crate) mod maps;
+mod process;
+pub(crate) mod results;
+mod study;
+
+pub(crate) use design::Design;
+pub(crate) use process::{Generator, Process};
+pub(crate) use study::Plan;
