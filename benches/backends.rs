@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use geolag::backend::{Backend, Cpu, Probes, Program, adapters};
-use geolag::{Dynamic, Estimation, Fixed, Logdet, Model, Random, Spec};
+use geolag::{Dynamic, Estimation, Estimator, Fixed, Logdet, Model, Random, Spec};
 use maps::{Links, Noise, Panel, Process};
 
 fn backends() -> Vec<(String, Arc<dyn Backend>)> {
@@ -72,6 +72,8 @@ fn panels(criterion: &mut Criterion) {
     time("40000x10/static", &map, &panel, &spec);
     spec.dynamic = Some(Dynamic::Both);
     time("40000x10/dynamic", &map, &panel, &spec);
+    spec.estimator = Estimator::SysGmm;
+    time("40000x10/sys-gmm", &map, &panel, &spec);
     let map = Links::triangles(56, 1);
     let panel = Process { lambda: 0.5, unit_effects: 1.0, ..Process::default() }.draw(&map, 20, 1);
     let mut spec = panel.spec(Model::Sem);

@@ -33,6 +33,13 @@ def sweep(client: Client, data: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(client.gather([client.submit(one, shared, *task) for task in TASKS]))
 
 
+def study(client: Client, design: Path, replications: int, step: int = 100) -> geolag.Study:
+    """A Monte Carlo design in ranges of replications. Every worker must be able to read its file."""
+    ranges = [f"{first}:{min(first + step - 1, replications)}" for first in range(1, replications + 1, step)]
+    parts = [client.submit(geolag.montecarlo, design, range=each, threads=1) for each in ranges]
+    return geolag.Study.merge(client.gather(parts))
+
+
 def local_cluster() -> LocalCluster:
     return LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
 

@@ -81,7 +81,7 @@ impl Study {
         let of_record = |record: &Record| {
             let place = [record.case.as_str(), &record.estimator].join(", ").trim_start_matches(", ").to_owned();
             let line = |verb: &str, Tally { message, count }: &Tally| {
-                format!("{place}: {count} of {} fits {verb}: {message}", record.replications)
+                format!("{place}: {count} of {} fits {verb}, as in: {message}", record.replications)
             };
             let failures = record.failures.iter().map(|failure| line("failed", failure));
             failures.chain(record.warnings.iter().map(|warning| line("warned", warning))).collect::<Vec<_>>()

@@ -49,7 +49,7 @@ pub(crate) struct Quantity {
     pub coverage: Option<f64>,
 }
 
-/// How often a message came, whatever its numbers, and its first wording.
+/// How often a message came that starts with the same words, and the first of them.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Tally {
     pub message: String,
@@ -57,7 +57,10 @@ pub(crate) struct Tally {
 }
 
 fn tally(all: &mut Vec<Tally>, new: Tally) {
-    let words = |message: &str| message.replace(|sign: char| sign.is_ascii_digit() || "-.".contains(sign), "");
+    let words = |message: &str| {
+        let words = message.split(' ').filter(|word| !word.contains(|sign: char| sign.is_ascii_digit()));
+        words.take(5).collect::<String>()
+    };
     match all.iter_mut().find(|known| words(&known.message) == words(&new.message)) {
         Some(known) => known.count = known.count.saturating_add(new.count),
         None => all.push(new),

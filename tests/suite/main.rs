@@ -9,13 +9,16 @@ mod dynamic_models;
 mod embedding;
 mod file_formats;
 mod formulas;
+mod instruments;
 mod maps;
+mod panel_gmm;
 mod properties;
 mod random_effects;
 mod reading;
 mod refusals;
 mod rules;
 mod sandwiches;
+mod simulation;
 mod specification;
 mod static_models;
 
