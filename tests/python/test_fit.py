@@ -96,7 +96,8 @@ def test_every_kind_of_weights_gives_one_fit(columbus, queen):
 
 
 def test_a_panel_takes_its_keys_from_an_index_and_its_periods_as_dates():
-    data, options = pd.read_csv(COUNTIES / "simulated-panel.csv"), {"id": "FIPS", "time": "year", "dynamic": "time"}
+    data = pd.read_csv(COUNTIES / "simulated-panel.csv")
+    options = {"id": "FIPS", "time": "year", "dynamic": "time", "fixed": "both"}
     want = geolag.fit(data, "y ~ x1 + x2", COUNTIES / "queen.gal", horizon=np.int64(2), **options)
     dated = data.assign(year=pd.to_datetime(data["year"], format="%Y")).set_index(["FIPS", "year"])
     np.testing.assert_array_equal(
@@ -111,7 +112,7 @@ def test_results_pickle_print_and_give_frames(columbus, queen):
     again = pickle.loads(pickle.dumps(fit))
     assert again.to_dict() == fit.to_dict() == geolag.Fit.from_json(fit.render("json")).to_dict()
     np.testing.assert_allclose(again.fitted + again.residuals, columbus["CRIME"])
-    assert "W*INC" in str(fit) and "<td" in fit._repr_html_() and "&lt;0.001" in fit._repr_html_()
+    assert "W*INC" in str(fit) and "<td" in fit._repr_html_() and "p &lt; 0.01" in fit._repr_html_()
     assert list(fit.coefficients.index[-2:]) == ["W*HOVAL", "rho"] and fit.tests["df"]["lm_sarma"] == 2
     assert fit.impacts.shape == (6, 2) and fit.observations["unit_effect"].isna().all()
 
