@@ -17,12 +17,12 @@ def queen(side):
 def test_log_determinants_are_within_the_tolerance(side, logdet):
     matrix, values = queen(side)
     core = geolag.Spectrum(matrix, normalize="spectral", logdet=logdet)
-    rhos = np.r_[np.linspace(-0.95, 0.95, 37), 0.99, -1.5]
+    rhos = np.r_[np.linspace(-0.95, 0.95, 37), -1.5, 0.99]
     if logdet == "barry-pace":
-        # A power series diverges below -1.
+        # A forced power series cannot reach the tolerance so near the pole, and must say so.
         rhos = rhos[:-1]
         with pytest.raises(geolag.EstimationError, match="sparse"):
-            core.logdet(-1.5)
+            core.logdet(0.99)
     want = np.log(1 - np.outer(rhos, values / values.max())).sum(axis=1)
     np.testing.assert_allclose(core.logdet(rhos), want, rtol=0, atol=1e-6 * side * side)
     assert core.range == pytest.approx((values.max() / values.min(), 1), rel=1e-4)
