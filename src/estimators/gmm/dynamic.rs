@@ -111,7 +111,8 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let (spec, steps, equation) = (problem.checked.spec, problem.checked.instruments.steps, Differences::new(problem)?);
     let (linear, skipped) = (Linear::new(&equation, problem.progress)?, equation.dummies.len());
     let (own_names, own_flags) = describe(problem, &equation.regressors);
-    let names = [vec!["a time dummy".to_owned(); skipped], own_names].concat();
+    let dummy = |period: &usize| format!("the dummy of period {}", problem.sample.lost + period + 1);
+    let names: Vec<String> = equation.dummies.iter().map(dummy).chain(own_names).collect();
     let (notes, mut warnings) = remarks(problem, &equation, linear.count());
     let absorbing = if spec.estimator == Estimator::SysGmm { Fixed::None } else { problem.checked.fixed };
     let with_y = [&names[..], std::slice::from_ref(&problem.sample.response.name)].concat();
