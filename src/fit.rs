@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Error, Result, fail};
+use crate::error::Result;
 use crate::spec::{Approach, Dynamic, Estimator, Fixed, Model, Random, StdErrors, choice};
 
 /// The version of the JSON. Fields may be added without changing it.
@@ -253,12 +253,7 @@ pub(crate) struct Observations {
 impl Fit {
     /// Reads a fit back from its JSON, as written by this or any earlier release.
     pub fn from_json(text: &str) -> Result<Self> {
-        let unreadable = |cause| Error::Input(format!("this is not a fit saved with --format json ({cause})"));
-        let value: serde_json::Value = serde_json::from_str(text).map_err(unreadable)?;
-        if value["schema"].as_u64().is_some_and(|schema| schema > SCHEMA.into()) {
-            fail!(Input, "this fit has schema {}, from a later release of geolag; upgrade to read it", value["schema"]);
-        }
-        serde_json::from_value(value).map_err(unreadable)
+        crate::io::saved::from_json(text, "fit", SCHEMA)
     }
 
     /// The coefficient of that name.

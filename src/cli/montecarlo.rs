@@ -4,9 +4,8 @@ use std::path::{Path, PathBuf};
 
 use super::output::{Output, check_destinations, given, say};
 use super::progress::with_bar;
-use crate::ReadOptions;
-use crate::error::{Error, Result};
-use crate::io::File;
+use crate::error::Result;
+use crate::io::saved;
 use crate::simulate::results::Study;
 use crate::simulate::{Design, Plan};
 
@@ -27,12 +26,6 @@ pub(super) struct Arguments {
     output: Output,
 }
 
-fn saved(path: &Path) -> Result<Study> {
-    let options = ReadOptions::default();
-    let file = File::read(path, &options)?;
-    Study::from_json(&file.text()?.0).map_err(|cause| Error::Input(format!("in {}: {cause}", file.name)))
-}
-
 pub(super) fn run(Arguments { design: path, plan, merge, output }: &Arguments) -> Result<()> {
     let design = path.as_deref().map(Design::read).transpose()?;
     let named = design.as_ref().map(Design::inputs).unwrap_or_default();
@@ -40,7 +33,9 @@ pub(super) fn run(Arguments { design: path, plan, merge, output }: &Arguments) -
     check_destinations(&given([&output.output]), &inputs)?;
     let study = match design {
         Some(design) => with_bar(|progress| design.run(plan, &progress))?,
-        None => Study::merged(merge.iter().map(|path| saved(path)).collect::<Result<_>>()?)?,
+        None => {
+            Study::merged(merge.iter().map(|path| Ok(saved::read(path, Study::from_json)?.0)).collect::<Result<_>>()?)?
+        }
     };
     study.warnings().iter().for_each(|warning| say("warning", warning));
     output.write(study.render(output.format()), Vec::new())

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use super::output::{check_destinations, given, say, write_all};
 use super::progress::with_bar;
 use crate::error::{Result, fail};
+use crate::io::extension;
 use crate::io::matrices::write::write;
 use crate::report::csv;
 use crate::simulate::{Generator, Process};
@@ -47,8 +48,7 @@ pub(super) fn run(Arguments { process, seed, replication, threads, output, save_
             let generator = Generator::new(process, Path::new(""), *seed)?;
             notes.extend(generator.weights.notes.iter().chain(&generator.weights.warnings).cloned());
             if let Some(path) = save_weights {
-                let (bytes, said) =
-                    write(&generator.weights, &path.extension().unwrap_or_default().to_string_lossy().to_lowercase())?;
+                let (bytes, said) = write(&generator.weights, &extension(path))?;
                 files.push((path.as_path(), bytes));
                 notes.extend(said);
             } else if process.weights.is_none() {

@@ -3,10 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use super::output::{Output, check_destinations, given, say};
+use crate::Fit;
 use crate::error::{Result, fail};
-use crate::io::File;
+use crate::io::saved;
 use crate::report::comparison::compare;
-use crate::{Fit, ReadOptions};
 
 pub(super) const EXAMPLE: &str =
     "Example, after `geolag fit ... -o sar.json` and `-o sdm.json`:\n  geolag table sar.json sdm.json --format latex";
@@ -28,12 +28,10 @@ pub(super) fn run(Arguments { fits, names, output }: &Arguments) -> Result<()> {
         fail!(Usage, "--names has {} names for {} fits; give one for each", names.len(), fits.len());
     }
     check_destinations(&given([&output.output]), &fits.iter().map(PathBuf::as_path).collect::<Vec<&Path>>())?;
-    let (options, mut columns) = (ReadOptions::default(), Vec::new());
+    let mut columns = Vec::new();
     for (at, path) in fits.iter().enumerate() {
-        let file = File::read(path, &options)?;
-        let fit = Fit::from_json(&file.text()?.0)
-            .map_err(|cause| crate::Error::Input(format!("in {}: {cause}", file.name)))?;
-        fit.warnings.iter().for_each(|warning| say("warning", &format!("in {}: {warning}", file.name)));
+        let (fit, name) = saved::read(path, Fit::from_json)?;
+        fit.warnings.iter().for_each(|warning| say("warning", &format!("in {name}: {warning}")));
         columns.push((
             names.get(at).cloned().unwrap_or_else(|| path.file_stem().unwrap_or_default().to_string_lossy().into()),
             fit,

@@ -7,6 +7,7 @@ use clap::builder::RangedU64ValueParser;
 use super::output::{check_destinations, given, say, write_all};
 use crate::design::{Keys, Match};
 use crate::error::{Result, fail};
+use crate::io::extension;
 use crate::io::matrices::write::write;
 use crate::threads::with_threads;
 use crate::weights::rules::{Rule, Units};
@@ -124,7 +125,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<()> {
         if let Some(normalize) = normalize {
             weights.matrix = Map::new(&weights.matrix, *normalize, &weights.source)?.matrix;
         }
-        let (bytes, notes) = write(&weights, &path.extension().unwrap_or_default().to_string_lossy().to_lowercase())?;
+        let (bytes, notes) = write(&weights, &extension(path))?;
         description.notes.extend(notes);
         Ok((description, Some((path.as_path(), bytes))))
     })?;

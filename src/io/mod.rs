@@ -10,6 +10,7 @@ pub(crate) mod foreign;
 pub(crate) mod matrices;
 mod numerals;
 mod records;
+pub(crate) mod saved;
 mod tables;
 mod text;
 pub(crate) mod wkb;
@@ -47,6 +48,11 @@ pub struct ReadOptions {
     pub matrix: Option<String>,
 }
 
+/// In lower case, and empty if there is none.
+pub(crate) fn extension(path: &Path) -> String {
+    path.extension().unwrap_or_default().to_string_lossy().to_lowercase()
+}
+
 /// A file in memory.
 pub(crate) struct File<'a> {
     path: &'a Path,
@@ -70,13 +76,7 @@ impl<'a> File<'a> {
         if bytes.is_empty() {
             return Err(Error::Input(format!("{name} is empty")));
         }
-        Ok(Self {
-            path,
-            name,
-            extension: path.extension().unwrap_or_default().to_string_lossy().to_lowercase(),
-            bytes,
-            options,
-        })
+        Ok(Self { path, name, extension: extension(path), bytes, options })
     }
 
     /// The error for a file that breaks the rules of its format.

@@ -6,10 +6,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::Process;
-use crate::ReadOptions;
 use crate::error::{Error, Result, fail};
 use crate::estimators::Checked;
-use crate::io::File;
+use crate::io::saved;
 use crate::keywords::Keywords;
 use crate::spec::Spec;
 
@@ -103,10 +102,8 @@ fn estimator(settings: &Settings, process: &Process, seed: u64) -> Result<Spec> 
 
 impl Design {
     pub fn read(path: &Path) -> Result<Self> {
-        let options = ReadOptions::default();
-        let file = File::read(path, &options)?;
         let folder = path.parent().unwrap_or(Path::new("")).into();
-        Self::parse(&file.text()?.0, folder).map_err(|cause| Error::Input(format!("in {}: {cause}", file.name)))
+        Ok(saved::read(path, |text| Self::parse(text, folder))?.0)
     }
 
     fn parse(text: &str, folder: PathBuf) -> Result<Self> {

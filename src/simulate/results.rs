@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Process;
 use super::design::Written;
-use crate::error::{Error, Result, fail};
+use crate::error::{Result, fail};
 use crate::fit::Fit;
 
 const SCHEMA: u32 = 1;
@@ -150,16 +150,7 @@ impl Study {
     }
 
     pub fn from_json(text: &str) -> Result<Self> {
-        let unreadable = |cause| Error::Input(format!("this is not a study saved with --format json ({cause})"));
-        let value: serde_json::Value = serde_json::from_str(text).map_err(unreadable)?;
-        if value["schema"].as_u64().is_some_and(|schema| schema > SCHEMA.into()) {
-            fail!(
-                Input,
-                "this study has schema {}, from a later release of geolag; upgrade to read it",
-                value["schema"]
-            );
-        }
-        serde_json::from_value(value).map_err(unreadable)
+        crate::io::saved::from_json(text, "study", SCHEMA)
     }
 
     /// Runs of one design as if they had been one run, up to rounding.

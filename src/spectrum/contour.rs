@@ -4,8 +4,9 @@ use std::f64::consts::PI;
 
 use super::rule::{Function, Rule};
 use super::series::Series;
-use super::traces::{NEAR_END, Source, Traces};
+use super::traces::{Source, Traces};
 use crate::error::{Result, fail};
+use crate::weights::NEAR_END;
 
 const TOLERANCE: f64 = 1e-10;
 const MOST_TERMS: usize = 4096;

@@ -5,10 +5,11 @@ use faer::c64;
 use super::contour::terms_for;
 use super::rule::{Function, Rule};
 use super::series::{Basis, Series};
-use super::traces::{NEAR_END, Traces};
+use super::traces::Traces;
 use super::{Form, Spectrum};
 use crate::backend::Program;
 use crate::error::Result;
+use crate::weights::NEAR_END;
 
 /// Products of one column that cost about as much as a factorization.
 const FACTOR_COST: usize = 300;

@@ -11,11 +11,10 @@ use super::series::Basis;
 use super::{Spectrum, eigen};
 use crate::error::{Result, fail};
 use crate::spec::Logdet;
+use crate::weights::NEAR_END;
 
 /// Searches stop this far, relatively, from a pole of the likelihood.
 const MARGIN: f64 = 1e-6;
-/// Above this multiple of -1/radius, the true lower end of the range makes no difference and is not computed.
-pub(super) const NEAR_END: f64 = 0.9;
 /// A series is searched only where its last term is at most this fraction of its first.
 const TRUSTED: f64 = 0.05;
 

@@ -9,6 +9,9 @@ use crate::cache::Lazy;
 use crate::error::{Result, fail};
 use crate::spec::Normalize;
 
+/// Above this multiple of -1/radius, the true lower end of the range makes no difference and is not computed.
+pub(crate) const NEAR_END: f64 = 0.9;
+
 /// A normalized weights matrix.
 pub(crate) struct Map {
     pub matrix: Matrix,
@@ -148,7 +151,7 @@ impl Map {
 
     /// The range of rho. Its lower end is -1/radius, which is always safe, unless `rho` comes near that.
     pub fn range_around(&self, rho: f64) -> Result<(f64, f64)> {
-        Ok((1.0 / if rho * self.radius < -0.9 { self.lowest()? } else { -self.radius }, 1.0 / self.radius))
+        Ok((1.0 / if rho * self.radius < -NEAR_END { self.lowest()? } else { -self.radius }, 1.0 / self.radius))
     }
 
     pub fn size(&self) -> usize {

@@ -8,7 +8,7 @@ pub(crate) mod matrix;
 pub(crate) mod reshape;
 pub(crate) mod rules;
 
-pub(crate) use map::Map;
+pub(crate) use map::{Map, NEAR_END};
 use matrix::{Matrix, Rows};
 use rayon::prelude::*;
 

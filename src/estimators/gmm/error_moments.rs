@@ -10,6 +10,7 @@ use crate::error::{Result, fail};
 use crate::estimators::climb::climb;
 use crate::fit::Variance;
 use crate::spectrum::{Form, Spectrum};
+use crate::weights::NEAR_END;
 
 /// The search stops this far, relatively, from the ends of the range.
 const MARGIN: f64 = 1e-4;
@@ -67,7 +68,7 @@ impl Part {
 fn search(parts: &[Part], spectrum: &Spectrum) -> Result<(f64, bool)> {
     let total = |lambda: f64, at: usize| parts.iter().map(|part| part.profile(lambda)[at]).sum::<f64>();
     let top = 1.0 / spectrum.map.radius;
-    let (low, high) = spectrum.map.range_around(if total(-0.9 * top, 2) > 0.0 { -top } else { 0.0 })?;
+    let (low, high) = spectrum.map.range_around(if total(-NEAR_END * top, 2) > 0.0 { -top } else { 0.0 })?;
     let (low, high) = (low * (1.0 - MARGIN), high * (1.0 - MARGIN));
     let grid: Vec<f64> = (0..=GRID).map(|step| low + (high - low) * step as f64 / GRID as f64).collect();
     let valleys = grid.windows(2).filter(|pair| total(pair[0], 2) < 0.0 && total(pair[1], 2) >= 0.0);
