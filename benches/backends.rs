@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use geolag::backend::{Backend, Cpu, Probes, Program, adapters};
-use geolag::{Dynamic, Estimation, Estimator, Fixed, Logdet, Model, Random, Spec};
+use geolag::{Dynamic, Estimation, Estimator, Fixed, Logdet, Model, MoranSpec, Random, Setup, Spec, Task, VarSpec};
 use maps::{Links, Noise, Panel, Process};
 
 fn backends() -> Vec<(String, Arc<dyn Backend>)> {
@@ -82,5 +82,23 @@ fn panels(criterion: &mut Criterion) {
     time("3136x20/random", &map, &panel, &spec);
 }
 
-criterion_group! { name = all; config = Criterion::default().sample_size(10); targets = kernels, fits, panels }
+/// A VAR at two sizes, to show how it scales, and Moran's permutations.
+fn analyses(criterion: &mut Criterion) {
+    let mut group = criterion.benchmark_group("analysis");
+    let mut time = |name: &str, map: Links, periods: usize, task: Task| {
+        let (table, weights) =
+            (Process { eta: 0.2, ..Process::default() }.draw(&map, periods, 1).table(), map.weights());
+        let mut setup = Setup::default();
+        (setup.id, setup.time) = (Some("id".into()), Some("t".into()));
+        group.bench_function(name, |bencher| bencher.iter(|| task.run(&table, Some(&weights), &setup).unwrap()));
+    };
+    let (mut var, mut moran) = (VarSpec::default(), MoranSpec::default());
+    (var.variables, var.shock, var.horizon) = (vec!["y,x1,x2".into()], Some("y@500".into()), Some(20));
+    moran.column = "y".into();
+    time("3969x10/var", Links::queen(63), 10, Task::Var(var.clone()));
+    time("40000x10/var", Links::queen(200), 10, Task::Var(var));
+    time("75076/moran", Links::triangles(274, 1), 1, Task::Moran(moran));
+}
+
+criterion_group! { name = all; config = Criterion::default().sample_size(10); targets = kernels, fits, panels, analyses }
 criterion_main!(all);

@@ -63,3 +63,10 @@ pub(crate) fn cholesky(matrix: MatRef<'_, f64>) -> Option<Mat<f64>> {
 pub(crate) fn quadratic_form(matrix: MatRef<'_, f64>, vector: &[f64]) -> Option<f64> {
     Some((invert_upper(cholesky(matrix)?.as_ref()).transpose() * ColRef::from_slice(vector)).squared_norm_l2())
 }
+
+/// The value below which this share of sorted values lies, interpolated.
+pub(crate) fn quantile(sorted: &[f64], share: f64) -> f64 {
+    let place = share * (sorted.len() - 1) as f64;
+    let (low, high) = (sorted[place.floor() as usize], sorted[place.ceil() as usize]);
+    low + place.fract() * (high - low)
+}

@@ -16,12 +16,14 @@
 //! # Ok::<(), geolag::Error>(())
 //! ```
 //!
+//! A [`Task`] is Moran's I, a unit root test or a spatial VAR.
 //! A [`Spectrum`] is the numerical core alone, for a likelihood or a sampler of your own.
 //!
 //! The library never prints or exits. Notes and warnings are part of the [`Fit`].
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
 
+mod analysis;
 pub mod backend;
 #[cfg(feature = "cli")]
 mod bench;
@@ -55,8 +57,12 @@ mod table;
 mod threads;
 mod weights;
 
+pub use analysis::{Analysis, Setup, Task};
 pub use error::{Error, Result};
 pub use estimators::Estimation;
+pub use estimators::moran::MoranSpec;
+pub use estimators::unit_root::UnitRootSpec;
+pub use estimators::var::{VarForm, VarSpec, Weighting};
 pub use fit::{Coefficient, Effect, Fit, Horizon, Impact, Numerics, Regime, Series, Stability, Test, Variance};
 pub use io::ReadOptions;
 pub use progress::Progress;

@@ -11,6 +11,8 @@ use crate::estimators::Checked;
 use crate::progress::Reporter;
 use crate::threads::with_threads;
 use crate::weights::rules::Rule;
+#[cfg(feature = "cli")]
+use crate::{Analysis, Setup, Task, report::plots::Geometry};
 use crate::{Estimation, Fit, ReadOptions, RuleOptions, Spec, Spectrum, Table, Weights};
 
 /// Every option. One that is added to a part reaches all interfaces.
@@ -23,6 +25,9 @@ pub(crate) struct Options {
     pub rule: RuleOptions,
     #[cfg_attr(feature = "cli", command(flatten))]
     pub reading: ReadOptions,
+    /// Whether a figure is wanted, which has a use for coordinates.
+    #[cfg_attr(feature = "cli", arg(skip))]
+    pub plot: bool,
 }
 
 /// The command line has only the first kind of each input, and the C interface only the others.
@@ -103,36 +108,84 @@ impl Source {
 }
 
 impl Options {
-    /// `sources` are W and the W of the errors. Wrong usage is refused before anything is read.
-    pub fn fit(&self, data: &Data, sources: &[Option<Source>; 2], progress: Reporter) -> Result<(Arc<Table>, Fit)> {
-        Checked::new(&self.spec, sources[0].is_some(), sources[1].is_some())?;
+    /// Runs `work` on the data and the weights that are given, read or built. Wrong usage is refused before that.
+    fn with_inputs<T: Send>(
+        &self,
+        data: &Data,
+        sources: &[Option<Source>],
+        progress: &Reporter,
+        work: impl FnOnce(&Arc<Table>, &[Option<Source>]) -> Result<T> + Send,
+    ) -> Result<T> {
         let names = sources
             .iter()
             .filter_map(|source| if let Some(Source::Named(name)) = source { Some(name.as_str()) } else { None });
-        self.rule.check(&names.collect::<Vec<_>>())?;
+        let for_rules =
+            if self.plot { &RuleOptions { snap: self.rule.snap, ..RuleOptions::default() } } else { &self.rule };
+        for_rules.check(&names.collect::<Vec<_>>())?;
+        let open = |all: &[Option<Source>], table: Option<&Table>| {
+            all.iter()
+                .map(|source| source.as_ref().map(|source| source.opened(table, self)).transpose())
+                .collect::<Result<Vec<_>>>()
+        };
         with_threads(self.spec.threads, || {
             progress.report("reading", 0, 1)?;
             // A file is read beside the data; a rule has to wait for them.
-            let (read, table) = rayon::join(
-                || sources.iter().flatten().map(|source| source.opened(None, self)).collect::<Result<Vec<_>>>(),
-                || data.open(&self.reading),
-            );
+            let (read, table) = rayon::join(|| open(sources, None), || data.open(&self.reading));
             let table = table?;
-            let all = read?.iter().map(|source| source.opened(Some(&table), self)).collect::<Result<Vec<_>>>()?;
-            let [weights, error_weights] = [0, 1].map(|at| all.get(at).and_then(Source::weights));
-            let prepared = all
-                .iter()
-                .filter_map(|source| if let Source::Prepared(spectrum) = source { Some(&**spectrum) } else { None });
+            work(&table, &open(&read?, Some(&table))?)
+        })
+    }
+
+    /// The figure of a result, if one is wanted.
+    #[cfg(feature = "cli")]
+    pub fn figure(
+        &self,
+        table: &Table,
+        draw: impl FnOnce(Option<&Geometry<'_>>) -> Result<String>,
+    ) -> Result<Option<String>> {
+        self.plot.then(|| draw(Geometry::find(table, self.spec.id.as_deref(), &self.rule)?.as_ref())).transpose()
+    }
+
+    /// The analysis, with its figure.
+    #[cfg(feature = "cli")]
+    pub fn analyse(
+        &self,
+        task: &Task,
+        setup: &Setup,
+        data: &Data,
+        source: Option<Source>,
+        progress: Reporter,
+    ) -> Result<(Analysis, Option<String>)> {
+        task.check(setup, source.is_some())?;
+        self.plot.then(|| task.check_plot()).transpose()?;
+        self.with_inputs(data, &[source], &progress, |table, all| {
+            if let [Some(Source::ByPeriod(_))] = all {
+                fail!(Usage, "a W that changes by period is for fit --estimator diff-gmm or sys-gmm");
+            }
+            let analysis = task.run_with(table, all[0].as_ref().and_then(Source::weights), setup, &progress)?;
+            let figure = self.figure(table, |geometry| analysis.plot(geometry))?;
+            Ok((analysis, figure))
+        })
+    }
+
+    /// `sources` are W and the W of the errors.
+    pub fn fit(&self, data: &Data, sources: &[Option<Source>; 2], progress: Reporter) -> Result<(Arc<Table>, Fit)> {
+        Checked::new(&self.spec, sources[0].is_some(), sources[1].is_some())?;
+        self.with_inputs(data, sources, &progress.clone(), |table, all| {
+            let [weights, error_weights] = [0, 1].map(|at| all[at].as_ref().and_then(Source::weights));
+            let prepared = all.iter().filter_map(|source| {
+                if let Some(Source::Prepared(spectrum)) = source { Some(&**spectrum) } else { None }
+            });
             let estimation = Estimation {
                 weights,
                 error_weights,
                 prepared: prepared.collect(),
                 progress,
-                ..Estimation::new(&table, &self.spec)
+                ..Estimation::new(table, &self.spec)
             };
-            let fit = match &all[..] {
-                [_, Source::ByPeriod(_)] => fail!(Usage, "the W of the errors cannot change by period"),
-                [Source::ByPeriod(each), ..] => {
+            let fit = match all {
+                [_, Some(Source::ByPeriod(_))] => fail!(Usage, "the W of the errors cannot change by period"),
+                [Some(Source::ByPeriod(each)), ..] => {
                     estimation.weights_by_period(each.iter().filter_map(Source::weights)).run()?
                 }
                 _ => estimation.run()?,

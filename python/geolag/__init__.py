@@ -5,6 +5,7 @@ core = geolag.Spectrum(weights)
 core.logdet(0.5)
 """
 
+from ._analysis import Analysis, moran, unitroot, var
 from ._core import VERSION as __version__
 from ._errors import DeviceError, EstimationError, GeolagError, GeolagWarning, InputError, UsageError
 from ._fit import Fit, fit
@@ -12,6 +13,7 @@ from ._simulate import Simulated, Study, montecarlo, simulate
 from ._spectrum import Multipliers, Spectrum
 
 __all__ = [
+    "Analysis",
     "DeviceError",
     "EstimationError",
     "Fit",
@@ -26,5 +28,8 @@ __all__ = [
     "__version__",
     "fit",
     "montecarlo",
+    "moran",
     "simulate",
+    "unitroot",
+    "var",
 ]

@@ -53,8 +53,8 @@ def _column(name: str, values: Any, used: bool) -> NDArray[np.float64] | list[st
     return [_cell(value) for value in array]
 
 
-def table(data: Any, options: Mapping[str, object], rules: list[object]) -> _core.Table:
-    """A path, a pandas, GeoPandas or polars frame, or a mapping of names to arrays."""
+def table(data: Any, options: Mapping[str, object], rules: list[object], mapped: bool = False) -> _core.Table:
+    """A path, a pandas, GeoPandas or polars frame, or a mapping of names to arrays. A map needs its shapes."""
     if isinstance(data, str | os.PathLike):
         return _core.Table.at(data)
     if hasattr(data, "collect") and hasattr(data, "collect_schema"):
@@ -73,7 +73,7 @@ def table(data: Any, options: Mapping[str, object], rules: list[object]) -> _cor
             columns.append((name, index.get_level_values(level)))
             taken.add(name)
     geometry, shapes = getattr(data, "active_geometry_name", None), None
-    if geometry is not None and any(isinstance(rule, str) and not os.path.isfile(rule) for rule in rules):
+    if geometry is not None and (mapped or any(isinstance(rule, str) and not os.path.isfile(rule) for rule in rules)):
         shapes = list(data.geometry.to_wkb())
     # Turning objects into text is slow, so only columns that the options mention, or that may hold ids, get that.
     mentioned, unkeyed = " ".join(map(str, options.values())).lower(), options.get("id") is None
@@ -83,12 +83,18 @@ def table(data: Any, options: Mapping[str, object], rules: list[object]) -> _cor
     )
 
 
-def weights(source: Any) -> _core.Weights:
-    """A path, a rule, a libpysal W or Graph, or a SciPy or NumPy matrix; or a list of them, one for each period."""
+def weights(source: Any, options: dict[str, Any]) -> _core.Weights:
+    """A path, a rule, a libpysal W or Graph, or a SciPy or NumPy matrix; or a list of them, one for each period.
+
+    A Spectrum gives its normalization to `options`, unless they have one.
+    """
+    if isinstance(core := getattr(source, "_core", None), _core.Spectrum):
+        options.setdefault("normalize", source.normalize)
+        return core.weights()
     if isinstance(source, _core.Weights):
         return source
     if isinstance(source, list | tuple) and source and not any(isinstance(each, list | tuple) for each in source):
-        return _core.Weights.by_period([weights(each) for each in source])
+        return _core.Weights.by_period([weights(each, options) for each in source])
     if isinstance(source, str | os.PathLike):
         return _core.Weights.named(os.fspath(source))
     ids = None

@@ -44,7 +44,7 @@ class Spectrum:
     def __init__(self, weights: Any, *, data: Any = None, **options: Any) -> None:
         self._inputs = (weights, data, options)
         table = None if data is None else _inputs.table(data, options, [weights])
-        source = weights._core.weights() if isinstance(weights, Spectrum) else _inputs.weights(weights)
+        source = _inputs.weights(weights, {})
         self._core: _core.Spectrum = _core.Spectrum(source, table, _inputs.options_json(options))
         self.normalize: str = json.loads(self._core.options())["normalize"]
         self.n_units: int = self._core.units()

@@ -22,7 +22,7 @@ impl Keywords {
 impl Options {
     fn from_json(text: &str) -> Result<Self> {
         let mut keywords = Keywords::parse(text)?;
-        let options = Self { spec: keywords.take()?, rule: keywords.take()?, reading: keywords.take()? };
+        let options = Self { spec: keywords.take()?, rule: keywords.take()?, reading: keywords.take()?, plot: false };
         keywords.finish(options)
     }
 }

@@ -18,7 +18,7 @@ use crate::simulate::results::Study;
 use crate::simulate::{Design, Generator, Plan, Process};
 use crate::table::Column;
 use crate::threads::on_new_pool;
-use crate::{Series, SpectrumOptions};
+use crate::{Series, Setup, SpectrumOptions, Task};
 
 /// As in the command: without it a short fit spends a third of its time on page faults.
 #[global_allocator]
@@ -222,13 +222,17 @@ impl Spectrum {
 }
 
 #[pyclass(frozen, module = "geolag._core")]
-struct Fit(crate::Fit);
+struct Fit(crate::Fit, Option<String>);
 
 #[pymethods]
 impl Fit {
     #[new]
     fn new(json: &str) -> PyResult<Self> {
-        Ok(Self(crate::Fit::from_json(json)?))
+        Ok(Self(crate::Fit::from_json(json)?, None))
+    }
+
+    fn figure(&self) -> Option<&str> {
+        self.1.as_deref()
     }
 
     fn render(&self, name: &str) -> PyResult<String> {
@@ -251,13 +255,60 @@ fn fit(
     weights: Option<&Weights>,
     error_weights: Option<&Weights>,
     options: &str,
+    plot: bool,
 ) -> PyResult<Fit> {
-    let (options, data, sources) = (
-        Options::from_json(options)?,
-        data.0.clone(),
-        [weights, error_weights].map(|source| source.map(|source| source.0.clone())),
-    );
-    interruptible(py, options.spec.threads, move |progress| Ok(Fit(options.fit(&data, &sources, progress)?.1)))
+    let (options, data) = (Options { plot, ..Options::from_json(options)? }, data.0.clone());
+    let sources = [weights, error_weights].map(|source| source.map(|source| source.0.clone()));
+    interruptible(py, options.spec.threads, move |progress| {
+        let (table, fit) = options.fit(&data, &sources, progress)?;
+        let figure = options.figure(&table, |geometry| Ok(fit.plot(geometry)))?;
+        Ok(Fit(fit, figure))
+    })
+}
+
+#[pyclass(frozen, module = "geolag._core")]
+struct Analysis(crate::Analysis, Option<String>);
+
+#[pymethods]
+impl Analysis {
+    fn render(&self, name: &str) -> PyResult<String> {
+        Ok(self.0.render(format(name)?))
+    }
+
+    /// The fields of the JSON that do not grow with the map.
+    fn summary(&self) -> String {
+        let crate::Analysis { coefficients, tests, notes, warnings, .. } = &self.0;
+        serde_json::json!({"coefficients": coefficients, "tests": tests, "notes": notes, "warnings": warnings})
+            .to_string()
+    }
+
+    fn figure(&self) -> Option<&str> {
+        self.1.as_deref()
+    }
+}
+
+#[pyfunction]
+fn analyse(
+    py: Python<'_>,
+    command: &str,
+    data: &Table,
+    weights: Option<&Weights>,
+    options: &str,
+    plot: bool,
+) -> PyResult<Analysis> {
+    let (mut keywords, data, source) =
+        (Keywords::parse(options)?, data.0.clone(), weights.map(|source| source.0.clone()));
+    let task = match command {
+        "moran" => Task::Moran(keywords.take()?),
+        "unitroot" => Task::UnitRoot(keywords.take()?),
+        _ => Task::Var(keywords.take()?),
+    };
+    let setup: Setup = keywords.take()?;
+    let options = Options { spec: setup.spec(), rule: keywords.take()?, reading: keywords.take()?, plot };
+    keywords.finish(())?;
+    let (analysis, figure) =
+        interruptible(py, setup.threads, move |progress| options.analyse(&task, &setup, &data, source, progress))?;
+    Ok(Analysis(analysis, figure))
 }
 
 /// The ids, the other columns by name, and the map.
@@ -301,6 +352,8 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<Weights>()?;
     module.add_class::<Spectrum>()?;
     module.add_class::<Fit>()?;
+    module.add_class::<Analysis>()?;
+    module.add_function(wrap_pyfunction!(analyse, module)?)?;
     module.add_function(wrap_pyfunction!(fit, module)?)?;
     module.add_function(wrap_pyfunction!(simulate, module)?)?;
     module.add_function(wrap_pyfunction!(montecarlo, module)?)?;

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::output::{Output, check_destinations, given, say};
+use super::output::{Output, check_destinations, check_plot, given, remark};
 use super::progress::with_bar;
 use crate::error::{Result, fail};
 use crate::estimators::Checked;
@@ -34,10 +34,14 @@ pub(super) struct Arguments {
     /// Save the fixed or predicted random effects as CSV
     #[arg(long, help_heading = "Output", value_name = "FILE")]
     save_effects: Option<PathBuf>,
+    /// Draw the impacts with their intervals; and a map of the residuals, if there are shapes or --coords
+    #[arg(long, help_heading = "Output", value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<()> {
-    let Arguments { data, weights, error_weights, options, output, save_fitted, save_effects } = arguments;
+    let Arguments { data, weights, error_weights, options, output, save_fitted, save_effects, plot } = arguments;
+    let options = Options { plot: plot.is_some(), ..options.clone() };
     let spec = &options.spec;
     if Checked::new(spec, weights.is_some(), error_weights.is_some())?.fixed == Fixed::None
         && spec.random.is_none()
@@ -46,13 +50,14 @@ pub(super) fn run(arguments: &Arguments) -> Result<()> {
         fail!(Usage, "--save-effects needs a model with effects; give --time, and --fixed or --random");
     }
     let inputs: Vec<&Path> = weights.iter().chain(error_weights).map(Path::new).chain([data.as_path()]).collect();
-    check_destinations(&given([&output.output, save_fitted, save_effects]), &inputs)?;
+    check_plot(plot)?;
+    check_destinations(&given([&output.output, save_fitted, save_effects, plot]), &inputs)?;
     let sources = [weights, error_weights].map(|source| source.clone().map(Source::Named));
     let (table, fit) = with_bar(|progress| options.fit(&Data::File(data.as_path().into()), &sources, progress))?;
-    fit.notes.iter().for_each(|note| say("note", note));
-    fit.warnings.iter().for_each(|warning| say("warning", warning));
+    remark(&fit.notes, &fit.warnings);
+    let figure = plot.as_deref().zip(options.figure(&table, |geometry| Ok(fit.plot(geometry)))?);
     let keys = spec.id.iter().chain(&spec.time).map(|name| table.column(name)).collect::<Result<Vec<_>>>()?;
     let fitted = save_fitted.as_deref().map(|path| (path, csv::fitted(&fit, &keys)));
     let effects = save_effects.as_deref().map(|path| (path, csv::effects(&fit, &keys)));
-    output.write(fit.render(output.format()), fitted.into_iter().chain(effects).collect())
+    output.write(fit.render(output.format()), fitted.into_iter().chain(effects).chain(figure).collect())
 }

@@ -1,5 +1,6 @@
 //! The command line: parse, call the library, print.
 
+mod analysis;
 mod bench;
 mod devices;
 mod fit;
@@ -15,6 +16,7 @@ use std::ffi::OsString;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::error::Error;
+use crate::{MoranSpec, Task, UnitRootSpec, VarSpec};
 
 /// Spatial econometric models on large maps, on the CPU and the GPU.
 #[derive(Parser)]
@@ -29,6 +31,15 @@ enum Command {
     /// Estimate a model, with its impacts
     #[command(after_help = fit::EXAMPLE)]
     Fit(Box<fit::Arguments>),
+    /// Estimate a spatial VAR, with impulse responses and forecasts
+    #[command(after_help = analysis::VAR)]
+    Var(Box<analysis::Arguments<VarSpec>>),
+    /// Measure spatial autocorrelation by Moran's I, global and local
+    #[command(after_help = analysis::MORAN)]
+    Moran(Box<analysis::Arguments<MoranSpec>>),
+    /// Test a panel for unit roots (Im, Pesaran and Shin)
+    #[command(after_help = analysis::UNIT_ROOT)]
+    Unitroot(Box<analysis::Arguments<UnitRootSpec>>),
     /// Build, convert and describe spatial weights
     #[command(after_help = weights::EXAMPLE)]
     Weights(Box<weights::Arguments>),
@@ -62,6 +73,9 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     }));
     let outcome = match Arguments::try_parse_from(arguments).map(|arguments| arguments.command) {
         Ok(Command::Fit(arguments)) => fit::run(&arguments),
+        Ok(Command::Var(arguments)) => analysis::run(*arguments, Task::Var),
+        Ok(Command::Moran(arguments)) => analysis::run(*arguments, Task::Moran),
+        Ok(Command::Unitroot(arguments)) => analysis::run(*arguments, Task::UnitRoot),
         Ok(Command::Weights(arguments)) => weights::run(&arguments),
         Ok(Command::Table(arguments)) => table::run(&arguments),
         Ok(Command::Simulate(arguments)) => simulate::run(&arguments),

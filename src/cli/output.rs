@@ -26,8 +26,11 @@ impl Output {
 
     /// Writes the result, to its file or to standard output, and any further files.
     pub fn write<'a>(&'a self, result: String, files: Vec<(&'a Path, String)>) -> Result<()> {
-        let printed = if self.output.is_none() { result.clone() } else { String::new() };
-        let all = files.into_iter().chain(self.output.as_deref().map(|path| (path, result)));
+        let (printed, saved) = match self.output.as_deref() {
+            Some(path) => (String::new(), Some((path, result))),
+            None => (result, None),
+        };
+        let all = files.into_iter().chain(saved);
         write_all(&printed, &all.map(|(path, text)| (path, text.into_bytes())).collect::<Vec<_>>())
     }
 }
@@ -109,4 +112,17 @@ pub(super) fn check_destinations(outputs: &[&Path], inputs: &[&Path]) -> Result<
 pub(super) fn say(kind: &str, message: &str) {
     // There is nowhere left to report a failure to print.
     let _ = writeln!(std::io::stderr(), "{kind}: {}", message.replace(char::is_control, " "));
+}
+
+pub(super) fn remark(notes: &[String], warnings: &[String]) {
+    notes.iter().for_each(|note| say("note", note));
+    warnings.iter().for_each(|warning| say("warning", warning));
+}
+
+/// Refuses a name that promises another kind of image.
+pub(super) fn check_plot(path: &Option<PathBuf>) -> Result<()> {
+    match path.as_ref().filter(|path| path.extension().is_some_and(|end| !end.eq_ignore_ascii_case("svg"))) {
+        Some(path) => fail!(Usage, "--plot writes SVG, which {} does not suggest; name it .svg", path.display()),
+        None => Ok(()),
+    }
 }

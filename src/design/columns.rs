@@ -283,7 +283,7 @@ fn split_by_unit(variables: &[Vec<f64>], units: usize) -> (Vec<Vec<f64>>, Vec<Ve
     variables.par_iter().map(split).unzip()
 }
 
-fn combine(columns: &[Vec<f64>], weights: &[f64]) -> Vec<f64> {
+pub(crate) fn combine(columns: &[Vec<f64>], weights: &[f64]) -> Vec<f64> {
     const CHUNK: usize = 8192;
     let mut sum = vec![0.0; columns[0].len()];
     sum.par_chunks_mut(CHUNK).enumerate().for_each(|(chunk, sum)| {

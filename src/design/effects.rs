@@ -52,6 +52,12 @@ pub(crate) fn unit_means(values: &[f64], units: usize) -> Vec<f64> {
     means
 }
 
+/// tr(Q S^h Q S^g), with S the shift by one period and Q what removes unit effects.
+pub(crate) fn demeaned_overlap(periods: usize, h: usize, g: usize) -> f64 {
+    let (t, h, g) = (periods as f64, h as f64, g as f64);
+    (t - h) * (t - g) / (t * t) - 2.0 * (t - h - g).max(0.0) / t + if h + g == 0.0 { t } else { 0.0 }
+}
+
 /// Sets of units that each have their own time effects: the components of W, under the filter I - W.
 #[derive(Clone)]
 pub(crate) struct Groups(pub Vec<Vec<u32>>);

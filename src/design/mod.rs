@@ -9,8 +9,9 @@ mod periods;
 mod rank;
 mod sample;
 
-pub(crate) use columns::{Between, Design, Layout, Regressor, Residuals, Role};
-pub(crate) use effects::{Groups, Means, unit_means};
+pub(crate) use columns::{Between, Design, Layout, Regressor, Residuals, Role, combine};
+pub(crate) use effects::{Groups, Means, demeaned_overlap, unit_means};
+pub(crate) use factor::reduce;
 pub(crate) use rank::check as check_rank;
 pub(crate) use sample::{Further, Sample, period_labels};
 #[cfg(feature = "cli")]

@@ -14,7 +14,10 @@ use crate::table::Table;
 use crate::weights::{Map, Order, Weights, graph};
 
 /// Terms that an estimator needs beside those of the formula.
+#[derive(Default)]
 pub(crate) struct Further<'a> {
+    /// Whether the periods must be at equal steps, even if no term has a lag.
+    pub consecutive: bool,
     pub instruments: Vec<&'a Term>,
     pub histories: Vec<&'a Term>,
 }
@@ -88,7 +91,7 @@ impl Sample {
                 counted(lost, "period"),
                 table.source
             );
-        } else if lost > 0 || spec.estimator.differences() {
+        } else if lost > 0 || further.consecutive {
             keys.periods.check_consecutive(&table.source)?;
         }
         let mut units = in_order_of(order, positions.first(), keys.units());
@@ -159,6 +162,14 @@ impl Sample {
             notes,
             warnings,
         })
+    }
+    /// The places of the units in the order of the data, and their ids or row numbers in that order.
+    pub fn units_as_given(&self, table: &Table, id: Option<&str>) -> Result<(Vec<usize>, Vec<String>)> {
+        let (mut order, column) = (Vec::from_iter(0..self.units), id.map(|name| table.column(name)).transpose()?);
+        order.sort_unstable_by_key(|&unit| self.rows[unit]);
+        let label = |row: usize| column.map_or_else(|| (row + 1).to_string(), |column| column.label(row));
+        let labels = order.iter().map(|&unit| label(self.rows[unit] as usize)).collect();
+        Ok((order, labels))
     }
 }
 

@@ -5,8 +5,8 @@ use crate::error::{Result, fail};
 use crate::formula::{self, Formula};
 use crate::spec::{Approach, BackendChoice, Dynamic, Estimator, Fixed, Model, Random, Spec, StdErrors};
 
-const MOST_HORIZON: usize = 200;
-const MOST_DRAWS: usize = 1_000_000;
+pub(super) const MOST_HORIZON: usize = 200;
+pub(super) const MOST_DRAWS: usize = 1_000_000;
 
 pub(crate) struct Checked<'a> {
     pub spec: &'a Spec,

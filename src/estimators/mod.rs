@@ -4,7 +4,10 @@ mod checked;
 mod climb;
 mod gmm;
 mod ml;
+pub(crate) mod moran;
 mod problem;
+pub(crate) mod unit_root;
+pub(crate) mod var;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -127,7 +130,7 @@ impl<'a> Estimation<'a> {
             let sample = Sample::new(
                 self.data,
                 &checked.formula,
-                &checked.instruments.further(),
+                &checked.instruments.further(self.spec.estimator.differences()),
                 self.spec,
                 &weights,
                 &self.prepared,

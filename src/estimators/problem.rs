@@ -124,7 +124,8 @@ impl Problem<'_> {
                 if spec.dynamic.is_some() { &[Horizon::Short, Horizon::Long][..] } else { &[Horizon::Static] };
             return Ok((impacts::lacking(estimates, horizons), None, 0));
         };
-        let draws = Draws::new(estimates, traces, spec.draws, spec.seed)?;
+        let admits = |point: &[f64]| traces.admits(estimates.rho.map_or(0.0, |rho| point[rho]));
+        let draws = Draws::new(estimates, &admits, spec.draws, spec.seed)?;
         let mut dynamics =
             spec.dynamic.map(|_| Dynamics::new(&draws, traces, self.method(ACCURACY), spec.horizon)).transpose()?;
         let mut rows = draws.immediate(traces, if dynamics.is_some() { Horizon::Short } else { Horizon::Static })?;

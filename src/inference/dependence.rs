@@ -6,6 +6,7 @@ use super::statistics::Tests;
 use crate::dense::{add_scaled, dot, invert_upper, solve_upper};
 use crate::design::Design;
 use crate::error::Result;
+use crate::spec::Fixed;
 use crate::spectrum::{Form, Spectrum};
 
 /// Traces of A = (W + W')/2 over the space that the fixed effects leave.
@@ -18,10 +19,7 @@ struct Projected {
 impl Projected {
     fn new(spectrum: &Spectrum, periods: usize, unit_effects: bool, time_effects: bool) -> Self {
         let (map, units) = (&spectrum.map, spectrum.size() as f64);
-        let paired = |(row, column, value): (usize, usize, f64)| {
-            0.5 * value * (value + map.matrix.get(column, row).unwrap_or(0.0))
-        };
-        let (mut trace, mut square) = (0.0, map.matrix.entries().map(paired).sum::<f64>());
+        let (mut trace, mut square) = (0.0, map.symmetric_square());
         if time_effects {
             let sums: Vec<f64> = map
                 .row_sums
@@ -113,4 +111,21 @@ fn moran(
     let trace = projected.trace - (0..k).map(|at| inner[(at, at)]).sum::<f64>();
     let square = projected.square - 2.0 * outer + inner.squared_norm_l2();
     Ok((ratio - trace / free) / (2.0 * (square - trace * trace / free) / (free * (free + 2.0))).sqrt())
+}
+
+/// The z of e'We / e'e for the residuals of any estimator, in large samples (Anselin and Kelejian 1997). Given
+/// (W + W')e, `estimated` returns the variance that the errors of the coefficients add to e'We.
+pub(crate) fn residual_moran(
+    spectrum: &Spectrum,
+    fixed: Fixed,
+    e: &[f64],
+    estimated: impl Fn(&[f64]) -> f64,
+) -> Result<f64> {
+    let Projected { observations, trace, square } =
+        Projected::new(spectrum, e.len() / spectrum.size(), fixed.unit(), fixed.time());
+    let mut pull = spectrum.lagged(Form::Plain, e.to_vec())?;
+    add_scaled(&mut pull, 1.0, &spectrum.lagged(Form::Transposed, e.to_vec())?);
+    let sigma2 = dot(e, e) / observations;
+    let variance = 2.0 * (square - trace * trace / observations) + estimated(&pull) / sigma2 / sigma2;
+    Ok((0.5 * dot(e, &pull) / sigma2 - trace) / variance.sqrt())
 }

@@ -66,26 +66,34 @@ pub(super) type Multipliers = [[f64; 3]; 2];
 /// The estimates, then draws from their distribution in which rho is in its range.
 pub(crate) struct Draws<'a> {
     pub(super) estimates: &'a Estimates,
-    pub(super) points: Vec<Vec<f64>>,
+    pub points: Vec<Vec<f64>>,
     pub warning: Option<String>,
 }
 
 impl<'a> Draws<'a> {
-    pub fn new(estimates: &'a Estimates, traces: &Traces<'_>, draws: usize, seed: u64) -> Result<Self> {
+    pub fn new(
+        estimates: &'a Estimates,
+        admits: &dyn Fn(&[f64]) -> Result<bool>,
+        draws: usize,
+        seed: u64,
+    ) -> Result<Self> {
         let mut points = vec![estimates.values.clone()];
         let (mut sampler, mut refused) = (Sampler::new(estimates, seed)?, 0);
         while points.len() <= draws {
             let point = sampler.draw();
-            if traces.admits(estimates.rho.map_or(0.0, |rho| point[rho]))? {
+            if admits(&point)? {
                 points.push(point);
             } else if refused < 1000 * draws {
                 refused += 1;
             } else {
-                fail!(Estimation, "rho is so uncertain that almost no draw falls in its range; simplify the model");
+                fail!(
+                    Estimation,
+                    "the spatial lag is so uncertain that almost no draw falls in its range; simplify the model"
+                );
             }
         }
         let share = 100.0 * refused as f64 / (refused + draws) as f64;
-        let warning = (share >= 0.5).then(|| format!("{share:.1}% of the draws of rho were outside its range and were redrawn; the standard errors of the impacts are unstable"));
+        let warning = (share >= 0.5).then(|| format!("{share:.1}% of the draws had a spatial lag outside its range and were redrawn; the uncertainty of the impacts is unstable"));
         Ok(Self { estimates, points, warning })
     }
 

@@ -10,6 +10,13 @@ pub(crate) fn two_sided(z: f64) -> f64 {
     erfc(z.abs() / std::f64::consts::SQRT_2)
 }
 
+/// By how much the textbook covariance of two-step GLS is too small, when its weights are the covariance between
+/// `series` estimated from `periods`. The weights are noisy, and they also fit the very errors that they weigh.
+pub(crate) fn weighting_inflation(series: usize, periods: usize) -> f64 {
+    let share = series as f64 / (periods + 1) as f64;
+    (1.0 + share * (1.0 - share)) / (1.0 - share)
+}
+
 /// Collects tests, and warns of those that the data leave undefined.
 #[derive(Default)]
 pub(crate) struct Tests {
@@ -18,7 +25,7 @@ pub(crate) struct Tests {
 }
 
 impl Tests {
-    fn add(&mut self, name: &str, statistic: f64, df: [Option<usize>; 2], p: Option<f64>) {
+    pub fn add(&mut self, name: &str, statistic: f64, df: [Option<usize>; 2], p: Option<f64>) {
         match p.filter(|p| p.is_finite() && statistic.is_finite()) {
             Some(p) => self.done.push(Test { name: name.into(), statistic, df: df[0], df2: df[1], p }),
             None => self.skip(name, "its variance is singular on these data"),

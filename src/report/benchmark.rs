@@ -1,7 +1,7 @@
 //! The outcome of `geolag bench`.
 
 use super::document::{Cell, Document, Grid};
-use super::svg::{Panel, log_chart};
+use super::plots::timings::{Panel, log_chart};
 use super::{Format, csv, json};
 use crate::bench::{Benchmark, Contender, KERNELS, Timing};
 use crate::error::counted;

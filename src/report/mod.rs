@@ -1,5 +1,6 @@
-//! Results as text, JSON, CSV, Markdown and LaTeX.
+//! Results as text, JSON, CSV, Markdown, LaTeX, HTML and SVG.
 
+mod analysis;
 #[cfg(feature = "cli")]
 mod benchmark;
 #[cfg(feature = "cli")]
@@ -10,10 +11,10 @@ mod html;
 mod latex;
 mod markdown;
 #[cfg(feature = "cli")]
+pub(crate) mod plots;
+#[cfg(feature = "cli")]
 mod study;
 mod summary;
-#[cfg(feature = "cli")]
-mod svg;
 mod text;
 #[cfg(feature = "cli")]
 mod weights;

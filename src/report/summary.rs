@@ -2,7 +2,7 @@
 
 use super::document::{Cell, Document, Grid, Rounding, STARS};
 use crate::error::counted;
-use crate::fit::{Effect, Fit, Horizon, Impact, Numerics, Stability, Variance};
+use crate::fit::{Coefficient, Effect, Fit, Horizon, Impact, Numerics, Stability, Test, Variance};
 use crate::inference::statistics::two_sided;
 use crate::spec::{Approach, Estimator, Fixed, Model, Random, StdErrors};
 
@@ -40,11 +40,12 @@ pub(super) fn document(fit: &Fit) -> Document {
     };
     let measured =
         measures(fit).into_iter().filter_map(|(name, value)| Some(vec![Cell::text(name), Cell::number(value?)]));
-    let mut grids: Vec<Grid> = [coefficients(fit), variances(fit), Grid::new(&["Fit", "Value"], measured)]
-        .into_iter()
-        .chain(horizons.map(of_horizon))
-        .chain([tests(fit)])
-        .collect();
+    let mut grids: Vec<Grid> =
+        [coefficients(&fit.coefficients), variances(fit), Grid::new(&["Fit", "Value"], measured)]
+            .into_iter()
+            .chain(horizons.map(of_horizon))
+            .chain([tests(&fit.tests)])
+            .collect();
     grids.retain(|grid| !grid.rows.is_empty());
     Document {
         title: format!("{} of {}, by {estimator}", model_name(fit.model), fit.response),
@@ -98,9 +99,9 @@ fn sample(fit: &Fit) -> String {
     format!("{size}; {effects} fixed effects; approach {} ({approach}).", fit.approach)
 }
 
-fn coefficients(fit: &Fit) -> Grid {
-    let rounding = Rounding::new(fit.coefficients.iter().map(|row| row.std_error));
-    let rows = fit.coefficients.iter().map(|row| {
+pub(super) fn coefficients(all: &[Coefficient]) -> Grid {
+    let rounding = Rounding::new(all.iter().map(|row| row.std_error));
+    let rows = all.iter().map(|row| {
         let [estimate, std_error] = [row.estimate, row.std_error].map(|value| rounding.show(value, row.std_error));
         let z = Cell::number(format!("{:.2}", row.z));
         vec![
@@ -164,8 +165,8 @@ fn impacts(title: &str, rows: Vec<&Impact>) -> Grid {
     Grid::new(&[title, "Direct", "Std. error", "Indirect", "Std. error", "Total", "Std. error"], rows)
 }
 
-fn tests(fit: &Fit) -> Grid {
-    let rows = fit.tests.iter().map(|test| {
+pub(super) fn tests(all: &[Test]) -> Grid {
+    let rows = all.iter().map(|test| {
         let df: Vec<String> = test.df.iter().chain(&test.df2).map(usize::to_string).collect();
         vec![
             Cell::text(&test.name),

@@ -1,13 +1,11 @@
 //! Chooses a source of traces for each W, and spends more until the error that an estimator measures is small.
 
-use std::sync::Arc;
-
 use faer::MatRef;
 
 use super::moments::{Budget, Plan, REPEATED};
 use super::series::Basis;
 use super::traces::{Source, Traces};
-use super::{Function, Spectrum, eigen, tiles};
+use super::{Function, Spectrum, tiles};
 use crate::error::{Result, fail};
 use crate::spec::Logdet;
 
@@ -125,8 +123,7 @@ impl Spectrum {
                 "--logdet chebyshev needs real eigenvalues, and this W is directed; use --logdet barry-pace or auto"
             );
         } else if method.logdet == Logdet::Eigen || (free && dense) {
-            self.progress.report("finding eigenvalues", 0, 1)?;
-            let values = self.kept.eigenvalues.try_get(|| eigen::eigenvalues(&self.map).map(Arc::new))?.clone();
+            let values = self.eigenvalues()?;
             Ok(Traces { spectrum: self, source: Source::Eigen(values), wide: true, thorough: true })
         } else if method.logdet == Logdet::Sparse || (free && size <= EXACT_UP_TO && self.exact_cost()? <= EXACT_COST.0)
         {

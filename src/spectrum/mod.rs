@@ -24,6 +24,9 @@ mod traces;
 
 use std::sync::Arc;
 
+use faer::c64;
+use rayon::prelude::*;
+
 pub(crate) use adapt::{Method, Need, Trial, accurate, settle};
 pub(crate) use cross::{NOISE, cross_traces};
 pub(crate) use moments::Budget;
@@ -102,6 +105,34 @@ impl Spectrum {
         let mut program = Program::powers(self.resident(form)?, self.size(), 1);
         program.steps[0].measure = false;
         if periods.is_empty() { Ok(()) } else { self.backend.apply(&program, periods).map(drop) }
+    }
+
+    /// z'Wz for each column z, which is overwritten.
+    pub fn quadratic_forms(&self, columns: &mut [Vec<f64>]) -> Result<Vec<f64>> {
+        let program = Program::powers(self.resident(Form::Plain)?, self.size(), 1);
+        Ok(self.backend.apply(&program, &mut self.periods(columns))?.iter().map(|dots| dots[0][1]).collect())
+    }
+
+    /// The largest value of a function at W's eigenvalues. On a large map they are taken to fill the real interval
+    /// between the two extreme ones.
+    pub fn largest(&self, function: &(dyn Fn(c64) -> f64 + Sync)) -> Result<f64> {
+        const EIGEN_UP_TO: usize = 500;
+        const STEPS: u32 = 200;
+        let most = |nodes: Vec<c64>| nodes.into_par_iter().map(function).max_by(f64::total_cmp).unwrap_or(0.0);
+        if self.size() <= EIGEN_UP_TO {
+            return Ok(most(self.eigenvalues()?.0.iter().map(|node| node.0).collect()));
+        }
+        let radius = self.map.radius;
+        let from = |low: f64| {
+            most((0..=STEPS).map(|at| (radius + (low - radius) * f64::from(at) / f64::from(STEPS)).into()).collect())
+        };
+        let positive = from(0.0);
+        Ok(if from(-radius) <= positive { positive } else { from(self.map.lowest()?).max(positive) })
+    }
+
+    fn eigenvalues(&self) -> Result<Arc<Rule>> {
+        self.progress.report("finding eigenvalues", 0, 1)?;
+        self.kept.eigenvalues.try_get(|| eigen::eigenvalues(&self.map).map(Arc::new)).cloned()
     }
 
     /// (I - value W), or its transpose, times each period of a variable.

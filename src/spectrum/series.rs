@@ -145,7 +145,7 @@ impl Series {
     }
 
     /// The recurrence that makes the polynomial of this order from the two before it.
-    fn step(&self, order: usize) -> Step {
+    pub fn step(&self, order: usize) -> Step {
         let (scale, keep) = if self.basis == Basis::Chebyshev && order > 1 { (2.0, -1.0) } else { (1.0, 0.0) };
         Step { product: scale / self.half, shift: -scale * self.centre / self.half, keep, ..Step::default() }
     }

@@ -1,6 +1,7 @@
 //! (I - rho W)^-1 times columns, and 1' G 1: by a series on the backend where that is short, else by a factor.
 
 use faer::c64;
+use rayon::prelude::*;
 
 use super::contour::terms_for;
 use super::rule::{Function, Rule};
@@ -49,6 +50,36 @@ impl Spectrum {
         series.evaluate(&mut program, matrix, &|w: c64| 1.0 / (1.0 - rho * w), terms, 0, [1, 2]);
         self.backend.apply(&program, &mut columns)?;
         Ok(variable)
+    }
+
+    /// The terms that make a series of these functions exact, if no rho of their poles is below `lowest`.
+    pub fn terms(&self, lowest: f64, functions: &[Function<'_>]) -> Result<usize> {
+        terms_for(self.fastest_series(lowest)?, lowest, functions)
+    }
+
+    /// A rule for each linear measure of f(W) times some variables. All have the same nodes.
+    pub fn measured_rules(
+        &self,
+        (lowest, terms): (f64, usize),
+        mut now: Vec<Vec<f64>>,
+        measure: &dyn Fn(&[Vec<f64>]) -> Vec<f64>,
+    ) -> Result<Vec<Rule>> {
+        let (series, mut before, mut moments) = (self.fastest_series(lowest)?, now.clone(), vec![measure(&now)]);
+        for order in 1..=terms {
+            self.progress.report("powers of W", order, terms)?;
+            let (step, mut lagged) = (series.step(order), now.clone());
+            self.lag(Form::Plain, &mut lagged)?;
+            before.par_iter_mut().zip(&now).zip(lagged).for_each(|((next, now), lagged)| {
+                for (next, (now, lagged)) in next.iter_mut().zip(now.iter().zip(lagged)) {
+                    *next = step.product * lagged + step.shift * now + step.keep * *next;
+                }
+            });
+            std::mem::swap(&mut before, &mut now);
+            moments.push(measure(&now));
+        }
+        Ok((0..moments[0].len())
+            .map(|at| series.rule(&moments.iter().map(|all| all[at]).collect::<Vec<_>>()))
+            .collect())
     }
 
     /// The rule for 1' f(W) 1 if every row with links has the same sum: then 1 is made of two eigenvectors.

@@ -154,6 +154,18 @@ impl Map {
         Ok((1.0 / if rho * self.radius < -NEAR_END { self.lowest()? } else { -self.radius }, 1.0 / self.radius))
     }
 
+    /// Whether `rho` is in its range, and not at the very end.
+    pub fn holds(&self, rho: f64) -> Result<bool> {
+        const EDGE: f64 = 1e-4;
+        self.range_around(rho).map(|(low, high)| low * (1.0 - EDGE) < rho && rho < high * (1.0 - EDGE))
+    }
+
+    /// The trace of the square of (W + W')/2.
+    pub fn symmetric_square(&self) -> f64 {
+        let back = |row, column| self.matrix.get(column, row).unwrap_or(0.0);
+        self.matrix.entries().map(|(row, column, value)| 0.5 * value * (value + back(row, column))).sum()
+    }
+
     pub fn size(&self) -> usize {
         self.matrix.size()
     }

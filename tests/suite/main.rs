@@ -7,11 +7,13 @@ mod counties;
 mod dense;
 mod dynamic_models;
 mod embedding;
+mod exploration;
 mod file_formats;
 mod formulas;
 mod instruments;
 mod maps;
 mod panel_gmm;
+mod plots;
 mod properties;
 mod random_effects;
 mod reading;
@@ -21,9 +23,11 @@ mod sandwiches;
 mod simulation;
 mod specification;
 mod static_models;
+mod vector_autoregression;
 
-use geolag::{Estimation, Fit, Model, Spec};
+use geolag::{Estimation, Fit, Model, Setup, Spec, Table, Task};
 use maps::{Links, Panel, assert_close, cases};
+use serde_json::Value;
 
 const MODELS: [Model; 8] =
     [Model::Ols, Model::Slx, Model::Sar, Model::Sem, Model::Sac, Model::Sdm, Model::Sdem, Model::Gns];
@@ -64,6 +68,30 @@ fn share(fits: &[Fit], holds: impl Fn(&Fit) -> bool) -> f64 {
 /// How often the 95% interval of a coefficient holds its true value.
 fn coverage(fits: &[Fit], name: &str, truth: f64) -> f64 {
     share(fits, |fit| fit.coefficient(name).is_some_and(|row| (row.estimate - truth).abs() < 1.96 * row.std_error))
+}
+
+/// The JSON of a task on data with the columns id and t.
+fn analyse(task: Task, table: &Table, map: &Links, change: impl Fn(&mut Setup)) -> geolag::Result<Value> {
+    let mut setup = Setup::default();
+    (setup.id, setup.time) = (Some("id".into()), Some("t".into()));
+    change(&mut setup);
+    Ok(serde_json::to_value(task.run(table, Some(&map.weights()), &setup)?).unwrap())
+}
+
+/// Options from JSON, as a binding gives them.
+fn options<T: serde::de::DeserializeOwned>(given: Value) -> T {
+    serde_json::from_value(given).unwrap()
+}
+
+#[track_caller]
+fn number(value: &Value) -> f64 {
+    value.as_f64().unwrap_or_else(|| panic!("{value} is not a number"))
+}
+
+/// The entry of a list that has this name.
+#[track_caller]
+fn named<'a>(list: &'a Value, name: &str) -> &'a Value {
+    list.as_array().unwrap().iter().find(|row| row["name"] == name).unwrap_or_else(|| panic!("no {name} in {list}"))
 }
 
 fn test<'a>(fit: &'a Fit, name: &str) -> &'a geolag::Test {

@@ -8,6 +8,7 @@ use std::ops::Range;
 use faer::{Col, ColRef, Mat, MatRef, Side};
 use rayon::prelude::*;
 
+use super::WEAK;
 use crate::dense::{invert_upper, stacked, triangular};
 use crate::error::{Error, Result, counted, fail, listing};
 use crate::inference::statistics::Tests;
@@ -16,8 +17,6 @@ use crate::progress::Reporter;
 const BLOCK_ROWS: usize = 2048;
 /// A column is redundant if those before it leave less than this share of its length.
 const COLLINEAR: f64 = 1e-9;
-/// Staiger and Stock's rule of thumb for the first-stage F.
-const WEAK: f64 = 10.0;
 
 #[derive(Clone, Copy)]
 pub(super) struct Shape {

@@ -17,8 +17,8 @@ use crate::fit::Fit;
 use crate::inference::Estimates;
 use crate::spectrum::{Spectrum, Traces, accurate};
 
-/// The share of its range, at each end, in which rho counts as outside.
-const EDGE: f64 = 1e-4;
+/// Staiger and Stock's rule of thumb for the first-stage F.
+pub(super) const WEAK: f64 = 10.0;
 
 pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     if problem.checked.spec.estimator.differences() { dynamic::fit(problem) } else { iv::fit(problem) }
@@ -47,14 +47,13 @@ fn impact_traces<'a>(
     warnings: &mut Vec<String>,
 ) -> Result<Option<Traces<'a>>> {
     let (rho, error) = estimates.rho.map_or((0.0, 0.0), |at| (estimates.values[at], estimates.std_error(at)));
-    let (low, high) = spectrum.map.range_around(rho)?;
-    if rho <= low * (1.0 - EDGE) || rho >= high * (1.0 - EDGE) {
+    if !spectrum.map.holds(rho)? {
         warnings.push(format!("rho = {rho:.4} is outside its range, so the impacts do not exist; the instruments may be weak, or W may not suit the data"));
         return Ok(None);
     } else if !problem.wants_impacts {
         return Ok(None);
     }
-    let far = if rho >= 0.0 { (rho + 3.0 * error).min(0.5 * (rho + high)) } else { rho };
+    let far = if rho >= 0.0 { (rho + 3.0 * error).min(0.5 * (rho + 1.0 / spectrum.map.radius)) } else { rho };
     let spilled = |(beta, theta): (usize, Option<usize>)| {
         (rho * estimates.values[beta] + theta.map_or(0.0, |at| estimates.values[at])).abs() / estimates.std_error(beta)
     };

@@ -99,10 +99,10 @@ impl Instruments {
     }
 
     /// What the sample must hold beside the formula's terms.
-    pub fn further(&self) -> Further<'_> {
+    pub fn further(&self, consecutive: bool) -> Further<'_> {
         let [instruments, histories] =
             [&self.outside, &self.histories].map(|all| all.iter().map(|source| &source.term).collect());
-        Further { instruments, histories }
+        Further { consecutive, instruments, histories }
     }
 }
 

@@ -9,6 +9,7 @@ use crate::design::Role;
 use crate::error::{Result, fail};
 use crate::spec::{Approach, Logdet};
 use crate::spectrum::{Method, NOISE, Traces, accurate};
+use crate::weights::NEAR_END;
 
 /// The largest connected map whose eigenvalues are found when nothing else can answer.
 const EIGEN_UP_TO: usize = 4000;
@@ -109,7 +110,8 @@ fn lag_bias<'a>(
     (0..3).for_each(|at| positions[at].iter().for_each(|&row| scores[(row, usize::from(at > 0))] = multiples[at]));
     let shifts = inverse * &scores;
     let weights = Mat::from_fn(shifts.nrows() - 1, 2, |row, at| shifts[(row, at)] / inverse[(row, row)].sqrt());
-    let inside = r < fitted.top() * (1.0 - 1e-5) && (r > -0.9 * fitted.top() || r > fitted.bottom()? * (1.0 - 1e-5));
+    let inside =
+        r < fitted.top() * (1.0 - 1e-5) && (r > -NEAR_END * fitted.top() || r > fitted.bottom()? * (1.0 - 1e-5));
     let largest =
         || crate::weights::graph::components(&spectrum.map.undirected()).iter().map(Vec::len).max().unwrap_or(0);
     if !inside && (!r.is_finite() || !matches!(method.logdet, Logdet::Auto | Logdet::Eigen) || largest() > EIGEN_UP_TO)

@@ -25,6 +25,7 @@ use crate::fit::{Fit, Variance};
 use crate::inference::Estimates;
 use crate::spec::{Approach, Fixed, Random, StdErrors};
 use crate::spectrum::{Form, Method, NOISE, Traces, Trial, settle};
+use crate::weights::NEAR_END;
 
 /// The first aim is a little below the promise, since the final standard errors are not yet known.
 const FIRST_TARGET: f64 = 0.85 * ACCURACY;
@@ -248,7 +249,7 @@ fn cautions(problem: &Problem<'_>, sides: Sides<'_>, point: &Point) -> Result<Ve
     let (spec, (pairs, active), mut warnings) = (problem.checked.spec, pairs(sides, point.spatial), Vec::new());
     for (pair, side) in pairs.iter().zip(active) {
         let (name, value) = (NAMES[side], pair.value);
-        let end = if value > -0.9 * pair.traces.top() { pair.traces.top() } else { pair.traces.bottom()? };
+        let end = if value > -NEAR_END * pair.traces.top() { pair.traces.top() } else { pair.traces.bottom()? };
         if value / end > 1.0 - EDGE {
             warnings.push(format!("{name} = {value:.6} is on the edge of its range, which ends at {end:.6}; its standard error, the tests and the impacts are not reliable"));
         }

@@ -10,7 +10,7 @@ use rayon::prelude::*;
 use super::information::Errors;
 use super::likelihood::{Likelihood, Point, Sides, pairs};
 use crate::dense::{add_scaled, dot, mean};
-use crate::design::{Role, unit_means};
+use crate::design::{Role, demeaned_overlap, unit_means};
 use crate::error::Result;
 use crate::spectrum::{Form, multiply};
 
@@ -71,13 +71,12 @@ impl Scores<'_> {
 
     /// tr(Q S^h Q S^g), with S the shift by one period and Q what removes unit effects.
     fn overlap(&self, h: usize, g: usize) -> f64 {
-        let (t, h, g) = (self.shape().1 as f64, h as f64, g as f64);
-        let demeaning = if self.likelihood.design.layout.fixed.unit() {
-            (t - h) * (t - g) / (t * t) - 2.0 * (t - h - g).max(0.0) / t
+        let periods = self.shape().1;
+        if self.likelihood.design.layout.fixed.unit() {
+            demeaned_overlap(periods, h, g)
         } else {
-            0.0
-        };
-        demeaning + if h + g == 0.0 { t } else { 0.0 }
+            f64::from(h + g == 0) * periods as f64
+        }
     }
 
     /// For each two parameters, the sum over lags and cells of `overlap` times `left` times `weights` times `right`.

@@ -75,6 +75,14 @@ impl Rule {
 }
 
 impl RuleOptions {
+    /// The coordinates, or the centre of the shape, of each row's unit.
+    #[cfg(feature = "cli")]
+    pub(crate) fn places_by_row(&self, table: &Table, id: Option<&str>) -> Result<Vec<Place>> {
+        let units = Units::new(table, id)?;
+        let places = units.places(self)?;
+        Ok(units.of_row.iter().map(|&unit| places[unit as usize]).collect())
+    }
+
     /// Refuses the options that none of these weights, each a rule or a file, would use.
     pub(crate) fn check(&self, sources: &[&str]) -> Result<()> {
         let rules =
@@ -83,10 +91,10 @@ impl RuleOptions {
         if !self.coords.is_empty() && polygons == rules.len() {
             fail!(
                 Usage,
-                "--coords is for the rules knn, band, idw, grid-queen and grid-rook; leave it out, or use one of them with -w"
+                "--coords is for --plot and the rules knn, band, idw, grid-queen and grid-rook; leave it out, or use one of them with -w"
             );
         } else if self.lonlat && rules.is_empty() {
-            fail!(Usage, "--lonlat is for a rule such as -w knn:6; a weights file is used as it is");
+            fail!(Usage, "--lonlat is for --plot or a rule such as -w knn:6; a weights file is used as it is");
         } else if self.snap.is_some_and(|snap| polygons == 0 || !(0.0..1e100).contains(&snap)) {
             fail!(Usage, "--snap is a distance of 0 or more, for the rules queen and rook");
         }
@@ -155,7 +163,7 @@ impl<'a> Units<'a> {
                     .map(|&row| shapes.centre(row as usize).ok_or_else(|| lacking(row)))
                     .collect::<Result<_>>()?
             }
-            _ => fail!(Usage, "this rule needs two columns of coordinates; name them with --coords X,Y"),
+            _ => fail!(Usage, "two columns of coordinates are needed; name them with --coords X,Y"),
         };
         if let Some(unit) =
             places.iter().position(|[lon, lat]| options.lonlat && (lon.abs() > 360.0 || lat.abs() > 90.0))

@@ -1,0 +1,50 @@
+//! `geolag moran`, `geolag unitroot` and `geolag var`.
+
+use std::path::{Path, PathBuf};
+
+use super::output::{Output, check_destinations, check_plot, given, remark};
+use super::progress::with_bar;
+use crate::error::Result;
+use crate::request::{Data, Options, Source};
+use crate::{ReadOptions, RuleOptions, Setup, Task};
+
+pub(super) const MORAN: &str = "Example:\n  geolag moran data/counties/counties.csv --column \"log(pc_turnout)\" -w data/counties/queen.gal --id FIPS \\\n    \
+    --local --coords lon,lat --lonlat --plot moran.svg";
+pub(super) const UNIT_ROOT: &str =
+    "Example:\n  geolag unitroot data/counties/simulated-panel.csv --column y --id FIPS --time year --lags 0";
+pub(super) const VAR: &str = "Example:\n  geolag var data/counties/simulated-panel.csv --variables y,x1 -w data/counties/queen.gal --id FIPS --time year \\\n    \
+    --fixed both --approach corrected --shock y@20169 --plot responses.svg";
+
+#[derive(clap::Args)]
+pub(super) struct Arguments<T: clap::Args> {
+    /// The data: CSV, TSV, xlsx, dta, dbf, Parquet, GeoJSON, shp or gpkg; - is standard input
+    data: PathBuf,
+    /// W: a file or a rule, as in fit. With it, unitroot tests whether its units are independent
+    #[arg(short, long, value_name = "FILE|RULE")]
+    weights: Option<String>,
+    #[command(flatten)]
+    own: T,
+    #[command(flatten)]
+    setup: Setup,
+    #[command(flatten)]
+    rule: RuleOptions,
+    #[command(flatten)]
+    reading: ReadOptions,
+    #[command(flatten)]
+    output: Output,
+    /// Draw the scatterplot of moran, or the responses of var; with a map if there are shapes or --coords
+    #[arg(long, help_heading = "Output", value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
+}
+
+pub(super) fn run<T: clap::Args>(arguments: Arguments<T>, task: fn(T) -> Task) -> Result<()> {
+    let Arguments { data, weights, own, setup, rule, reading, output, plot } = arguments;
+    let inputs: Vec<&Path> = weights.iter().map(Path::new).chain([data.as_path()]).collect();
+    check_plot(&plot)?;
+    check_destinations(&given([&output.output, &plot]), &inputs)?;
+    let options = Options { spec: setup.spec(), rule, reading, plot: plot.is_some() };
+    let (data, source) = (Data::File(data.into()), weights.map(Source::Named));
+    let (analysis, figure) = with_bar(|progress| options.analyse(&task(own), &setup, &data, source, progress))?;
+    remark(&analysis.notes, &analysis.warnings);
+    output.write(analysis.render(output.format()), Vec::from_iter(plot.as_deref().zip(figure)))
+}

@@ -1,0 +1,223 @@
+//! Removes the bias that unit effects put on every lag, own and spatial, for any number of periods.
+//!
+//! An instrument z responds to equation l's errors through L(W), and the demeaning Q gives z'Qe_k a mean. With
+//! c(W) = tr(Q L) over the periods, that is the mean of the sum over l of e_k' c(W) e_l / (T - 1), whatever the
+//! covariance of the errors between units. The estimate solves the moments less that sum. For one variable without W
+//! this inverts Nickell's formula, which is Beenstock and Felsenstein's (17).
+
+use faer::linalg::solvers::DenseSolveCore;
+use faer::{Col, ColRef, Mat, c64};
+use rayon::prelude::*;
+
+use super::system::{Solution, System};
+use crate::dense::{add_scaled, dot};
+use crate::design::demeaned_overlap;
+use crate::error::{Error, Result, fail};
+use crate::spectrum::Function;
+
+const MOST_STEPS: usize = 2000;
+/// Steps end when they are this small, in standard errors.
+const SETTLED: f64 = 1e-7;
+/// Without a solution, the nearest point to one will do if its step is no longer than sampling noise explains.
+const NOISE: f64 = 3.0;
+const MOST_NEWTON_STEPS: usize = 30;
+
+struct Moments<'a> {
+    system: &'a System<'a>,
+    std_errors: Vec<f64>,
+    /// Each equation's (Z'X)^-1, and that times Z'.
+    inverses: Vec<Mat<f64>>,
+    spreads: Vec<Mat<f64>>,
+    /// The rule for C' f(W) C / (T - 1), with C the columns: nodes, each with a matrix of weights.
+    rule: Vec<(c64, Mat<f64>)>,
+}
+
+fn no_root() -> Error {
+    Error::Estimation(
+        "the bias correction has no solution, as happens when the series are very persistent or the instruments weak; difference them, or use --approach direct".into(),
+    )
+}
+
+impl Moments<'_> {
+    /// The row in `loads` of an equation's instrument, for the errors of `source`.
+    fn row(&self, equation: usize, at: usize, source: usize) -> usize {
+        let shape = self.system.shape;
+        (at + if at == shape.shared() { equation } else { 0 }) * shape.variables + source
+    }
+
+    /// L at one eigenvalue: how each instrument responds to each equation's error, a column for each delay.
+    fn loads(&self, values: &[f64], w: c64) -> Mat<c64> {
+        let (shape, periods) = (self.system.shape, self.system.periods);
+        let (k, shared) = (shape.variables, shape.shared());
+        let mut loads = Mat::zeros((shared + if shape.structural { k } else { 0 }) * k, periods);
+        for source in 0..k {
+            let path = shape.response(values, w, source, periods - 1);
+            for at in 0..shared {
+                let (lag, variable) = (1 + at / 2 / k, at / 2 % k);
+                for delay in lag..periods {
+                    let load = path[(delay - lag) * k + variable] * if at % 2 == 1 { w } else { c64::ONE };
+                    loads[(at * k + source, delay)] = load;
+                    for equation in (0..k).filter(|_| shape.structural) {
+                        loads[((shared + equation) * k + source, delay)] +=
+                            self.system.reduced[(at, equation)] * w * load;
+                    }
+                }
+            }
+        }
+        loads
+    }
+
+    /// c(w), from those loads.
+    fn shares(&self, loads: &Mat<c64>) -> Col<c64> {
+        let periods = self.system.periods;
+        loads * Col::from_fn(periods, |delay| c64::from(delay as f64 / periods as f64 - 1.0))
+    }
+
+    /// Makes the rule long enough for these values. Returns whether it was already.
+    fn suit(&mut self, values: &[f64], terms: &mut usize) -> Result<bool> {
+        let (system, shape) = (self.system, self.system.shape);
+        let thetas = || (0..shape.variables).map(|equation| shape.theta(values, equation));
+        if !thetas().all(|theta| theta.abs() * system.spectrum.map.radius < 0.99) {
+            fail!(
+                Estimation,
+                "a current spatial lag is outside its range, so the bias has no formula; use --approach direct or --form reduced"
+            );
+        }
+        let share = |row: usize| {
+            let moments = &*self;
+            move |w: c64| moments.shares(&moments.loads(values, w))[row]
+        };
+        let shares: Vec<_> = (0..self.loads(values, c64::ZERO).nrows()).map(share).collect();
+        let functions: Vec<Function<'_>> = shares.iter().map(|share| share as Function<'_>).collect();
+        let needed = system.spectrum.terms(0.0, &functions).map_err(|_| no_root())?;
+        if needed <= *terms {
+            return Ok(true);
+        }
+        // A reduced form gives polynomials, whose degree is below the number of periods.
+        *terms =
+            if shape.structural { needed + needed / 2 } else { (needed + needed / 2).min(system.periods.max(needed)) };
+        let (columns, count) = (&system.columns, system.columns.len());
+        let products = |lagged: &[Vec<f64>]| {
+            (0..count * count).into_par_iter().map(|at| dot(&columns[at / count], &lagged[at % count])).collect()
+        };
+        let rules = system.spectrum.measured_rules((0.0, *terms), columns.clone(), &products)?;
+        let weights = |node: usize| {
+            Mat::from_fn(count, count, |a, b| rules[a * count + b].0[node].1 / (system.periods - 1) as f64)
+        };
+        self.rule = rules[0].0.iter().enumerate().map(|(node, &(w, _))| (w, weights(node))).collect();
+        Ok(false)
+    }
+
+    /// The change that the recentred moments ask for, if their mean stayed as it is.
+    fn step(&self, values: &[f64]) -> Vec<f64> {
+        let (shape, weights, errors) = (self.system.shape, self.system.all_weights(values), self.system.errors(values));
+        let of_node = |(w, products): &(c64, Mat<f64>)| {
+            let (shares, between) = (self.shares(&self.loads(values, *w)), weights.transpose() * products * &weights);
+            Mat::from_fn(shape.width(), shape.variables, |at, equation| {
+                (0..shape.variables)
+                    .map(|source| shares[self.row(equation, at, source)].re * between[(equation, source)])
+                    .sum::<f64>()
+            })
+        };
+        let all: Vec<Mat<f64>> = self.rule.par_iter().map(of_node).collect();
+        let means = all.into_iter().fold(Mat::<f64>::zeros(shape.width(), shape.variables), |sum, part| sum + part);
+        let own = |at: usize| &self.spreads[at] * errors.col(at) - &self.inverses[at] * means.col(at);
+        (0..shape.variables).flat_map(|equation| Vec::from_iter(own(equation).iter().copied())).collect()
+    }
+
+    /// Plain steps end at the first solution beyond the start. Newton's are for a structural form, where those can
+    /// overshoot. Returns the point at which the step was shortest, and that length.
+    fn solve(&self, start: &[f64], newton: bool) -> (Vec<f64>, f64) {
+        let (mut values, mut best) = (start.to_vec(), (start.to_vec(), f64::INFINITY));
+        for _ in 0..if newton { MOST_NEWTON_STEPS } else { MOST_STEPS } {
+            let mut step = self.step(&values);
+            let length = step.iter().zip(&self.std_errors).map(|(step, error)| step / error).fold(0.0, f64::hypot);
+            if length < best.1 {
+                best = (values.clone(), length);
+            }
+            if !(SETTLED..1e9).contains(&length) {
+                break;
+            } else if newton {
+                step = (self.amplifier(&values) * ColRef::from_slice(&step)).iter().copied().collect();
+            }
+            add_scaled(&mut values, 1.0, &step);
+        }
+        best
+    }
+
+    /// The inverse of the steps' slope, by which any error in them is multiplied.
+    fn amplifier(&self, values: &[f64]) -> Mat<f64> {
+        const BY: f64 = 1e-3;
+        let (size, scale) = (values.len(), &self.std_errors);
+        let moved = |at: usize| {
+            [BY, -BY].map(|by| {
+                let mut there = values.to_vec();
+                there[at] += by * scale[at];
+                self.step(&there)
+            })
+        };
+        let all: Vec<[Vec<f64>; 2]> = (0..size).into_par_iter().map(moved).collect();
+        let slope = Mat::from_fn(size, size, |row, at| (all[at][1][row] - all[at][0][row]) / (2.0 * BY * scale[row]));
+        let inverse = slope.partial_piv_lu().inverse();
+        Mat::from_fn(size, size, |row, at| inverse[(row, at)] * scale[row] / scale[at])
+    }
+
+    /// The covariance of the steps, for normal errors that are independent between units. It is the usual one, plus
+    /// tr(Q L_a Q L_b), less twice what the recentring takes. The residuals serve as probes for these traces.
+    fn variance(&self, values: &[f64]) -> Mat<f64> {
+        let (system, periods, width) = (self.system, self.system.periods, self.system.shape.width());
+        let (sigma, weights, rows) =
+            (system.sigma(values), system.all_weights(values), self.loads(values, c64::ZERO).nrows());
+        let overlap = Mat::from_fn(periods, periods, |h, g| c64::from(demeaned_overlap(periods, h, g)));
+        let (mut paired, mut taken) = (Mat::<f64>::zeros(rows, rows), Mat::<f64>::zeros(rows, rows));
+        for (w, products) in &self.rule {
+            let (loads, between) = (self.loads(values, *w), weights.transpose() * products * &weights);
+            let weight =
+                (0..sigma.nrows()).map(|at| between[(at, at)] / sigma[(at, at)]).sum::<f64>() / sigma.nrows() as f64;
+            let (product, shares) = (&loads * &overlap * loads.transpose(), self.shares(&loads));
+            paired += Mat::from_fn(rows, rows, |a, b| weight * product[(a, b)].re);
+            taken += Mat::from_fn(rows, rows, |a, b| weight * (shares[a] * shares[b]).re / (periods - 1) as f64);
+        }
+        let (size, sources) =
+            (values.len(), || (0..sigma.nrows()).flat_map(|l| (0..sigma.nrows()).map(move |r| (l, r))));
+        let quadratic = Mat::from_fn(size, size, |a, b| {
+            let (k, m) = (a / width, b / width);
+            let term = |(l, r)| {
+                let at = (self.row(k, a % width, l), self.row(m, b % width, r));
+                sigma[(l, m)] * sigma[(r, k)] * (paired[at] - taken[at]) - sigma[(k, m)] * sigma[(l, r)] * taken[at]
+            };
+            sources().map(term).sum::<f64>()
+        });
+        let inverse = Mat::from_fn(size, size, |a, b| {
+            f64::from(a / width == b / width) * self.inverses[a / width][(a % width, b % width)]
+        });
+        system.covariance(&self.spreads, &sigma) + &inverse * quadratic * inverse.transpose()
+    }
+}
+
+pub(super) fn correct(system: &System<'_>, start: &Solution) -> Result<Solution> {
+    let (inverses, spreads) = system.influences()?.into_iter().map(Into::into).unzip();
+    let std_errors = (0..start.values.len()).map(|at| start.covariance[(at, at)].sqrt()).collect();
+    let (mut moments, mut values, mut terms) =
+        (Moments { system, std_errors, inverses, spreads, rule: Vec::new() }, start.values.clone(), 0);
+    let mut miss = 0.0;
+    while !moments.suit(&values, &mut terms)? {
+        (values, miss) = moments.solve(&start.values, false);
+        if miss >= SETTLED && system.shape.structural {
+            let by_newton = moments.solve(&start.values, true);
+            if by_newton.1 < SETTLED {
+                (values, miss) = by_newton;
+            }
+        }
+        if miss > NOISE {
+            return Err(no_root());
+        }
+    }
+    let amplifier = moments.amplifier(&values);
+    let covariance = &amplifier * moments.variance(&values) * amplifier.transpose();
+    if (0..values.len()).all(|at| covariance[(at, at)] > 0.0) {
+        Ok(Solution { values, covariance, solved: miss < SETTLED })
+    } else {
+        Err(no_root())
+    }
+}
