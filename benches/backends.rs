@@ -82,6 +82,29 @@ fn panels(criterion: &mut Criterion) {
     time("3136x20/random", &map, &panel, &spec);
 }
 
+/// The further models on 40,000 regions, and MCMC beside ML.
+fn further(criterion: &mut Criterion) {
+    let mut group = criterion.benchmark_group("further");
+    let (map, rook) = (Links::queen(200), Links::rook(200).weights());
+    let panel = Process { tau: 0.3, lambda: 0.5, unit_effects: 1.0, ..Process::default() }.draw(&map, 10, 1);
+    let mut time = |name: &str, map: &Links, panel: &Panel, change: fn(&mut Spec)| {
+        let (table, weights, mut spec) = (panel.table(), map.weights(), panel.spec(Model::Sem));
+        change(&mut spec);
+        let first = Estimation::new(&table, &spec).weights(&weights);
+        let estimation = if name.ends_with("second-order") { first.second_weights(&rook) } else { first };
+        group.bench_function(name, |bencher| bencher.iter(|| estimation.run().unwrap()));
+    };
+    time("40000x10/second-order", &map, &panel, |spec| spec.model = Model::Sar);
+    time("40000x10/sur", &map, &panel, |spec| spec.equations = vec![std::mem::take(&mut spec.formula)]);
+    time("40000x10/bayes", &map, &panel, |spec| spec.estimator = Estimator::Bayes);
+    time("40000x10/unconditional", &map, &panel, |spec| spec.dynamic = Some(Dynamic::Time));
+    time("40000x10/spatial-effects", &map, &panel, |spec| spec.random = Some(Random::Spatial));
+    let map = Links::triangles(274, 1);
+    let panel = Process { lambda: 0.6, ..Process::default() }.draw(&map, 1, 1);
+    time("75076/ml", &map, &panel, |_| ());
+    time("75076/bayes", &map, &panel, |spec| (spec.estimator, spec.draws) = (Estimator::Bayes, 2500));
+}
+
 /// A VAR at two sizes, to show how it scales, and Moran's permutations.
 fn analyses(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("analysis");
@@ -100,5 +123,5 @@ fn analyses(criterion: &mut Criterion) {
     time("75076/moran", Links::triangles(274, 1), 1, Task::Moran(moran));
 }
 
-criterion_group! { name = all; config = Criterion::default().sample_size(10); targets = kernels, fits, panels, analyses }
+criterion_group! { name = all; config = Criterion::default().sample_size(10); targets = kernels, fits, panels, further, analyses }
 criterion_main!(all);

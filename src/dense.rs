@@ -1,5 +1,6 @@
 //! Small dense algebra on top of faer, and operations on long vectors.
 
+use faer::linalg::solvers::DenseSolveCore;
 use faer::linalg::triangular_solve::solve_upper_triangular_in_place;
 use faer::{ColRef, Mat, MatRef, Par};
 
@@ -69,4 +70,39 @@ pub(crate) fn quantile(sorted: &[f64], share: f64) -> f64 {
     let place = share * (sorted.len() - 1) as f64;
     let (low, high) = (sorted[place.floor() as usize], sorted[place.ceil() as usize]);
     low + place.fract() * (high - low)
+}
+
+/// An orthonormal basis of these columns, and those of them that added more than a share of their length to it.
+pub(crate) fn span(
+    matrix: MatRef<'_, f64>,
+    columns: impl Iterator<Item = usize>,
+    collinear: f64,
+) -> (Mat<f64>, Vec<usize>) {
+    let (mut basis, mut kept) = (Mat::<f64>::zeros(matrix.nrows(), matrix.ncols()), Vec::new());
+    for at in columns {
+        let known = basis.get(.., ..kept.len());
+        // The second pass removes what rounding left.
+        let rest = (0..2).fold(matrix.col(at).to_owned(), |rest, _| &rest - known * (known.transpose() * &rest));
+        let length = rest.norm_l2();
+        if length > collinear * matrix.col(at).norm_l2() && length > 1e-100 {
+            basis.col_mut(kept.len()).copy_from(rest / length);
+            kept.push(at);
+        }
+    }
+    (basis.get(.., ..kept.len()).to_owned(), kept)
+}
+
+/// The inverse of a matrix, if that is positive definite.
+pub(crate) fn invert_positive(matrix: MatRef<'_, f64>) -> Option<Mat<f64>> {
+    Some(matrix.llt(faer::Side::Lower).ok()?.inverse())
+}
+
+/// The sum of ln|entry| along the diagonal.
+pub(crate) fn log_diagonal(matrix: MatRef<'_, f64>) -> f64 {
+    matrix.diagonal().column_vector().iter().map(|entry| entry.abs().ln()).sum()
+}
+
+/// These rows and columns of a matrix.
+pub(crate) fn pick(matrix: &Mat<f64>, rows: &[usize], columns: &[usize]) -> Mat<f64> {
+    Mat::from_fn(rows.len(), columns.len(), |row, at| matrix[(rows[row], columns[at])])
 }

@@ -7,7 +7,7 @@ use rayon::prelude::*;
 
 use crate::design::period_labels;
 use crate::error::{Result, fail};
-use crate::estimators::Checked;
+use crate::estimators::{Checked, Given};
 use crate::progress::Reporter;
 use crate::threads::with_threads;
 use crate::weights::rules::Rule;
@@ -45,7 +45,7 @@ pub(crate) enum Source {
     Named(String),
     Given(Arc<Weights>),
     Prepared(Arc<Spectrum>),
-    /// Earliest first.
+    /// One for each period, earliest first; or under ML, the two of a second-order model.
     ByPeriod(Vec<Source>),
 }
 
@@ -168,23 +168,42 @@ impl Options {
         })
     }
 
-    /// `sources` are W and the W of the errors.
-    pub fn fit(&self, data: &Data, sources: &[Option<Source>; 2], progress: Reporter) -> Result<(Arc<Table>, Fit)> {
-        Checked::new(&self.spec, sources[0].is_some(), sources[1].is_some())?;
-        self.with_inputs(data, sources, &progress.clone(), |table, all| {
-            let [weights, error_weights] = [0, 1].map(|at| all[at].as_ref().and_then(Source::weights));
+    /// `sources` are W, or a list of them, and the W of the errors.
+    pub fn fit(
+        &self,
+        data: &Data,
+        [first, errors]: [Option<Source>; 2],
+        progress: Reporter,
+    ) -> Result<(Arc<Table>, Fit)> {
+        let sources = match first {
+            Some(Source::ByPeriod(mut both)) if both.len() == 2 && !self.spec.estimator.differences() => {
+                let second = both.pop();
+                [both.pop(), second, errors]
+            }
+            first => [first, None, errors],
+        };
+        Checked::new(
+            &self.spec,
+            Given { weights: sources[..2].iter().flatten().count(), errors: sources[2].is_some() },
+        )?;
+        self.with_inputs(data, &sources, &progress.clone(), |table, all| {
+            let [weights, second_weights, error_weights] =
+                [0, 1, 2].map(|at| all[at].as_ref().and_then(Source::weights));
             let prepared = all.iter().filter_map(|source| {
                 if let Some(Source::Prepared(spectrum)) = source { Some(&**spectrum) } else { None }
             });
             let estimation = Estimation {
                 weights,
+                second_weights,
                 error_weights,
                 prepared: prepared.collect(),
                 progress,
                 ..Estimation::new(table, &self.spec)
             };
             let fit = match all {
-                [_, Some(Source::ByPeriod(_))] => fail!(Usage, "the W of the errors cannot change by period"),
+                [_, Some(Source::ByPeriod(_)), _] | [_, _, Some(Source::ByPeriod(_))] => {
+                    fail!(Usage, "a second W, or that of the errors, cannot change by period")
+                }
                 [Some(Source::ByPeriod(each)), ..] => {
                     estimation.weights_by_period(each.iter().filter_map(Source::weights)).run()?
                 }

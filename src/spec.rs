@@ -133,6 +133,8 @@ choice! {
         Cointegrated = "cointegrated",
         /// Dynamic: direct, then the correction for tau = 1 and rho + eta = 0
         UnitRoot = "unit-root",
+        /// Dynamic with spatial errors: the likelihood has the first period too
+        Unconditional = "unconditional",
     }
 }
 
@@ -149,6 +151,28 @@ choice! {
         Unit = "unit",
         /// Spatially correlated like the errors (Kapoor, Kelejian and Prucha)
         Kkp = "kkp",
+        /// With a spatial parameter of their own, lambda_unit
+        Spatial = "spatial",
+    }
+}
+
+choice! {
+    /// How coefficients differ between units.
+    Heterogeneity {
+        /// Each unit has its own
+        Unit = "unit",
+        /// They are drawn around a common mean
+        Random = "random",
+    }
+}
+
+choice! {
+    /// A restriction on a dynamic model.
+    Restriction {
+        /// rho = 0
+        NoRho = "no-rho",
+        /// eta = -tau rho
+        Separable = "separable",
     }
 }
 
@@ -177,10 +201,16 @@ choice! {
         DiffGmm = "diff-gmm",
         /// Blundell and Bond's GMM on differences and levels
         SysGmm = "sys-gmm",
+        /// Markov chain Monte Carlo
+        Bayes = "bayes",
     }
 }
 
 impl Estimator {
+    pub(crate) fn has_likelihood(self) -> bool {
+        matches!(self, Self::Ml | Self::Bayes)
+    }
+
     /// Whether it removes unit effects by differencing, and takes its instruments from the past.
     pub(crate) fn differences(self) -> bool {
         matches!(self, Self::DiffGmm | Self::SysGmm)
@@ -268,6 +298,9 @@ pub struct Spec {
     /// The model, as in "y ~ x1 + log(x2/x3) + I(x4^2) + x1:x2 + C(group) + lag(x1)"
     #[cfg_attr(feature = "cli", arg(short, long, help_heading = "Model"))]
     pub formula: String,
+    /// In place of `formula`, those of a spatial SUR. A single one gives an equation for each period.
+    #[cfg_attr(feature = "cli", arg(skip))]
+    pub equations: Vec<String>,
     /// Spatial terms
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Model", ignore_case = true, default_value_t = Spec::default().model))]
     pub model: Model,
@@ -298,6 +331,24 @@ pub struct Spec {
     /// Lags of y in time
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Model"))]
     pub dynamic: Option<Dynamic>,
+    /// Impose a restriction on a dynamic model
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Model"))]
+    pub restrict: Option<Restriction>,
+    /// Coefficients that differ between units
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Model"))]
+    pub coefficients: Option<Heterogeneity>,
+    /// The column of groups, each with a random intercept: a multilevel model
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Model", value_name = "COLUMN"))]
+    pub group: Option<String>,
+    /// Terms whose slopes vary between the groups too, separated by commas
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Model", value_name = "TERMS"))]
+    pub varying: Vec<String>,
+    /// Give each group its own sigma2, and its own lambda on the links within it
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Model"))]
+    pub group_errors: bool,
+    /// Add the error-correction form of a dynamic model
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation"))]
+    pub ecm: bool,
     /// Add the path of the impacts of a dynamic model, up to so many periods after a lasting change
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation", value_name = "PERIODS"))]
     pub horizon: Option<usize>,
@@ -334,7 +385,10 @@ pub struct Spec {
     /// Add the specification tests that apply
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation"))]
     pub tests: bool,
-    /// Draws for the standard errors of impacts
+    /// Chains of --estimator bayes (default: 4)
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation"))]
+    pub chains: Option<usize>,
+    /// Draws for the standard errors of impacts; under bayes, those of each chain
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation", default_value_t = Spec::default().draws))]
     pub draws: usize,
     /// Method for log-determinants and traces
@@ -362,6 +416,7 @@ impl Default for Spec {
     fn default() -> Self {
         Self {
             formula: String::new(),
+            equations: Vec::new(),
             model: Model::Sar,
             durbin: Vec::new(),
             normalize: Normalize::Row,
@@ -372,6 +427,12 @@ impl Default for Spec {
             fixed: None,
             random: None,
             dynamic: None,
+            restrict: None,
+            coefficients: None,
+            group: None,
+            varying: Vec::new(),
+            group_errors: false,
+            ecm: false,
             horizon: None,
             approach: None,
             estimator: Estimator::Ml,
@@ -384,6 +445,7 @@ impl Default for Spec {
             steps: None,
             se: None,
             tests: false,
+            chains: None,
             draws: 1000,
             logdet: Logdet::Auto,
             backend: BackendChoice::Auto,

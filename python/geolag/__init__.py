@@ -8,7 +8,7 @@ core.logdet(0.5)
 from ._analysis import Analysis, moran, unitroot, var
 from ._core import VERSION as __version__
 from ._errors import DeviceError, EstimationError, GeolagError, GeolagWarning, InputError, UsageError
-from ._fit import Fit, fit
+from ._fit import Fit, fit, probabilities, sur
 from ._simulate import Simulated, Study, montecarlo, simulate
 from ._spectrum import Multipliers, Spectrum
 
@@ -29,7 +29,9 @@ __all__ = [
     "fit",
     "montecarlo",
     "moran",
+    "probabilities",
     "simulate",
+    "sur",
     "unitroot",
     "var",
 ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,6 +46,17 @@ class Fit(Result):
         return frame(rows, ["variable", "horizon", "kind"], ["estimate", "std_error"])
 
     @property
+    def variances(self) -> pd.DataFrame:
+        """estimate and std_error, by name, in a model that has several variances."""
+        return frame(self.to_dict().get("variances", []), ["name"], ["estimate", "std_error"])
+
+    @property
+    def posterior(self) -> pd.DataFrame:
+        """lower, upper, r_hat and ess, by name, under estimator="bayes"."""
+        rows = self.to_dict().get("posterior", {}).get("parameters", [])
+        return frame(rows, ["name"], ["lower", "upper", "r_hat", "ess"])
+
+    @property
     def observations(self) -> pd.DataFrame:
         """observed, fitted, residual, unit_effect and time_effect for each row of the data; NaN where there is none."""
         import pandas as pd
@@ -83,13 +95,27 @@ def fit(
     """Estimates a model.
 
     `data` is a pandas, GeoPandas or polars frame, a dict of arrays, or a path. `weights` is a libpysal W or Graph, a
-    SciPy or NumPy matrix, a path, a rule such as "knn:6", or a Spectrum. The options are those of `geolag fit`, with
-    _ for -: id="FIPS", time="year", model="sdm", fixed="both", tests=True. `plot` is True, or a path for the SVG.
+    SciPy or NumPy matrix, a path, a rule such as "knn:6", or a Spectrum; a list of two makes a second-order model.
+    The options are those of `geolag fit`, with _ for -: id="FIPS", time="year", model="sdm", fixed="both", tests=True.
+    `plot` is True, or a path for the SVG.
     """
-    options["formula"] = formula
-    given = [weights, error_weights]
+    return _run(data, [weights, error_weights], plot, {**options, "formula": formula})
+
+
+def sur(data: Any, formulas: str | Sequence[str], weights: Any = None, *, plot: Plot = False, **options: Any) -> Fit:
+    """A spatial SUR: an equation for each formula or, with one formula and `time`, for each period."""
+    return _run(data, [weights, None], plot, {**options, "equations": formulas})
+
+
+def probabilities(fits: Iterable[Fit]) -> list[float]:
+    """The posterior probability of each of some fits with estimator="bayes", which may differ in model and W."""
+    return _core.probabilities([each._core for each in fits])
+
+
+def _run(data: Any, given: list[Any], plot: Plot, options: dict[str, Any]) -> Fit:
     first, second = (None if source is None else _inputs.weights(source, options) for source in given)
-    table = _inputs.table(data, options, given, mapped=bool(plot))
+    rules = [*given, *given[0]] if isinstance(given[0], list | tuple) else given
+    table = _inputs.table(data, options, rules, mapped=bool(plot))
     result = Fit(_core.fit(table, first, second, _inputs.options_json(options), bool(plot)))
-    result._deliver(plot, stacklevel=3)
+    result._deliver(plot, stacklevel=4)
     return result

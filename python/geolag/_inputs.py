@@ -84,7 +84,7 @@ def table(data: Any, options: Mapping[str, object], rules: list[object], mapped:
 
 
 def weights(source: Any, options: dict[str, Any]) -> _core.Weights:
-    """A path, a rule, a libpysal W or Graph, or a SciPy or NumPy matrix; or a list of them, one for each period.
+    """A path, a rule, a libpysal W or Graph, or a SciPy or NumPy matrix; or a list of them.
 
     A Spectrum gives its normalization to `options`, unless they have one.
     """

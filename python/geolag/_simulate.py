@@ -24,6 +24,11 @@ class Simulated(NamedTuple):
     data: dict[str, NDArray[Any]]
     weights: _core.Weights
 
+    @property
+    def second_weights(self) -> _core.Weights:
+        """The neighbours' neighbours: the W of rho2 and lambda2, unless a file gave another."""
+        return self.weights.second_order()
+
 
 def simulate(*, seed: int = 1, replication: int = 1, **options: Any) -> Simulated:
     """Draws data from a model. The options are those of `geolag simulate`, with _ for -."""

@@ -248,7 +248,7 @@ pub unsafe extern "C" fn geolag_fit(
             let (options, data) = (Options::from_json(json(options)?)?, Data::Given(needed(data, "data")?.0.clone()));
             let sources =
                 [weights, error_weights].map(|weights| weights.map(|weights| Source::Given(weights.0.clone())));
-            on_new_pool(options.spec.threads, || Ok(GeolagFit(options.fit(&data, &sources, Reporter::default())?.1)))
+            on_new_pool(options.spec.threads, || Ok(GeolagFit(options.fit(&data, sources, Reporter::default())?.1)))
         })
     }
 }

@@ -122,6 +122,16 @@ impl Weights {
         Self(Source::Named(source))
     }
 
+    /// The neighbours' neighbours in a simulated map.
+    fn second_order(&self) -> PyResult<Self> {
+        let Source::Given(weights) = &self.0 else {
+            return Err(Error::Usage("this is no simulated map".into()).into());
+        };
+        let mut second = crate::Weights::clone(weights);
+        second.of_order(2, false)?;
+        Ok(Self(Source::Given(Arc::new(second))))
+    }
+
     #[staticmethod]
     fn by_period(all: Vec<PyRef<'_, Self>>) -> Self {
         Self(Source::ByPeriod(all.iter().map(|weights| weights.0.clone()).collect()))
@@ -260,10 +270,15 @@ fn fit(
     let (options, data) = (Options { plot, ..Options::from_json(options)? }, data.0.clone());
     let sources = [weights, error_weights].map(|source| source.map(|source| source.0.clone()));
     interruptible(py, options.spec.threads, move |progress| {
-        let (table, fit) = options.fit(&data, &sources, progress)?;
+        let (table, fit) = options.fit(&data, sources, progress)?;
         let figure = options.figure(&table, |geometry| Ok(fit.plot(geometry)))?;
         Ok(Fit(fit, figure))
     })
+}
+
+#[pyfunction]
+fn probabilities(fits: Vec<PyRef<'_, Fit>>) -> PyResult<Vec<f64>> {
+    Ok(crate::Fit::probabilities(fits.iter().map(|fit| &fit.0))?)
 }
 
 #[pyclass(frozen, module = "geolag._core")]
@@ -355,6 +370,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<Analysis>()?;
     module.add_function(wrap_pyfunction!(analyse, module)?)?;
     module.add_function(wrap_pyfunction!(fit, module)?)?;
+    module.add_function(wrap_pyfunction!(probabilities, module)?)?;
     module.add_function(wrap_pyfunction!(simulate, module)?)?;
     module.add_function(wrap_pyfunction!(montecarlo, module)?)?;
     module.add_function(wrap_pyfunction!(merge_studies, module)?)?;

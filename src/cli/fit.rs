@@ -1,11 +1,11 @@
-//! `geolag fit`.
+//! `geolag fit` and `geolag sur`.
 
 use std::path::{Path, PathBuf};
 
 use super::output::{Output, check_destinations, check_plot, given, remark};
 use super::progress::with_bar;
 use crate::error::{Result, fail};
-use crate::estimators::Checked;
+use crate::estimators::{Checked, Given};
 use crate::report::csv;
 use crate::request::{Data, Options, Source};
 use crate::spec::Fixed;
@@ -13,14 +13,33 @@ use crate::spec::Fixed;
 pub(super) const EXAMPLE: &str = "Example:\n  geolag fit data/counties/counties.csv -w data/counties/queen.gal --id FIPS --model sdm \\\n    \
     -f \"log(pc_turnout) ~ log(pc_college) + log(pc_homeownership) + log(pc_income)\"";
 
+pub(super) const SUR: &str = "Example:\n  geolag sur data/counties/counties.csv -w data/counties/queen.gal --id FIPS --model sem --tests \\\n    \
+    -f \"log(pc_turnout) ~ log(pc_income)\" -f \"log(pc_college) ~ log(pc_income)\"";
+
+/// An option of `fit` as `sur` has it. Those that it refuses are not shown.
+pub(super) fn for_sur(option: clap::Arg) -> clap::Arg {
+    const HIDDEN: &str =
+        "error_weights random dynamic restrict coefficients group varying group_errors ecm horizon estimator chains se";
+    match option.get_id().as_str() {
+        "formula" => option
+            .action(clap::ArgAction::Append)
+            .help("An equation; may be repeated. A single one, with --time, gives an equation for each period"),
+        name if HIDDEN.split(' ').any(|hidden| hidden == name) || option.get_help_heading() == Some("Instruments") => {
+            option.hide(true)
+        }
+        _ => option,
+    }
+}
+
 #[derive(clap::Args)]
 pub(super) struct Arguments {
     /// The data: CSV, TSV, xlsx, dta, dbf, Parquet, GeoJSON, shp or gpkg; - is standard input
     data: PathBuf,
     /// W: a file (GAL, GWT, KWT, SWM, mtx, npz, mat, Stata text, a dense table, an edge list) or a rule
-    /// (queen, rook, knn:6, band:50, idw:50, grid-queen, grid-rook). {period} in a file's name gives one W for each period
+    /// (queen, rook, knn:6, band:50, idw:50, grid-queen, grid-rook). {period} in a file's name gives one W for each period.
+    /// Given twice, it makes a second-order model
     #[arg(short, long, help_heading = "Model", value_name = "FILE|RULE")]
-    weights: Option<String>,
+    weights: Vec<String>,
     /// A second W, for lambda
     #[arg(long, help_heading = "Model", value_name = "FILE|RULE")]
     error_weights: Option<String>,
@@ -39,12 +58,17 @@ pub(super) struct Arguments {
     plot: Option<PathBuf>,
 }
 
-pub(super) fn run(arguments: &Arguments) -> Result<()> {
+/// With `equations`, the model is a spatial SUR.
+pub(super) fn run(arguments: &Arguments, equations: Vec<String>) -> Result<()> {
     let Arguments { data, weights, error_weights, options, output, save_fitted, save_effects, plot } = arguments;
-    let options = Options { plot: plot.is_some(), ..options.clone() };
+    let mut options = Options { plot: plot.is_some(), ..options.clone() };
+    if !equations.is_empty() {
+        (options.spec.formula, options.spec.equations) = (String::new(), equations);
+    }
     let spec = &options.spec;
-    if Checked::new(spec, weights.is_some(), error_weights.is_some())?.fixed == Fixed::None
+    if Checked::new(spec, Given { weights: weights.len(), errors: error_weights.is_some() })?.fixed == Fixed::None
         && spec.random.is_none()
+        && spec.group.is_none()
         && save_effects.is_some()
     {
         fail!(Usage, "--save-effects needs a model with effects; give --time, and --fixed or --random");
@@ -52,8 +76,12 @@ pub(super) fn run(arguments: &Arguments) -> Result<()> {
     let inputs: Vec<&Path> = weights.iter().chain(error_weights).map(Path::new).chain([data.as_path()]).collect();
     check_plot(plot)?;
     check_destinations(&given([&output.output, save_fitted, save_effects, plot]), &inputs)?;
-    let sources = [weights, error_weights].map(|source| source.clone().map(Source::Named));
-    let (table, fit) = with_bar(|progress| options.fit(&Data::File(data.as_path().into()), &sources, progress))?;
+    let mut named: Vec<Source> = weights.iter().cloned().map(Source::Named).collect();
+    let sources = [
+        if named.len() > 1 { Some(Source::ByPeriod(named)) } else { named.pop() },
+        error_weights.clone().map(Source::Named),
+    ];
+    let (table, fit) = with_bar(|progress| options.fit(&Data::File(data.as_path().into()), sources, progress))?;
     remark(&fit.notes, &fit.warnings);
     let figure = plot.as_deref().zip(options.figure(&table, |geometry| Ok(fit.plot(geometry)))?);
     let keys = spec.id.iter().chain(&spec.time).map(|name| table.column(name)).collect::<Result<Vec<_>>>()?;

@@ -13,7 +13,7 @@ mod weights;
 
 use std::ffi::OsString;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::error::Error;
 use crate::{MoranSpec, Task, UnitRootSpec, VarSpec};
@@ -31,6 +31,9 @@ enum Command {
     /// Estimate a model, with its impacts
     #[command(after_help = fit::EXAMPLE)]
     Fit(Box<fit::Arguments>),
+    /// Estimate several equations with correlated errors (spatial SUR)
+    #[command(after_help = fit::SUR, mut_args = fit::for_sur)]
+    Sur(Box<fit::Arguments>),
     /// Estimate a spatial VAR, with impulse responses and forecasts
     #[command(after_help = analysis::VAR)]
     Var(Box<analysis::Arguments<VarSpec>>),
@@ -71,8 +74,12 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
             usual(panic)
         }
     }));
-    let outcome = match Arguments::try_parse_from(arguments).map(|arguments| arguments.command) {
-        Ok(Command::Fit(arguments)) => fit::run(&arguments),
+    let (matches, mut equations) = (Arguments::command().try_get_matches_from(arguments), Vec::new());
+    if let Some(own) = matches.as_ref().ok().and_then(|all| all.subcommand_matches("sur")) {
+        equations.extend(own.get_many::<String>("formula").into_iter().flatten().cloned());
+    }
+    let outcome = match matches.and_then(|all| Arguments::from_arg_matches(&all)).map(|arguments| arguments.command) {
+        Ok(Command::Fit(arguments) | Command::Sur(arguments)) => fit::run(&arguments, equations),
         Ok(Command::Var(arguments)) => analysis::run(*arguments, Task::Var),
         Ok(Command::Moran(arguments)) => analysis::run(*arguments, Task::Moran),
         Ok(Command::Unitroot(arguments)) => analysis::run(*arguments, Task::UnitRoot),

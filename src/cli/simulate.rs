@@ -41,7 +41,7 @@ pub(super) fn run(Arguments { process, seed, replication, threads, output, save_
     {
         fail!(Usage, "the data are written as CSV, which {} does not suggest; name it .csv", path.display());
     }
-    check_destinations(&given([output, save_weights]), &given([&process.weights, &process.error_weights]))?;
+    check_destinations(&given([output, save_weights]), &given(process.inputs()))?;
     let (mut files, mut notes) = (Vec::new(), Vec::new());
     let data = with_bar(|progress| {
         with_threads(*threads, || {
@@ -53,6 +53,12 @@ pub(super) fn run(Arguments { process, seed, replication, threads, output, save_
                 notes.extend(said);
             } else if process.weights.is_none() {
                 notes.push("a fit to these data needs their map; write it with --save-weights".into());
+            }
+            if process.is_second_order() && process.second_weights.is_none() {
+                notes.push(
+                    "the second W has the neighbours' neighbours; geolag weights --order 2 makes it from the map"
+                        .into(),
+                );
             }
             Ok(csv::data(&generator.draw(*replication, &progress)?))
         })

@@ -37,5 +37,10 @@ pub(super) fn run(Arguments { fits, names, output }: &Arguments) -> Result<()> {
             fit,
         ));
     }
+    if let Err(cause) = Fit::probabilities(columns.iter().map(|(_, fit)| fit))
+        && columns.iter().all(|(_, fit)| fit.posterior.is_some())
+    {
+        say("warning", &cause.to_string());
+    }
     output.write(compare(&columns, output.format()), Vec::new())
 }

@@ -19,12 +19,21 @@ pub(crate) enum Role {
     Durbin(usize),
     Tau,
     Eta,
+    Rho,
+    /// Any other parameter.
+    Other,
 }
 
 #[derive(Debug, Clone)]
 pub(crate) struct Regressor {
     pub name: String,
     pub role: Role,
+}
+
+impl Regressor {
+    pub fn new(name: impl Into<String>, role: Role) -> Self {
+        Self { name: name.into(), role }
+    }
 }
 
 /// Which columns and effects a model has.
@@ -53,17 +62,17 @@ pub(crate) struct Design<'a> {
     pub columns: Vec<Vec<f64>>,
     /// M times each column, if the model has lambda.
     lagged: Vec<Vec<f64>>,
-    means: Vec<Means>,
+    pub means: Vec<Means>,
     /// Under random effects, of the variation within units only.
     pub factor: Factor,
     pub between: Option<Between>,
     pub warnings: Vec<String>,
 }
 
-/// Each unit's means of the columns and of their lags by M, times the root of the number of periods.
+/// Columns with a row for each unit: in a design, the means times the root of the number of periods.
 pub(crate) struct Between {
     pub columns: Vec<Vec<f64>>,
-    pub lagged: Vec<Vec<f64>>,
+    /// Of these and their lags by M.
     pub factor: Factor,
 }
 
@@ -78,7 +87,7 @@ pub(crate) struct Residuals {
 impl Layout<'_> {
     /// Each regressor with its values, and whether they are yet to be lagged by W.
     pub fn sources<'s>(&self, sample: &'s Sample, ones: &'s [f64]) -> Vec<(Regressor, &'s [f64], bool)> {
-        let named = |name: &str, role| Regressor { name: name.into(), role };
+        let named = |name: &str, role| Regressor::new(name, role);
         let mut sources =
             Vec::from_iter((!ones.is_empty()).then(|| (named("intercept", Role::Intercept), ones, false)));
         let mut lags = Vec::new();
@@ -181,7 +190,7 @@ impl<'a> Design<'a> {
                     [&columns, &lagged].map(|all| split_by_unit(all, units));
                 (
                     Factor::new(&within, &within_lagged, row_sums),
-                    Some(Between { factor: Factor::new(&columns, &lagged, None), columns, lagged }),
+                    Some(Between { factor: Factor::new(&columns, &lagged, None), columns }),
                 )
             }
         };

@@ -52,6 +52,19 @@ pub(crate) fn unit_means(values: &[f64], units: usize) -> Vec<f64> {
     means
 }
 
+/// Time dummies, each as its value in every period. Beside a constant or unit effects they sum to zero, and are one fewer.
+pub(crate) fn period_dummies(periods: usize, centred: bool) -> Vec<Vec<f64>> {
+    let level = f64::from(centred) / periods as f64;
+    (usize::from(centred)..periods)
+        .map(|own| (0..periods).map(|period| f64::from(period == own) - level).collect())
+        .collect()
+}
+
+/// A value for each period, as a variable.
+pub(crate) fn in_every_unit(by_period: &[f64], units: usize) -> Vec<f64> {
+    by_period.iter().flat_map(|&value| std::iter::repeat_n(value, units)).collect()
+}
+
 /// tr(Q S^h Q S^g), with S the shift by one period and Q what removes unit effects.
 pub(crate) fn demeaned_overlap(periods: usize, h: usize, g: usize) -> f64 {
     let (t, h, g) = (periods as f64, h as f64, g as f64);

@@ -3,16 +3,18 @@
 mod columns;
 mod effects;
 mod factor;
+mod grouping;
 mod keys;
 mod matching;
 mod periods;
 mod rank;
 mod sample;
 
-pub(crate) use columns::{Between, Design, Layout, Regressor, Residuals, Role, combine};
-pub(crate) use effects::{Groups, Means, demeaned_overlap, unit_means};
-pub(crate) use factor::reduce;
-pub(crate) use rank::check as check_rank;
+pub(crate) use columns::{Design, Layout, Regressor, Residuals, Role, combine};
+pub(crate) use effects::{Groups, Means, demeaned_overlap, in_every_unit, period_dummies, unit_means};
+pub(crate) use factor::{Factor, reduce};
+pub(crate) use grouping::Grouping;
+pub(crate) use rank::{COLLINEAR, check as check_rank};
 pub(crate) use sample::{Further, Sample, period_labels};
 #[cfg(feature = "cli")]
 pub(crate) use {keys::Keys, matching::Match};

@@ -7,7 +7,7 @@ use crate::error::{Result, fail, listing};
 use crate::spec::Fixed;
 
 /// A column is redundant if the others leave less than this share of its length.
-pub(super) const COLLINEAR: f64 = 1e-10;
+pub(crate) const COLLINEAR: f64 = 1e-10;
 const NEARLY_COLLINEAR: f64 = 1e-6;
 
 /// `upper` is the factor of the columns, of which the first `regressors` could be removed. `lengths` are from

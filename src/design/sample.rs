@@ -1,5 +1,6 @@
 //! The units that a model uses, with their variables and their W in one order.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use rayon::prelude::*;
@@ -23,6 +24,7 @@ pub(crate) struct Further<'a> {
 }
 
 /// Variables have all their values, unless the estimator takes differences and there is no W: then NaN marks a gap.
+#[derive(Default)]
 pub(crate) struct Sample {
     pub units: usize,
     /// What is left after lags.
@@ -163,6 +165,22 @@ impl Sample {
             warnings,
         })
     }
+
+    /// One equation's part: a response and some terms, in some periods.
+    pub fn part(&self, response: &Variable, terms: Range<usize>, periods: Range<usize>) -> Self {
+        let cells = periods.start * self.units..periods.end * self.units;
+        let cut =
+            |whole: &Variable| Variable { name: whole.name.clone(), values: whole.values[cells.clone()].to_vec() };
+        Self {
+            units: self.units,
+            periods: periods.len(),
+            rows: self.rows[cells.clone()].to_vec(),
+            response: cut(response),
+            terms: self.terms[terms].iter().map(|term| term.iter().map(cut).collect()).collect(),
+            ..Self::default()
+        }
+    }
+
     /// The places of the units in the order of the data, and their ids or row numbers in that order.
     pub fn units_as_given(&self, table: &Table, id: Option<&str>) -> Result<(Vec<usize>, Vec<String>)> {
         let (mut order, column) = (Vec::from_iter(0..self.units), id.map(|name| table.column(name)).transpose()?);
@@ -199,12 +217,7 @@ fn in_order_of(order: Option<Vec<u32>>, positions: Option<&Vec<u32>>, units: usi
 }
 
 /// Which of the frame's units lack a value that the model needs. Unless they may be dropped, that is an error.
-fn units_with_gaps(
-    frame: &Frame<'_>,
-    atoms: &[&Atom],
-    periods: std::ops::Range<usize>,
-    missing: Missing,
-) -> Result<Vec<bool>> {
+fn units_with_gaps(frame: &Frame<'_>, atoms: &[&Atom], periods: Range<usize>, missing: Missing) -> Result<Vec<bool>> {
     let mut lacking = vec![false; frame.units];
     for atom in atoms {
         let gaps = frame.gaps(atom, periods.clone())?;

@@ -1,16 +1,31 @@
 //! Options that have been checked against each other, so that no invalid mix reaches the numerics.
 
+use super::family::Family;
 use super::gmm::options::{self, Instruments};
 use crate::error::{Result, fail};
-use crate::formula::{self, Formula};
+use crate::formula::{self, Formula, Term};
 use crate::spec::{Approach, BackendChoice, Dynamic, Estimator, Fixed, Model, Random, Spec, StdErrors};
 
 pub(super) const MOST_HORIZON: usize = 200;
 pub(super) const MOST_DRAWS: usize = 1_000_000;
 
+/// The weights that come with the options.
+#[derive(Clone, Copy)]
+pub(crate) struct Given {
+    /// Two make a second-order model.
+    pub weights: usize,
+    /// Whether the errors have a W of their own.
+    pub errors: bool,
+}
+
 pub(crate) struct Checked<'a> {
     pub spec: &'a Spec,
+    pub family: Family,
+    /// In a spatial SUR: the first response, on the terms of every equation and then on the other responses.
     pub formula: Formula,
+    pub equations: Vec<Formula>,
+    /// The terms whose slopes vary between groups.
+    pub varying: Vec<usize>,
     pub fixed: Fixed,
     /// For each term, whether the model has its spatial lag.
     pub durbin: Vec<bool>,
@@ -19,28 +34,37 @@ pub(crate) struct Checked<'a> {
 }
 
 impl<'a> Checked<'a> {
-    /// Needs no data, only whether there is a W and a second W for the errors.
-    pub fn new(spec: &'a Spec, has_weights: bool, has_error_weights: bool) -> Result<Self> {
-        let (model, formula) = (spec.model, formula::parse(&spec.formula)?);
-        let fixed =
-            spec.fixed.unwrap_or(if spec.time.is_some() && spec.random.is_none() { Fixed::Unit } else { Fixed::None });
+    /// Needs no data.
+    pub fn new(spec: &'a Spec, given: Given) -> Result<Self> {
+        let (model, family, has_weights) = (spec.model, Family::of(spec, given)?, given.weights > 0);
+        let (formula, equations) = formulas(spec)?;
+        let fixed = spec.fixed.unwrap_or(if spec.time.is_some() && family.has_unit_effects(spec) {
+            Fixed::Unit
+        } else {
+            Fixed::None
+        });
         options::check(spec, fixed)?;
-        check_panel(spec, fixed)?;
+        family.check(spec, fixed, given)?;
+        check_panel(spec, fixed, family)?;
         spec.backend.check(spec.logdet)?;
-        if !has_weights && model != Model::Ols {
+        let is_empty = |formula: &Formula| {
+            formula.terms.is_empty()
+                && (model.has_theta()
+                    || (model == Model::Ols && spec.dynamic.is_none() && (!formula.intercept || fixed != Fixed::None)))
+        };
+        if given.weights > 2 {
+            fail!(Usage, "-w is given once, or twice for a second-order model");
+        } else if !has_weights && model != Model::Ols {
             fail!(Usage, "--model {model} needs spatial weights; give them with -w");
         } else if !has_weights && spec.dynamic.is_some_and(|dynamic| dynamic != Dynamic::Time) {
             fail!(Usage, "the lag of W y in time needs spatial weights; give them with -w, or use --dynamic time");
-        } else if has_error_weights && !model.has_lambda() {
+        } else if given.errors && !model.has_lambda() {
             fail!(Usage, "--error-weights is the W of lambda, which --model {model} lacks; use sem, sac, sdem or gns");
         } else if spec.time.is_none() && formula.lost_periods() > 0 {
             fail!(Usage, "lag() and diff() need a panel; name its periods with --time");
         } else if !(2..=MOST_DRAWS).contains(&spec.draws) {
             fail!(Usage, "--draws is from 2 to {MOST_DRAWS}");
-        } else if formula.terms.is_empty()
-            && (model.has_theta()
-                || (model == Model::Ols && spec.dynamic.is_none() && (!formula.intercept || fixed != Fixed::None)))
-        {
+        } else if equations.iter().chain([&formula]).any(is_empty) {
             fail!(Usage, "--model {model} needs at least one term after the ~");
         }
         // The filter I - W removes time effects whether or not they are asked for.
@@ -51,12 +75,30 @@ impl<'a> Checked<'a> {
             fail!(Usage, "lag() and diff() need a panel; name its periods with --time");
         }
         let se = spec.se.unwrap_or(if spec.estimator.differences() { StdErrors::Robust } else { StdErrors::Classic });
-        Ok(Self { spec, formula, fixed, durbin, instruments, se })
+        let mut varying = formula.positions("--varying", &spec.varying)?;
+        varying.sort_unstable();
+        varying.dedup();
+        Ok(Self { spec, family, formula, equations, varying, fixed, durbin, instruments, se })
     }
 }
 
-fn check_panel(spec: &Spec, fixed: Fixed) -> Result<()> {
-    let approach = spec.approach.unwrap_or(Approach::Direct);
+fn formulas(spec: &Spec) -> Result<(Formula, Vec<Formula>)> {
+    let equations = spec.equations.iter().map(|text| formula::parse(text)).collect::<Result<Vec<Formula>>>()?;
+    let Some((first, others)) = equations.split_first() else { return Ok((formula::parse(&spec.formula)?, equations)) };
+    let repeated = |&at: &usize| equations[..at].iter().any(|earlier| earlier.response == equations[at].response);
+    if !spec.formula.is_empty() {
+        fail!(Usage, "the equations of a spatial SUR take the place of the formula; leave that out");
+    } else if let Some(at) = (0..equations.len()).find(repeated) {
+        fail!(Usage, "two equations have the response {}; each needs its own", equations[at].response.name);
+    }
+    let responses = others.iter().map(|other| Term(vec![other.response.clone()]));
+    let terms = equations.iter().flat_map(|equation| equation.terms.clone()).chain(responses).collect();
+    Ok((Formula { terms, ..first.clone() }, equations))
+}
+
+fn check_panel(spec: &Spec, fixed: Fixed, family: Family) -> Result<()> {
+    let unconditional = family == Family::Unconditional;
+    let approach = spec.approach.filter(|_| !unconditional).unwrap_or(Approach::Direct);
     let needs_panel =
         [("--fixed", fixed != Fixed::None), ("--random", spec.random.is_some()), ("--dynamic", spec.dynamic.is_some())];
     let unfiltered_effects = spec.random == Some(Random::Unit) && spec.model.has_lambda();
@@ -66,17 +108,17 @@ fn check_panel(spec: &Spec, fixed: Fixed) -> Result<()> {
         fail!(Usage, "{option} needs a panel; name its periods with --time");
     } else if spec.dynamic.is_some()
         && spec.estimator == Estimator::Ml
-        && !matches!(spec.model, Model::Sar | Model::Sdm)
+        && !matches!(spec.model, Model::Sar | Model::Sdm | Model::Sem | Model::Sdem)
     {
         fail!(
             Usage,
-            "--dynamic is for --model sar and sdm, not {}; --estimator diff-gmm and sys-gmm take ols and slx too",
+            "--dynamic is for --model sar and sdm, or sem and sdem, not {}; --estimator diff-gmm and sys-gmm take ols and slx too",
             spec.model
         );
-    } else if spec.random.is_some() && (fixed.unit() || spec.dynamic.is_some()) {
+    } else if spec.random.is_some() && (fixed.unit() || (spec.dynamic.is_some() && !unconditional)) {
         fail!(
             Usage,
-            "--random cannot be combined with --dynamic or with fixed unit effects; leave one out (--fixed time is allowed)"
+            "--random cannot be combined with --dynamic (but in sem and sdem) or with fixed unit effects; leave one out (--fixed time is allowed)"
         );
     } else if spec.random.is_some() && approach != Approach::Direct {
         fail!(Usage, "with --random the approach is direct, not {approach}; leave --approach out");
@@ -108,6 +150,9 @@ fn durbin_terms(spec: &Spec, formula: &Formula) -> Result<Vec<bool>> {
         fail!(Usage, "--durbin chooses terms of W X, which --model {} lacks; use slx, sdm, sdem or gns", spec.model);
     }
     let mut lagged = vec![spec.model.has_theta() && spec.durbin.is_empty(); formula.terms.len()];
-    formula.positions("--durbin", &spec.durbin)?.into_iter().for_each(|at| lagged[at] = true);
+    for at in formula.positions("--durbin", &spec.durbin)? {
+        // Several equations may have the term.
+        lagged.iter_mut().zip(&formula.terms).for_each(|(lagged, term)| *lagged |= term.same_as(&formula.terms[at]));
+    }
     Ok(lagged)
 }

@@ -7,6 +7,9 @@ use faer::{ColRef, Mat, Side};
 use crate::dense::{add_scaled, dot};
 use crate::error::{Error, Result, fail};
 
+/// What counts as flat where derivatives are exact.
+pub(super) const FLAT: f64 = 1e-9;
+
 struct Slope<F>(F);
 
 impl<F: Fn(f64) -> Result<f64>> CostFunction for Slope<F> {
@@ -68,18 +71,50 @@ pub(super) struct Local {
     pub bend: Mat<f64>,
 }
 
-/// The nearest peak uphill from `here`, or `None` if the climb ends anywhere else. The function is `None` outside
-/// its domain, and `scales` are the sizes of typical values.
+/// The points whose values give a [`Local`]: the centre, a step up and down each axis, and up each two axes.
+pub(super) fn stencil(centre: &[f64], steps: &[f64]) -> Vec<Vec<f64>> {
+    let moved = |moves: &[(usize, f64)]| {
+        let mut point = centre.to_vec();
+        moves.iter().for_each(|&(axis, by)| point[axis] += by * steps[axis]);
+        point
+    };
+    let along = (0..steps.len()).flat_map(|axis| [1.0, -1.0].map(|by| moved(&[(axis, by)])));
+    let across = (0..steps.len()).flat_map(|b| (0..b).map(move |a| [(a, 1.0), (b, 1.0)])).map(|moves| moved(&moves));
+    [centre.to_vec()].into_iter().chain(along).chain(across).collect()
+}
+
+impl Local {
+    /// From the values on a [`stencil`].
+    pub fn by_differences(v: &[f64], steps: &[f64]) -> Self {
+        let size = steps.len();
+        let second = |a: usize, b: usize| match a == b {
+            true => v[1 + 2 * a] - 2.0 * v[0] + v[2 + 2 * a],
+            false => v[1 + 2 * size + b * (b - 1) / 2 + a] - v[1 + 2 * a] - v[1 + 2 * b] + v[0],
+        };
+        Self {
+            value: v[0],
+            slope: (0..size).map(|axis| (v[1 + 2 * axis] - v[2 + 2 * axis]) / (2.0 * steps[axis])).collect(),
+            bend: Mat::from_fn(size, size, |a, b| second(a.min(b), a.max(b)) / (steps[a] * steps[b])),
+        }
+    }
+}
+
+/// Where a climb from `here` ends, and whether that is a peak. The function is `None` outside its domain. `scales`
+/// are the sizes of typical values, and a curvature below `flat` on those scales is taken for noise.
 pub(super) fn ascend(
     function: impl Fn(&[f64]) -> Result<Option<Local>>,
     mut here: Vec<f64>,
     scales: &[f64],
-) -> Result<Option<Vec<f64>>> {
+    flat: f64,
+) -> Result<(Vec<f64>, bool)> {
     const MOST_STEPS: usize = 100;
     const LONGEST_STEP: f64 = 0.25;
     let size = here.len();
-    let Some(mut local) = function(&here)? else { return Ok(None) };
-    'steps: for _ in 0..MOST_STEPS {
+    let Some(mut local) = function(&here)? else { return Ok((here, false)) };
+    if size == 0 {
+        return Ok((here, true));
+    }
+    'steps: for taken in 0..MOST_STEPS {
         let slope: Vec<f64> = local.slope.iter().zip(scales).map(|(slope, scale)| slope * scale).collect();
         let curvature = Mat::from_fn(size, size, |row, at| -local.bend[(row, at)] * scales[row] * scales[at]);
         let Ok(eigen) = curvature.self_adjoint_eigen(Side::Lower) else { break };
@@ -89,13 +124,14 @@ pub(super) fn ascend(
         (0..size).for_each(|at| {
             step.iter_mut()
                 .zip(eigen.U().col(at).iter())
-                .for_each(|(step, part)| *step += part * along[at] / eigen.S()[at].abs().max(1e-9))
+                .for_each(|(step, part)| *step += part * along[at] / eigen.S()[at].abs().max(flat))
         });
         let (gain, longest) = (dot(&slope, &step), step.iter().fold(0.0f64, |most, step| most.max(step.abs())));
         step.iter_mut().zip(scales).for_each(|(step, scale)| *step *= scale);
-        if gain < 1e-10 {
+        // Along a flat ridge the last digits come slowly, and mean nothing.
+        if gain < 1e-10 || (taken > 25 && eigen.S()[0] < flat && gain < 1e-5) {
             add_scaled(&mut here, 1.0, &step);
-            return Ok((eigen.S()[0] > 0.0).then_some(here));
+            return Ok((here, eigen.S()[0] > -flat));
         }
         for halvings in 0..20 {
             let mut next = here.clone();
@@ -109,5 +145,5 @@ pub(super) fn ascend(
         }
         break;
     }
-    Ok(None)
+    Ok((here, false))
 }

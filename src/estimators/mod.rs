@@ -1,7 +1,10 @@
 //! One [`Spec`] in, one [`Fit`] out.
 
+mod by_unit;
 mod checked;
 mod climb;
+mod family;
+mod gls;
 mod gmm;
 mod ml;
 pub(crate) mod moran;
@@ -12,7 +15,8 @@ pub(crate) mod var;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-pub(crate) use checked::Checked;
+pub(crate) use checked::{Checked, Given};
+use family::Family;
 use problem::Problem;
 
 use crate::backend::{Backend, Selection};
@@ -32,6 +36,7 @@ pub struct Estimation<'a> {
     pub(crate) data: &'a Table,
     pub(crate) spec: &'a Spec,
     pub(crate) weights: Option<&'a Weights>,
+    pub(crate) second_weights: Option<&'a Weights>,
     pub(crate) error_weights: Option<&'a Weights>,
     /// The W of each period before the last, latest first, if it changes.
     pub(crate) earlier_weights: Option<Vec<&'a Weights>>,
@@ -48,6 +53,7 @@ impl<'a> Estimation<'a> {
             data,
             spec,
             weights: None,
+            second_weights: None,
             error_weights: None,
             earlier_weights: None,
             wants_impacts: true,
@@ -76,6 +82,11 @@ impl<'a> Estimation<'a> {
         Self { prepared: vec![spectrum], ..self.weights(spectrum.weights()) }
     }
 
+    /// Sets the W of `rho2` or `lambda2`, which makes the model one of second order.
+    pub fn second_weights(self, weights: &'a Weights) -> Self {
+        Self { second_weights: Some(weights), ..self }
+    }
+
     /// Sets a second W, for `lambda`.
     pub fn error_weights(self, weights: &'a Weights) -> Self {
         Self { error_weights: Some(weights), ..self }
@@ -99,7 +110,8 @@ impl<'a> Estimation<'a> {
 
     /// Estimates the model.
     pub fn run(&self) -> Result<Fit> {
-        let checked = Checked::new(self.spec, self.weights.is_some(), self.error_weights.is_some())?;
+        let count = self.weights.map_or(0, |_| 1 + usize::from(self.second_weights.is_some()));
+        let checked = Checked::new(self.spec, Given { weights: count, errors: self.error_weights.is_some() })?;
         if let Some(other) =
             self.prepared.iter().map(|spectrum| spectrum.options.normalize).find(|&other| other != self.spec.normalize)
         {
@@ -124,19 +136,18 @@ impl<'a> Estimation<'a> {
             let weights: Vec<&Weights> = self
                 .weights
                 .into_iter()
+                .chain(self.second_weights)
                 .chain(self.error_weights)
                 .chain(self.earlier_weights.iter().flatten().copied())
                 .collect();
-            let sample = Sample::new(
-                self.data,
-                &checked.formula,
-                &checked.instruments.further(self.spec.estimator.differences()),
-                self.spec,
-                &weights,
-                &self.prepared,
-            )?;
-            let links =
-                if self.spec.model.is_linear() { 0 } else { weights.iter().map(|weights| weights.links()).sum() };
+            let mut further = checked.instruments.further(self.spec.estimator.differences());
+            further.histories.extend(checked.formula.terms.iter().filter(|_| checked.family == Family::Unconditional));
+            let sample = Sample::new(self.data, &checked.formula, &further, self.spec, &weights, &self.prepared)?;
+            let links = if self.spec.model.is_linear() || checked.family.is_exact(self.spec) {
+                0
+            } else {
+                weights.iter().map(|weights| weights.links()).sum()
+            };
             let (mut fit, fallback) =
                 Selection::new(self.spec.backend, self.backend.clone(), links).run(|backend| {
                     let spectra = sample.maps.iter().map(|map| {
@@ -145,9 +156,18 @@ impl<'a> Estimation<'a> {
                             None => Spectrum::new(map.clone(), backend.clone(), self.spec.seed, self.progress.clone()),
                         }
                     });
-                    let fit = if self.spec.estimator == Estimator::Ml { ml::fit } else { gmm::fit };
+                    let fit = match checked.family {
+                        Family::Standard if self.spec.estimator == Estimator::Ml => ml::fit,
+                        Family::Standard => gmm::fit,
+                        Family::SecondOrder | Family::Sur => ml::system::fit,
+                        Family::Bayes => ml::bayes::fit,
+                        Family::Unconditional => ml::unconditional::fit,
+                        Family::ByUnit => by_unit::fit,
+                        Family::Multilevel => ml::multilevel::fit,
+                    };
                     fit(&Problem {
                         checked: &checked,
+                        data: self.data,
                         sample: &sample,
                         spectra: spectra.collect(),
                         backend: &*backend,
@@ -157,8 +177,10 @@ impl<'a> Estimation<'a> {
                 })?;
             fit.warnings.extend(fallback);
             let observations = &mut fit.observations;
-            (observations.table_rows, observations.rows, observations.observed) =
-                (self.data.rows(), sample.rows, sample.response.values);
+            (observations.table_rows, observations.rows) = (self.data.rows(), sample.rows);
+            // Those of any further formulas are there already.
+            let further = std::mem::replace(&mut observations.observed, sample.response.values);
+            observations.observed.extend(further);
             Ok(fit)
         })
     }

@@ -5,22 +5,24 @@ use crate::backend::Backend;
 use crate::dense::{add_scaled, dot, mean, spread};
 use crate::design::{Design, Layout, Residuals, Sample};
 use crate::error::Result;
-use crate::fit::{Fit, Horizon, Impact, Numerics, Observations, Regime, Variance};
+use crate::fit::{ErrorCorrection, Fit, Horizon, Impact, Numerics, Observations, Regime, Variance};
 use crate::inference::Estimates;
-use crate::inference::dynamics::Dynamics;
+use crate::inference::dynamics::{Dynamics, error_correction};
 use crate::inference::impacts::{self, Draws};
 use crate::inference::statistics::Tests;
 use crate::progress::Reporter;
 use crate::spec::{Approach, BackendChoice, Fixed, Logdet, Model};
 use crate::spectrum::{Method, Spectrum, Traces};
+use crate::table::Table;
 
 /// The promise on `error_in_se`.
 pub(super) const ACCURACY: f64 = 0.01;
 
 pub(super) struct Problem<'a> {
     pub checked: &'a Checked<'a>,
+    pub data: &'a Table,
     pub sample: &'a Sample,
-    /// W, then the W of the errors if that is another; or else the W of each period, from the last to the first.
+    /// W, then any second W or that of the errors; or else the W of each period, from the last to the first.
     pub spectra: Vec<Spectrum>,
     pub backend: &'a dyn Backend,
     pub progress: &'a Reporter,
@@ -33,7 +35,7 @@ pub(super) struct Outcome<'a> {
     pub approach: Approach,
     pub estimates: Estimates,
     pub sigma2: f64,
-    /// Those of a random-effects model.
+    /// Those of a model that has several.
     pub variances: Vec<Variance>,
     pub log_likelihood: Option<f64>,
     pub residuals: Residuals,
@@ -44,6 +46,12 @@ pub(super) struct Outcome<'a> {
     pub observations: Option<usize>,
     /// All that the estimates rest on, those of rho first.
     pub traces: Vec<Traces<'a>>,
+    /// The name of the method behind a log-determinant that no traces gave.
+    pub logdet: Option<&'static str>,
+    /// The impacts and the draws behind them, where they are not those of one equation with at most one rho.
+    pub impacts: Option<(Vec<Impact>, usize)>,
+    /// The free parameters, if they are not the coefficients and the variances.
+    pub parameters: Option<usize>,
     pub error_in_se: f64,
     pub log_likelihood_error: f64,
     pub tests: Tests,
@@ -51,8 +59,17 @@ pub(super) struct Outcome<'a> {
     pub notes: Vec<String>,
 }
 
+/// The impacts, what the dynamics add to them, and the draws that they took.
+#[derive(Default)]
+pub(super) struct Effects {
+    pub rows: Vec<Impact>,
+    pub draws: usize,
+    pub warnings: Vec<String>,
+    dynamics: Option<Dynamics>,
+    error_correction: Option<ErrorCorrection>,
+}
+
 impl Outcome<'_> {
-    /// That of an estimator without a likelihood.
     pub fn new(estimates: Estimates, sigma2: f64, residuals: Residuals) -> Self {
         Self {
             approach: Approach::Direct,
@@ -65,6 +82,9 @@ impl Outcome<'_> {
             instruments: None,
             observations: None,
             traces: Vec::new(),
+            logdet: None,
+            impacts: None,
+            parameters: None,
             error_in_se: 0.0,
             log_likelihood_error: 0.0,
             tests: Tests::default(),
@@ -99,49 +119,59 @@ impl Problem<'_> {
     pub fn method(&self, target: f64) -> Method {
         let spec = self.checked.spec;
         Method {
-            logdet: if self.spectra.is_empty() { Logdet::Eigen } else { spec.logdet },
+            logdet: match self.spectra.first() {
+                None => Logdet::Eigen,
+                Some(spectrum) if self.checked.family.is_exact(spec) => spectrum.exact_method(spec.logdet),
+                Some(_) => spec.logdet,
+            },
             prefers_moments: spec.backend == BackendChoice::Gpu,
             several_peaks: false,
             target,
         }
     }
 
-    /// The impacts, what the dynamics add to them, and the draws that they took.
-    fn impacts(&self, outcome: &mut Outcome<'_>) -> Result<(Vec<Impact>, Option<Dynamics>, usize)> {
-        let (spec, estimates) = (self.checked.spec, &outcome.estimates);
+    /// The impacts of one equation. Without `traces`, a rho is outside its range.
+    pub fn impacts(&self, estimates: &Estimates, traces: Option<&Traces<'_>>) -> Result<Effects> {
+        let (spec, without_draws) = (self.checked.spec, |rows| Ok(Effects { rows, ..Effects::default() }));
         self.progress.report("impacts", 0, 1)?;
         if !self.wants_impacts {
-            return Ok((Vec::new(), None, 0));
+            return without_draws(Vec::new());
         } else if spec.dynamic.is_none() && (estimates.rho.is_none() || estimates.variables().is_empty()) {
-            return Ok((
-                impacts::local(estimates, self.spectra.first().map_or(0.0, |spectrum| mean(&spectrum.map.row_sums))),
-                None,
-                0,
+            return without_draws(impacts::local(
+                estimates,
+                self.spectra.first().map_or(0.0, |spectrum| mean(&spectrum.map.row_sums)),
             ));
         }
-        let Some(traces) = outcome.traces.first() else {
+        let Some(traces) = traces else {
             let horizons =
                 if spec.dynamic.is_some() { &[Horizon::Short, Horizon::Long][..] } else { &[Horizon::Static] };
-            return Ok((impacts::lacking(estimates, horizons), None, 0));
+            return without_draws(impacts::lacking(estimates, horizons));
         };
         let admits = |point: &[f64]| traces.admits(estimates.rho.map_or(0.0, |rho| point[rho]));
         let draws = Draws::new(estimates, &admits, spec.draws, spec.seed)?;
         let mut dynamics =
             spec.dynamic.map(|_| Dynamics::new(&draws, traces, self.method(ACCURACY), spec.horizon)).transpose()?;
         let mut rows = draws.immediate(traces, if dynamics.is_some() { Horizon::Short } else { Horizon::Static })?;
-        outcome.warnings.extend(draws.warning);
+        let error_correction =
+            if spec.ecm { error_correction(&draws, traces, &self.sample.response.name)? } else { None };
+        let mut warnings = Vec::from_iter(draws.warning);
         if let Some(dynamics) = &mut dynamics {
             rows.append(&mut dynamics.long_run);
-            outcome.warnings.append(&mut dynamics.warnings);
-            outcome.notes.extend(suggestion(dynamics.stability.classification, outcome.approach));
+            warnings.append(&mut dynamics.warnings);
         }
-        Ok((rows, dynamics, spec.draws))
+        Ok(Effects { rows, draws: spec.draws, warnings, dynamics, error_correction })
     }
 
     pub fn finish(&self, design: Option<&Design<'_>>, mut outcome: Outcome<'_>) -> Result<Fit> {
         let (spec, sample) = (self.checked.spec, self.sample);
-        let (impacts, dynamics, draws) = self.impacts(&mut outcome)?;
+        let Effects { rows: impacts, draws, warnings, dynamics, error_correction } = match outcome.impacts.take() {
+            Some((rows, draws)) => Effects { rows, draws, ..Effects::default() },
+            None => self.impacts(&outcome.estimates, outcome.traces.first())?,
+        };
+        outcome.warnings.extend(warnings);
         let (stability, impact_path) = dynamics.map(|dynamics| (dynamics.stability, dynamics.path)).unzip();
+        outcome.notes.extend(stability.as_ref().and_then(|found| suggestion(found.classification, outcome.approach)));
+        let parameters = outcome.parameters.unwrap_or(outcome.estimates.values.len() + outcome.variances.len().max(1));
         outcome.traces.retain(|_| !self.spectra.is_empty());
         let (numerics, fixed) = (self.numerics(&mut outcome, draws), self.checked.fixed);
         let r2 = r2(&sample.response.values, &outcome.residuals.e);
@@ -176,6 +206,8 @@ impl Problem<'_> {
             fixed,
             random: spec.random,
             dynamic: spec.dynamic,
+            restrict: spec.restrict,
+            heterogeneity: spec.coefficients,
             approach: outcome.approach,
             se: self.checked.se,
             steps: spec.estimator.differences().then_some(self.checked.instruments.steps),
@@ -185,17 +217,23 @@ impl Problem<'_> {
             n_obs: outcome.observations.unwrap_or(sample.rows.len()),
             coefficients: outcome.estimates.coefficients(),
             sigma2: outcome.sigma2,
-            sigma2_unit: outcome.variances.get(1).map(|variance| variance.estimate),
+            sigma2_unit: outcome
+                .variances
+                .iter()
+                .find(|variance| variance.name == "sigma2_unit")
+                .map(|variance| variance.estimate),
             log_likelihood: outcome.log_likelihood,
-            aic: outcome
-                .log_likelihood
-                .map(|value| 2.0 * ((outcome.estimates.values.len() + outcome.variances.len().max(1)) as f64 - value)),
+            aic: outcome.log_likelihood.map(|value| 2.0 * (parameters as f64 - value)),
             variances: outcome.variances,
             r2,
             squared_correlation: squared_correlation.flatten(),
             impacts,
             impact_path: impact_path.unwrap_or_default(),
             stability,
+            equations: Vec::new(),
+            error_correction,
+            posterior: None,
+            levels: None,
             tests: outcome.tests.done,
             numerics,
             warnings,
@@ -213,6 +251,7 @@ impl Problem<'_> {
     fn numerics(&self, outcome: &mut Outcome<'_>, draws: usize) -> Numerics {
         let (spec, error) = (self.checked.spec, outcome.error_in_se);
         let mut methods: Vec<String> = outcome.traces.iter().map(|traces| traces.method().to_string()).collect();
+        methods.extend(outcome.logdet.map(String::from));
         methods.dedup();
         let (probes, terms) = outcome.traces.iter().filter_map(Traces::effort).max().unwrap_or_default();
         let on_backend = if methods.is_empty() { self.backend.traffic().dispatches > 0 } else { probes > 0 };
@@ -257,7 +296,7 @@ fn suggestion(regime: Regime, approach: Approach) -> Option<String> {
 }
 
 /// Over the cells that have a residual.
-fn r2(y: &[f64], residuals: &[f64]) -> Option<f64> {
+pub(super) fn r2(y: &[f64], residuals: &[f64]) -> Option<f64> {
     if residuals.iter().any(|residual| residual.is_nan()) {
         let (y, residuals): (Vec<f64>, Vec<f64>) = y.iter().zip(residuals).filter(|pair| !pair.1.is_nan()).unzip();
         return r2(&y, &residuals);

@@ -24,6 +24,7 @@ pub(crate) struct Frame<'a> {
 }
 
 /// One named column of a model.
+#[derive(Default)]
 pub(crate) struct Variable {
     pub name: String,
     pub values: Vec<f64>,

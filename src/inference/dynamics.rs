@@ -9,8 +9,9 @@ use rayon::prelude::*;
 use super::Estimates;
 use super::impacts::{Draws, Multipliers};
 use super::statistics::Tests;
+use crate::design::{Regressor, Role};
 use crate::error::Result;
-use crate::fit::{Horizon, Impact, Regime, Stability};
+use crate::fit::{ErrorCorrection, Horizon, Impact, Regime, Stability};
 use crate::spectrum::{Function, Method, Rule, Traces, accurate};
 
 /// The error allowed in an impact from approximate traces, in its standard errors.
@@ -44,6 +45,44 @@ fn restrict(estimates: &Estimates, name: &str, rows: &[([f64; 3], f64)], tests: 
 /// Tests that the root at W's largest eigenvalue is 1: for a normalized W, that tau + rho + eta = 1.
 pub(crate) fn cointegration(estimates: &Estimates, radius: f64, tests: &mut Tests) {
     restrict(estimates, "wald_cointegration", &[([1.0, radius, radius], 1.0)], tests);
+}
+
+/// Tests each restriction of Elhorst's section 4.4.2 that the model does not have already.
+pub(crate) fn restrictions(estimates: &Estimates, tests: &mut Tests) {
+    let ([tau, _, rho], present) = (roots(estimates, &estimates.values), estimates.dynamics().map(|at| at.is_some()));
+    restrict(estimates, "wald_no_rho", &[([0.0, 0.0, 1.0], 0.0)], tests);
+    if present == [true; 3] {
+        restrict(estimates, "wald_no_eta", &[([0.0, 1.0, 0.0], 0.0)], tests);
+        // The tangent to eta + tau rho has the same value at the estimates.
+        restrict(estimates, "wald_separable", &[([rho, 1.0, tau], tau * rho)], tests);
+    }
+}
+
+/// Elhorst's (4.16) and (4.18): the last y acts on the change in y like a variable with beta = tau - 1 and
+/// theta = rho + eta.
+pub(crate) fn error_correction(
+    draws: &Draws<'_>,
+    traces: &Traces<'_>,
+    response: &str,
+) -> Result<Option<ErrorCorrection>> {
+    let (estimates, [tau, eta, rho]) = (draws.estimates, draws.estimates.dynamics());
+    let rows =
+        [("tau-1", Role::Own, [tau, None]), ("rho+eta", Role::Durbin(0), [rho, eta]), ("rho", Role::Rho, [rho, None])];
+    let rows = Vec::from_iter(rows.into_iter().filter(|row| row.2 != [None; 2]));
+    let map = Mat::from_fn(rows.len(), estimates.values.len(), |row, at| f64::from(rows[row].2.contains(&Some(at))));
+    let mapped = |point: &Vec<f64>| {
+        let values = &map * faer::ColRef::from_slice(point);
+        Vec::from_iter(values.iter().enumerate().map(|(at, value)| value - f64::from(at == 0)))
+    };
+    let (points, names) =
+        (Vec::from_iter(draws.points.iter().map(mapped)), rows.iter().map(|row| Regressor::new(row.0, row.1)));
+    let form = Estimates::of(names.zip(points[0].clone()), &map * &estimates.covariance * map.transpose())?;
+    let impact =
+        Draws { estimates: &form, points, warning: None, posterior: false }.immediate(traces, Horizon::Short)?.pop();
+    Ok(impact.map(|impact| ErrorCorrection {
+        coefficients: form.coefficients().into_iter().take(2).collect(),
+        convergence: Impact { variable: format!("lag({response})"), ..impact },
+    }))
 }
 
 fn classify(estimates: &Estimates, radius: f64, largest: f64) -> Regime {

@@ -3,13 +3,13 @@
 //! A variable acts through (I - rho W)^-1 (beta I + theta W) = beta I + (rho beta + theta) G. Its direct impact is
 //! the mean diagonal of that matrix and its total impact the mean row sum, so W enters through tr G and 1'G1 alone.
 
-use faer::{Mat, Side};
+use faer::{Col, ColRef, Mat, Side};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rand_distr::StandardNormal;
 
 use super::Estimates;
-use crate::dense::spread;
+use crate::dense::{mean, spread};
 use crate::error::{Error, Result, fail};
 use crate::fit::{Effect, Horizon, Impact};
 use crate::spectrum::Traces;
@@ -44,30 +44,35 @@ pub(crate) fn local(estimates: &Estimates, row_sum: f64) -> Vec<Impact> {
 
 /// Without rho an impact is linear in the coefficients, and its standard error needs no draws.
 fn linear(estimates: &Estimates, (beta, theta): (usize, Option<usize>), means: (f64, f64)) -> Impact {
-    let (v, other) = (&estimates.covariance, theta.unwrap_or(beta));
-    let lagged = f64::from(theta.is_some());
-    let (a, b) = (parts(1.0, 0.0, 0.0, means), parts(0.0, lagged, 0.0, means));
-    let std_error = |at: usize| {
-        (a[at] * a[at] * v[(beta, beta)] + 2.0 * a[at] * b[at] * v[(beta, other)] + b[at] * b[at] * v[(other, other)])
-            .max(0.0)
-            .sqrt()
-    };
-    row(
-        estimates.name(beta),
-        Horizon::Static,
-        parts(estimates.values[beta], lagged * estimates.values[other], 0.0, means),
-        [0, 1, 2].map(std_error).map(Some),
-    )
+    let gradients = [means.0, means.1].map(|mean| {
+        Col::from_fn(estimates.values.len(), |at| f64::from(at == beta) + f64::from(Some(at) == theta) * mean)
+    });
+    let values = gradients.each_ref().map(|gradient| gradient.transpose() * ColRef::from_slice(&estimates.values));
+    by_gradient(estimates.name(beta), values, &gradients, &estimates.covariance)
+}
+
+/// An impact by the delta method, from its direct and total part and their gradients.
+pub(crate) fn by_gradient(
+    name: &str,
+    [direct, total]: [f64; 2],
+    gradients: &[Col<f64>; 2],
+    covariance: &Mat<f64>,
+) -> Impact {
+    let std_error = |gradient: &Col<f64>| Some((gradient.transpose() * (covariance * gradient)).max(0.0).sqrt());
+    let std_errors = [&gradients[0], &(&gradients[1] - &gradients[0]), &gradients[1]].map(std_error);
+    row(name, Horizon::Static, [direct, total - direct, total], std_errors)
 }
 
 /// How beta and theta become the three parts of an impact, at one value of the other parameters.
-pub(super) type Multipliers = [[f64; 3]; 2];
+pub(crate) type Multipliers = [[f64; 3]; 2];
 
 /// The estimates, then draws from their distribution in which rho is in its range.
 pub(crate) struct Draws<'a> {
     pub(super) estimates: &'a Estimates,
     pub points: Vec<Vec<f64>>,
     pub warning: Option<String>,
+    /// Whether they are from a posterior, so that an impact is its mean over them.
+    pub(super) posterior: bool,
 }
 
 impl<'a> Draws<'a> {
@@ -94,7 +99,12 @@ impl<'a> Draws<'a> {
         }
         let share = 100.0 * refused as f64 / (refused + draws) as f64;
         let warning = (share >= 0.5).then(|| format!("{share:.1}% of the draws had a spatial lag outside its range and were redrawn; the uncertainty of the impacts is unstable"));
-        Ok(Self { estimates, points, warning })
+        Ok(Self { estimates, points, warning, posterior: false })
+    }
+
+    pub fn of_posterior(estimates: &'a Estimates, draws: Vec<Vec<f64>>) -> Self {
+        let points = [estimates.values.clone()].into_iter().chain(draws).collect();
+        Self { estimates, points, warning: None, posterior: true }
     }
 
     /// The impacts within the period of the change.
@@ -123,7 +133,7 @@ impl<'a> Draws<'a> {
     }
 
     /// One impact for each variable: its value at the first point, and its standard deviation over the others.
-    pub(super) fn rows(&self, horizon: Horizon, multipliers: &[Option<Multipliers>]) -> Vec<Impact> {
+    pub fn rows(&self, horizon: Horizon, multipliers: &[Option<Multipliers>]) -> Vec<Impact> {
         let of_variable = |(beta, theta): (usize, Option<usize>)| {
             let name = self.estimates.name(beta);
             let at = |(point, multipliers): (&Vec<f64>, &Option<Multipliers>)| {
@@ -135,10 +145,10 @@ impl<'a> Draws<'a> {
             let mut all = self.points.iter().zip(multipliers).map(at);
             let Some(estimate) = all.next().flatten() else { return empty_row(name, horizon) };
             let drawn: Vec<[f64; 3]> = all.flatten().collect();
-            let deviation = |part: usize| {
-                (spread(&drawn.iter().map(|parts| parts[part]).collect::<Vec<_>>()) / (drawn.len() - 1) as f64).sqrt()
-            };
-            row(name, horizon, estimate, [0, 1, 2].map(|part| (drawn.len() > 1).then(|| deviation(part))))
+            let of_part = [0, 1, 2].map(|part| drawn.iter().map(|parts| parts[part]).collect::<Vec<_>>());
+            let deviation = |all: &Vec<f64>| (all.len() > 1).then(|| (spread(all) / (all.len() - 1) as f64).sqrt());
+            let estimate = if self.posterior { of_part.each_ref().map(|all| mean(all)) } else { estimate };
+            row(name, horizon, estimate, of_part.each_ref().map(deviation))
         };
         self.estimates.variables().into_iter().map(of_variable).collect()
     }

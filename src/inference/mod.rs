@@ -1,5 +1,6 @@
 //! From estimates and their covariance to what is reported: coefficients, impacts and tests.
 
+pub(crate) mod chains;
 pub(crate) mod dependence;
 pub(crate) mod dynamics;
 pub(crate) mod impacts;
@@ -11,8 +12,9 @@ use crate::design::{Regressor, Role};
 use crate::error::{Result, fail};
 use crate::fit::Coefficient;
 
-/// Coefficients with their covariance: the regressors' in order, then rho and lambda where the model has them.
+/// Coefficients with their covariance.
 pub(crate) struct Estimates {
+    /// The name and role of each value.
     pub regressors: Vec<Regressor>,
     pub values: Vec<f64>,
     pub covariance: Mat<f64>,
@@ -21,16 +23,23 @@ pub(crate) struct Estimates {
 }
 
 impl Estimates {
+    /// Those of the regressors, then rho and lambda where the model has them. `covariance` may have further rows.
     pub fn new(
         regressors: &[Regressor],
         beta: &[f64],
         [rho, lambda]: [Option<f64>; 2],
         covariance: &Mat<f64>,
     ) -> Result<Self> {
-        let values: Vec<f64> = beta.iter().copied().chain(rho).chain(lambda).collect();
-        let rho = rho.map(|_| beta.len());
-        let covariance = covariance.get(..values.len(), ..values.len()).to_owned();
-        let estimates = Self { regressors: regressors.to_vec(), values, covariance, rho };
+        let spatial = [("rho", Role::Rho, rho), ("lambda", Role::Other, lambda)];
+        let spatial = spatial.into_iter().filter_map(|(name, role, value)| Some((Regressor::new(name, role), value?)));
+        Self::of(regressors.iter().cloned().zip(beta.iter().copied()).chain(spatial), covariance.clone())
+    }
+
+    pub fn of(entries: impl IntoIterator<Item = (Regressor, f64)>, mut covariance: Mat<f64>) -> Result<Self> {
+        let (regressors, values): (Vec<Regressor>, Vec<f64>) = entries.into_iter().unzip();
+        let rho = regressors.iter().position(|regressor| regressor.role == Role::Rho);
+        covariance.truncate(values.len(), values.len());
+        let estimates = Self { regressors, values, covariance, rho };
         let unusable = |&at: &usize| !estimates.values[at].is_finite() || !estimates.std_error(at).is_normal();
         if let Some(at) = (0..estimates.values.len()).find(unusable) {
             fail!(
@@ -43,7 +52,11 @@ impl Estimates {
     }
 
     pub fn name(&self, at: usize) -> &str {
-        self.regressors.get(at).map_or(if Some(at) == self.rho { "rho" } else { "lambda" }, |regressor| &regressor.name)
+        &self.regressors[at].name
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = (Regressor, f64)> {
+        self.regressors.iter().cloned().zip(self.values.iter().copied())
     }
 
     pub fn std_error(&self, at: usize) -> f64 {

@@ -3,7 +3,9 @@
 use faer::{ColRef, Mat, MatRef, Side};
 use statrs::function::{beta::checked_beta_reg, erf::erfc, gamma::checked_gamma_ur};
 
+use super::Estimates;
 use crate::dense::{cholesky, invert_upper, quadratic_form};
+use crate::design::Role;
 use crate::fit::Test;
 
 pub(crate) fn two_sided(z: f64) -> f64 {
@@ -72,6 +74,31 @@ impl Tests {
         match parts.len() {
             0 => self.skip("hausman", "the variation between units adds nothing, so the two estimators are the same"),
             df => self.chi_squared("hausman", parts.iter().sum(), df),
+        }
+    }
+
+    /// Tests that the two estimates of each pair are equal; without a second, that the first is zero.
+    pub fn equal(&mut self, name: &str, pairs: &[(usize, Option<usize>)], values: &[f64], covariance: &Mat<f64>) {
+        let of = |at: usize, entry: &dyn Fn(usize) -> f64| entry(pairs[at].0) - pairs[at].1.map_or(0.0, entry);
+        let variance = Mat::from_fn(pairs.len(), pairs.len(), |a, b| of(a, &|row| of(b, &|at| covariance[(row, at)])));
+        let gaps: Vec<f64> = (0..pairs.len()).map(|at| of(at, &|at| values[at])).collect();
+        self.chi_squared(name, quadratic_form(variance.as_ref(), &gaps).unwrap_or(f64::NAN), pairs.len());
+    }
+
+    /// A likelihood ratio test of variances that are zero. Its p is exact for one, and else Kodde and Palm's upper bound.
+    pub fn on_boundary(&mut self, name: &str, statistic: f64, df: usize) {
+        let tail =
+            |df: usize| if df == 0 { Some(0.0) } else { checked_gamma_ur(df as f64 / 2.0, statistic / 2.0).ok() };
+        let p = if statistic < 1e-8 { Some(1.0) } else { tail(df).zip(tail(df - 1)).map(|(a, b)| 0.5 * (a + b)) };
+        self.add(name, statistic.max(0.0), [Some(df), None], p);
+    }
+
+    /// Tests that every spatial coefficient is zero.
+    pub fn spatial_terms(&mut self, estimates: &Estimates) {
+        let spatial = |&at: &usize| matches!(estimates.regressors[at].role, Role::Durbin(_) | Role::Rho | Role::Other);
+        let pairs: Vec<_> = (0..estimates.values.len()).filter(spatial).map(|at| (at, None)).collect();
+        if !pairs.is_empty() {
+            self.equal("wald_spatial", &pairs, &estimates.values, &estimates.covariance);
         }
     }
 

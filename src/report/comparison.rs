@@ -9,22 +9,30 @@ use crate::inference::statistics::two_sided;
 type Entry = (String, f64, f64);
 
 pub(crate) fn compare(fits: &[(String, Fit)], format: Format) -> String {
+    let probabilities = Fit::probabilities(fits.iter().map(|(_, fit)| fit)).unwrap_or_default();
     match format {
         Format::Json => {
-            let fits: Vec<_> = fits.iter().map(|(name, fit)| serde_json::json!({ "name": name, "fit": fit })).collect();
+            let mut fits: Vec<_> =
+                fits.iter().map(|(name, fit)| serde_json::json!({ "name": name, "fit": fit })).collect();
+            fits.iter_mut().zip(probabilities).for_each(|(fit, probability)| fit["probability"] = probability.into());
             json(&serde_json::json!({ "schema": 1, "fits": fits }))
         }
         Format::Csv => {
-            let rows = fits.iter().flat_map(|(name, fit)| {
-                csv::rows(fit).into_iter().map(move |row| [name.clone()].into_iter().chain(row))
+            let rows = fits.iter().enumerate().flat_map(|(at, (name, fit))| {
+                let probability = probabilities.get(at).map(|value| {
+                    Vec::from(
+                        ["fit", "probability", "", &csv::number(Some(*value)), "", "", "", "", ""].map(String::from),
+                    )
+                });
+                csv::rows(fit).into_iter().chain(probability).map(move |row| [name.clone()].into_iter().chain(row))
             });
             csv::table(&[&["fit"][..], &csv::HEADER].concat(), rows)
         }
-        _ => document(fits).render(format),
+        _ => document(fits, &probabilities).render(format),
     }
 }
 
-fn document(fits: &[(String, Fit)]) -> Document {
+fn document(fits: &[(String, Fit)], probabilities: &[f64]) -> Document {
     let header = |title| [title].into_iter().chain(fits.iter().map(|(name, _)| name.as_str())).collect::<Vec<_>>();
     let coefficients = |fit: &Fit| {
         let variances = fit.variances.iter().map(|row| (row.name.clone(), row.estimate, row.std_error));
@@ -32,7 +40,11 @@ fn document(fits: &[(String, Fit)]) -> Document {
     };
     let each =
         |entries: &dyn Fn(&Fit) -> Vec<Entry>| estimates(&fits.iter().map(|(_, fit)| entries(fit)).collect::<Vec<_>>());
-    let described: Vec<Vec<(String, String)>> = fits.iter().map(|(_, fit)| description(fit)).collect();
+    let mut described: Vec<Vec<(String, String)>> = fits.iter().map(|(_, fit)| description(fit)).collect();
+    described
+        .iter_mut()
+        .zip(probabilities)
+        .for_each(|(own, value)| own.push(("Posterior probability".into(), format!("{value:.4}"))));
     let measures = merged(&described, |entry| &entry.0).into_iter().map(|(name, cells)| {
         [Cell::text(name)]
             .into_iter()

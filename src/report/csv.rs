@@ -43,10 +43,15 @@ pub(super) fn rows(fit: &Fit) -> Vec<Vec<String>> {
     for row in &fit.coefficients {
         add("coefficient", &row.name, String::new(), &[row.estimate, row.std_error, row.z, row.p].map(Some));
     }
+    for row in fit.error_correction.iter().flat_map(|form| &form.coefficients) {
+        add("error_correction", &row.name, String::new(), &[row.estimate, row.std_error, row.z, row.p].map(Some));
+    }
     for row in &fit.variances {
         add("variance", &row.name, String::new(), &[row.estimate, row.std_error].map(Some));
     }
-    for row in fit.impacts.iter().chain(&fit.impact_path) {
+    for row in
+        fit.impacts.iter().chain(&fit.impact_path).chain(fit.error_correction.iter().map(|form| &form.convergence))
+    {
         for (part, effect) in [("direct", row.direct), ("indirect", row.indirect), ("total", row.total)] {
             let z = effect
                 .estimate
@@ -64,6 +69,23 @@ pub(super) fn rows(fit: &Fit) -> Vec<Vec<String>> {
     for test in &fit.tests {
         let [df, df2] = [test.df, test.df2].map(|df| df.map(|df| df as f64));
         add("test", &test.name, String::new(), &[None, None, Some(test.statistic), Some(test.p), df, df2]);
+    }
+    let mut single = |section: &str, name: &str, value: f64| add(section, name, String::new(), &[Some(value)]);
+    fit.equations.iter().for_each(|equation| single("r2", &equation.name, equation.r2));
+    if let Some(posterior) = &fit.posterior {
+        for row in &posterior.parameters {
+            let all = [("lower", row.lower), ("upper", row.upper), ("r_hat", row.r_hat), ("ess", row.ess)];
+            all.into_iter().for_each(|(section, value)| single(section, &row.name, value));
+        }
+        posterior.models.iter().for_each(|row| single("probability", &row.model.to_string(), row.probability));
+        single("fit", "log_marginal_likelihood", posterior.log_marginal_likelihood);
+    }
+    for (levels, group) in fit.levels.iter().flat_map(|levels| levels.groups.iter().map(move |group| (levels, group))) {
+        levels
+            .terms
+            .iter()
+            .zip(&group.effects)
+            .for_each(|(term, &value)| single("group", &format!("{term}[{}]", group.name), value));
     }
     let measures = [
         ("n_units", Some(fit.n_units as f64)),
@@ -88,33 +110,48 @@ pub(super) fn rows(fit: &Fit) -> Vec<Vec<String>> {
     rows
 }
 
+/// The response that a cell of a series belongs to, if the fit has several; and the cell's row.
+#[cfg(feature = "cli")]
+fn place(fit: &Fit, cell: usize) -> (Option<String>, usize) {
+    let (all, rows) = (&fit.observations, fit.observations.table_rows);
+    ((all.residuals.len() > all.rows.len()).then(|| fit.equations[cell / rows].name.clone()), cell % rows)
+}
+
 /// The observed and fitted values and the residual of each row that was used, after its keys or its row number.
 #[cfg(feature = "cli")]
 pub(crate) fn fitted(fit: &Fit, keys: &[&crate::table::Column]) -> String {
     let all = [Series::Observed, Series::Fitted, Series::Residual].map(|series| fit.series(series));
     let names: Vec<&str> =
         if keys.is_empty() { vec!["row"] } else { keys.iter().map(|key| key.name.as_str()).collect() };
-    let rows = (0..all[0].len()).filter(|&row| all[0][row].is_some()).map(|row| {
+    let rows = (0..all[0].len()).filter(|&cell| all[0][cell].is_some()).map(|cell| {
+        let (equation, row) = place(fit, cell);
         let labels = keys.iter().map(move |key| key.label(row)).chain(keys.is_empty().then(|| (row + 1).to_string()));
-        labels.chain(all.each_ref().map(|series| number(series[row])))
+        labels.chain(equation).chain(all.each_ref().map(|series| number(series[cell])))
     });
-    table(&[&names[..], &["observed", "fitted", "residual"]].concat(), rows)
+    table(
+        &[names, Vec::from_iter(place(fit, 0).0.map(|_| "equation")), vec!["observed", "fitted", "residual"]].concat(),
+        rows,
+    )
 }
 
 /// The effect of each unit and each period. `keys` are the id and time columns.
 #[cfg(feature = "cli")]
 pub(crate) fn effects(fit: &Fit, keys: &[&crate::table::Column]) -> String {
     let mut rows = Vec::new();
-    for ((kind, series), key) in [("unit", Series::UnitEffect), ("time", Series::TimeEffect)].into_iter().zip(keys) {
+    for (at, (kind, series)) in [("unit", Series::UnitEffect), ("time", Series::TimeEffect)].into_iter().enumerate() {
         let mut seen = rustc_hash::FxHashSet::default();
-        let firsts = fit
-            .series(series)
-            .into_iter()
-            .enumerate()
-            .filter(|&(row, effect)| effect.is_some() && seen.insert(key.id(row)));
-        rows.extend(firsts.map(|(row, effect)| [kind.into(), key.label(row), number(effect)]));
+        for (cell, effect) in fit.series(series).into_iter().enumerate().filter(|(_, effect)| effect.is_some()) {
+            let (equation, row) = place(fit, cell);
+            if keys.get(at).is_none_or(|key| seen.insert((equation.clone(), key.id(row)))) {
+                let key = keys.get(at).map_or_else(|| (row + 1).to_string(), |key| key.label(row));
+                rows.push([kind.into(), key].into_iter().chain(equation).chain([number(effect)]));
+            }
+        }
     }
-    table(&["effect", "key", "estimate"], rows)
+    table(
+        &[vec!["effect", "key"], Vec::from_iter(place(fit, 0).0.map(|_| "equation")), vec!["estimate"]].concat(),
+        rows,
+    )
 }
 
 /// A table whose first column is text, and whose others are numbers.

@@ -7,6 +7,7 @@ mod benchmark;
 pub(crate) mod comparison;
 pub(crate) mod csv;
 pub(crate) mod document;
+mod further;
 mod html;
 mod latex;
 mod markdown;

@@ -1,6 +1,7 @@
 //! A fit as a document for people.
 
 use super::document::{Cell, Document, Grid, Rounding, STARS};
+use super::further;
 use crate::error::counted;
 use crate::fit::{Coefficient, Effect, Fit, Horizon, Impact, Numerics, Stability, Test, Variance};
 use crate::inference::statistics::two_sided;
@@ -14,8 +15,11 @@ pub(super) fn document(fit: &Fit) -> Document {
         (Estimator::DiffGmm, _) => "two-step difference GMM",
         (Estimator::SysGmm, Some(1)) => "one-step system GMM",
         (Estimator::SysGmm, _) => "two-step system GMM",
+        (Estimator::Bayes, _) => "Markov chain Monte Carlo",
+        _ if fit.heterogeneity.is_some() && fit.log_likelihood.is_none() => "generalized least squares",
+        _ if fit.restrict.is_some() && fit.approach != Approach::Direct => "minimum distance",
         _ if fit.approach == Approach::FixedT => "recentred quasi-likelihood",
-        _ if fit.model.is_linear() && fit.random.is_none() => "least squares",
+        _ if fit.model.is_linear() && fit.variances.is_empty() => "least squares",
         _ => "maximum likelihood",
     };
     let of_horizon = |(horizon, title)| {
@@ -44,12 +48,17 @@ pub(super) fn document(fit: &Fit) -> Document {
         [coefficients(&fit.coefficients), variances(fit), Grid::new(&["Fit", "Value"], measured)]
             .into_iter()
             .chain(horizons.map(of_horizon))
+            .chain(further::grids(fit))
             .chain([tests(&fit.tests)])
             .collect();
     grids.retain(|grid| !grid.rows.is_empty());
     Document {
         title: format!("{} of {}, by {estimator}", model_name(fit.model), fit.response),
-        above: [sample(fit)].into_iter().chain(fit.stability.as_ref().map(stability)).collect(),
+        above: [sample(fit)]
+            .into_iter()
+            .chain(further::lines(fit))
+            .chain(fit.stability.as_ref().map(stability))
+            .collect(),
         grids,
         below: vec![format!("{STARS}{std_errors}"), computation(&fit.numerics, fit.estimator)],
     }
@@ -71,8 +80,11 @@ fn model_name(model: Model) -> &'static str {
 fn sample(fit: &Fit) -> String {
     let size = format!("{}, {}", counted(fit.n_units, "unit"), counted(fit.n_periods, "period"));
     if let Some(random) = fit.random {
-        let filtered =
-            if random == Random::Kkp && fit.model.has_lambda() { ", spatially correlated like the errors" } else { "" };
+        let filtered = match random {
+            Random::Kkp if fit.model.has_lambda() => ", spatially correlated like the errors",
+            Random::Spatial => ", with a spatial parameter of their own",
+            _ => "",
+        };
         return format!(
             "{size}; random unit effects{filtered}{}.",
             if fit.fixed.time() { "; time dummies" } else { "" }
@@ -80,13 +92,18 @@ fn sample(fit: &Fit) -> String {
     }
     let effects = match fit.fixed {
         Fixed::None if fit.n_periods == 1 => return format!("{}.", counted(fit.n_units, "unit")),
+        Fixed::None if fit.levels.is_some() || fit.heterogeneity.is_some() || !fit.equations.is_empty() => {
+            return format!("{size}.");
+        }
         Fixed::None => return format!("{size}, pooled."),
         Fixed::Unit => "unit",
         Fixed::Time => "time",
         Fixed::Both => "unit and time",
     };
     let approach = match fit.approach {
-        _ if fit.estimator != Estimator::Ml => return format!("{size}; {effects} fixed effects."),
+        _ if fit.estimator != Estimator::Ml || fit.levels.is_some() || fit.heterogeneity.is_some() => {
+            return format!("{size}; {effects} fixed effects.");
+        }
         Approach::Direct => "demeaned, without bias correction",
         Approach::Corrected => "demeaned, with bias correction",
         Approach::Transform if fit.dynamic.is_some() => "Lee and Yu's transformation and bias correction",
@@ -95,6 +112,7 @@ fn sample(fit: &Fit) -> String {
         Approach::SpatialDifference => "filtered by I - W, with bias correction",
         Approach::Cointegrated => "bias correction for spatial cointegration",
         Approach::UnitRoot => "bias correction for a unit root",
+        Approach::Unconditional => "with the first period modelled",
     };
     format!("{size}; {effects} fixed effects; approach {} ({approach}).", fit.approach)
 }
@@ -130,23 +148,27 @@ fn variances(fit: &Fit) -> Grid {
     )
 }
 
-pub(super) fn measures(fit: &Fit) -> [(&'static str, Option<String>); 7] {
+pub(super) fn measures(fit: &Fit) -> [(&'static str, Option<String>); 8] {
     let decimals = |value: Option<f64>, decimals: usize| value.map(|value| format!("{value:.decimals$}"));
     [
         ("Observations", Some(fit.n_obs.to_string())),
         ("Instruments", fit.n_instruments.map(|count| count.to_string())),
         (
             "sigma2",
-            fit.variances.is_empty().then(|| Rounding::new([0.01 * fit.sigma2]).show(fit.sigma2, 0.01 * fit.sigma2)),
+            fit.variances
+                .iter()
+                .all(|row| !row.name.contains("sigma2"))
+                .then(|| Rounding::new([0.01 * fit.sigma2]).show(fit.sigma2, 0.01 * fit.sigma2)),
         ),
         ("Log-likelihood", decimals(fit.log_likelihood, 2)),
+        ("Log marginal likelihood", decimals(fit.posterior.as_ref().map(|all| all.log_marginal_likelihood), 2)),
         ("AIC", decimals(fit.aic, 2)),
         ("R2", decimals(fit.r2, 4)),
         ("Squared correlation", decimals(fit.squared_correlation, 4)),
     ]
 }
 
-fn impacts(title: &str, rows: Vec<&Impact>) -> Grid {
+pub(super) fn impacts(title: &str, rows: Vec<&Impact>) -> Grid {
     let rounding = Rounding::new(
         rows.iter().flat_map(|row| [row.direct, row.indirect, row.total]).filter_map(|effect| effect.std_error),
     );
@@ -182,8 +204,8 @@ fn computation(numerics: &Numerics, estimator: Estimator) -> String {
     let place = numerics.adapter.clone().unwrap_or_else(|| format!("the {}", numerics.backend.replace("cpu", "CPU")));
     let method = match (numerics.logdet.as_str(), numerics.probes) {
         ("none", _) => "Computed in closed form".into(),
-        (logdet, 0) if estimator != Estimator::Ml => format!("Exact traces for the impacts ({logdet})"),
-        (logdet, probes) if estimator != Estimator::Ml => {
+        (logdet, 0) if !estimator.has_likelihood() => format!("Exact traces for the impacts ({logdet})"),
+        (logdet, probes) if !estimator.has_likelihood() => {
             format!("Traces for the impacts by {logdet} ({probes} probes, {} terms)", numerics.terms)
         }
         (logdet, 0) => format!("Exact log-determinant ({logdet})"),

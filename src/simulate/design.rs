@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 
 use super::Process;
 use crate::error::{Error, Result, fail};
-use crate::estimators::Checked;
+use crate::estimators::{Checked, Given};
 use crate::io::saved;
 use crate::keywords::Keywords;
 use crate::spec::Spec;
@@ -90,13 +90,16 @@ fn estimator(settings: &Settings, process: &Process, seed: u64) -> Result<Spec> 
         seed,
         ..Keywords::new(settings.clone()).only()?
     };
-    if spec.formula.is_empty() {
+    if spec.formula.is_empty() && spec.equations.is_empty() {
         spec.formula = process.formula();
     }
     if !settings.contains_key("normalize") {
         spec.normalize = process.normalize;
     }
-    Checked::new(&spec, true, false)?;
+    Checked::new(
+        &spec,
+        Given { weights: 1 + usize::from(process.is_second_order() && !spec.model.is_linear()), errors: false },
+    )?;
     Ok(spec)
 }
 
@@ -151,7 +154,7 @@ impl Design {
 
     /// The files that it names.
     pub fn inputs(&self) -> Vec<PathBuf> {
-        let named = self.cases.iter().flat_map(|case| case.process.weights.iter().chain(&case.process.error_weights));
+        let named = self.cases.iter().flat_map(|case| case.process.inputs().into_iter().flatten());
         named.map(|path| self.folder.join(path)).collect()
     }
 }

@@ -1,27 +1,14 @@
 //! y = rho W y + (tau + eta W) y(t-1) + X beta + W X theta + effects + u, with u = lambda M u + e.
 
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::PathBuf;
 
-use rand::{RngExt, SeedableRng};
-use rand_chacha::ChaCha8Rng;
-use rand_distr::{Exp1, StandardNormal};
 use serde::{Deserialize, Serialize};
 
-use super::maps::{self, Shape};
-use crate::backend::Cpu;
-use crate::dense::add_scaled;
+use super::maps::Shape;
 use crate::error::{Result, counted, fail};
-use crate::progress::Reporter;
 use crate::spec::{Normalize, choice};
-use crate::spectrum::{Form, Spectrum};
-use crate::weights::{Map, Order, graph};
-use crate::{Table, Weights};
 
-const DEFAULT_UNITS: usize = 400;
-const BURN_IN: usize = 50;
 const MOST_PERIODS: usize = 100_000;
-const MOST_VALUES: f64 = 2e8;
 
 choice! {
     /// The distribution of the errors.
@@ -44,6 +31,9 @@ pub(crate) struct Process {
     /// A second file, for lambda
     #[arg(long, help_heading = "Map", value_name = "FILE")]
     pub error_weights: Option<PathBuf>,
+    /// A second file, for rho2 and lambda2 (default: the neighbours' neighbours)
+    #[arg(long, help_heading = "Map", value_name = "FILE")]
+    pub second_weights: Option<PathBuf>,
     /// A generated map, in place of a file (default: rook)
     #[arg(long, help_heading = "Map")]
     pub map: Option<Shape>,
@@ -80,6 +70,12 @@ pub(crate) struct Process {
     /// Of W u
     #[arg(long, help_heading = "Model", default_value_t = 0.0)]
     pub lambda: f64,
+    /// Of the second W times y
+    #[arg(long, help_heading = "Model", default_value_t = 0.0)]
+    pub rho2: f64,
+    /// Of the second W times u
+    #[arg(long, help_heading = "Model", default_value_t = 0.0)]
+    pub lambda2: f64,
     /// Of the last y
     #[arg(long, help_heading = "Model", default_value_t = 0.0)]
     pub tau: f64,
@@ -98,6 +94,18 @@ pub(crate) struct Process {
     /// Pass the unit effects through the filter of the errors, as --random kkp assumes
     #[arg(long, help_heading = "Errors")]
     pub kkp: bool,
+    /// The spatial parameter of the unit effects, as --random spatial has it
+    #[arg(long, help_heading = "Errors", default_value_t = 0.0)]
+    pub lambda_unit: f64,
+    /// Divide the units, in their order, into so many groups; these become the column group
+    #[arg(long, help_heading = "Errors")]
+    pub groups: Option<usize>,
+    /// The variance of the groups' intercepts
+    #[arg(long, help_heading = "Errors", default_value_t = 0.0)]
+    pub sigma2_group: f64,
+    /// For each x, the variance of its slope between groups or, without --groups, between units
+    #[arg(long, help_heading = "Errors", value_delimiter = ',')]
+    pub slope_variance: Vec<f64>,
     /// The distribution of the errors
     #[arg(long, help_heading = "Errors", default_value_t = Errors::Normal)]
     pub errors: Errors,
@@ -123,6 +131,7 @@ impl Default for Process {
         Self {
             weights: None,
             error_weights: None,
+            second_weights: None,
             map: None,
             units: None,
             blocks: None,
@@ -135,12 +144,18 @@ impl Default for Process {
             theta: Vec::new(),
             rho: 0.0,
             lambda: 0.0,
+            rho2: 0.0,
+            lambda2: 0.0,
             tau: 0.0,
             eta: 0.0,
             sigma2: 1.0,
             sigma2_unit: 0.0,
             sigma2_time: 0.0,
             kkp: false,
+            lambda_unit: 0.0,
+            groups: None,
+            sigma2_group: 0.0,
+            slope_variance: Vec::new(),
             errors: Errors::Normal,
             x_variance: Vec::new(),
             x_persistence: Vec::new(),
@@ -151,7 +166,7 @@ impl Default for Process {
     }
 }
 
-fn entry(list: &[f64], at: usize) -> f64 {
+pub(super) fn entry(list: &[f64], at: usize) -> f64 {
     list.get(at).copied().unwrap_or(0.0)
 }
 
@@ -159,17 +174,24 @@ impl Process {
     pub fn check(&self) -> Result<()> {
         let lists = [
             ("theta", &self.theta),
+            ("slope-variance", &self.slope_variance),
             ("x-variance", &self.x_variance),
             ("x-persistence", &self.x_persistence),
             ("x-effects", &self.x_effects),
             ("x-feedback", &self.x_feedback),
             ("x-instrument", &self.x_instrument),
         ];
-        let mut variances = [self.sigma2_unit, self.sigma2_time].into_iter().chain(self.x_variance.iter().copied());
+        let mut variances = [self.sigma2_unit, self.sigma2_time, self.sigma2_group]
+            .into_iter()
+            .chain(self.x_variance.iter().chain(&self.slope_variance).copied());
         let single = [
             self.intercept,
             self.rho,
             self.lambda,
+            self.rho2,
+            self.lambda2,
+            self.lambda_unit,
+            self.sigma2_group,
             self.tau,
             self.eta,
             self.sigma2,
@@ -195,8 +217,25 @@ impl Process {
             fail!(Usage, "--kkp and --error-weights need a --lambda");
         } else if self.sigma2_unit == 0.0 && (self.kkp || self.x_effects.iter().any(|&share| share != 0.0)) {
             fail!(Usage, "--kkp and --x-effects need unit effects; give --sigma2-unit");
+        } else if self.lambda_unit != 0.0 && (self.sigma2_unit == 0.0 || self.kkp) {
+            fail!(Usage, "--lambda-unit needs --sigma2-unit, and takes the place of --kkp");
+        } else if self.is_second_order() && self.error_weights.is_some() {
+            fail!(Usage, "--rho2 and --lambda2 cannot be combined with --error-weights");
+        } else if self.second_weights.is_some() && !self.is_second_order() {
+            fail!(Usage, "--second-weights needs a --rho2 or a --lambda2");
+        } else if self.groups == Some(0) || (self.sigma2_group > 0.0 && self.groups.is_none()) {
+            fail!(Usage, "--groups is at least 1, and --sigma2-group needs it");
         }
         Ok(())
+    }
+
+    pub fn is_second_order(&self) -> bool {
+        self.rho2 != 0.0 || self.lambda2 != 0.0
+    }
+
+    /// The files that it names.
+    pub fn inputs(&self) -> [&Option<PathBuf>; 3] {
+        [&self.weights, &self.second_weights, &self.error_weights]
     }
 
     /// y on all the x.
@@ -208,7 +247,15 @@ impl Process {
     /// The true value of a coefficient or a variance, by its name in a fit.
     pub fn truth(&self, name: &str) -> Option<f64> {
         let position = |name: &str| (0..self.beta.len()).find(|at| name == format!("x{}", at + 1));
+        let varying = |name: &str| name.strip_prefix("var(")?.strip_suffix(')').and_then(position);
         match name {
+            // In the equation of one period, the unit effects are part of the error.
+            _ if let Some((_, term)) = name.split_once('~') => self.truth(term).filter(|_| term != "sigma2"),
+            _ if let Some(at) = varying(name) => Some(entry(&self.slope_variance, at)),
+            "var(intercept)" => Some(if self.groups.is_some() { self.sigma2_group } else { self.sigma2_unit }),
+            "rho2" => Some(self.rho2),
+            "lambda2" => Some(self.lambda2),
+            "lambda_unit" => Some(if self.kkp { self.lambda } else { self.lambda_unit }),
             // Time effects that happen to be drawn move the level.
             "intercept" => (self.sigma2_time == 0.0).then_some(self.intercept),
             "rho" => Some(self.rho),
@@ -222,146 +269,5 @@ impl Process {
                 None => position(name).map(|at| self.beta[at]),
             },
         }
-    }
-}
-
-/// A process with its map made ready.
-pub(crate) struct Generator {
-    process: Process,
-    pub weights: Weights,
-    pub error_weights: Option<Weights>,
-    seed: u64,
-    /// The position in the weights of each row of the spectra.
-    order: Vec<u32>,
-    /// W, then the W of the errors if that is another.
-    spectra: Vec<Spectrum>,
-}
-
-fn read(path: &Path) -> Result<Weights> {
-    let weights = Weights::read(path)?;
-    if weights.unnamed > 0 {
-        fail!(Input, "{} does not name its islands; add them with geolag weights --data", weights.source);
-    }
-    let units = weights.units();
-    if weights.order == Order::Ids { Ok(weights) } else { weights.with_ids(1..=units) }
-}
-
-impl Generator {
-    /// The paths in `process` start from `folder`.
-    pub fn new(process: &Process, folder: &Path, seed: u64) -> Result<Self> {
-        process.check()?;
-        let weights = match &process.weights {
-            Some(path) => read(&folder.join(path))?,
-            None => {
-                let (shape, units) = (process.map.unwrap_or(Shape::Rook), process.units.unwrap_or(DEFAULT_UNITS));
-                maps::generate(shape, units, process.blocks.unwrap_or(1), process.neighbours, seed)?
-            }
-        };
-        if (weights.units() * process.periods) as f64 * (3 + 2 * process.beta.len()) as f64 > MOST_VALUES {
-            fail!(
-                Usage,
-                "these data would have more than {MOST_VALUES:e} values; use fewer units, periods or regressors"
-            );
-        }
-        let (order, error_weights) = (graph::locality_order(&weights.matrix), process.error_weights.as_ref());
-        let error_weights = error_weights.map(|path| read(&folder.join(path))).transpose()?;
-        let spectrum = |own: &Weights| {
-            let positions = order.iter().map(|&at| own.ids.position(weights.ids.get(at as usize)));
-            let Some(positions) = positions.collect::<Option<Vec<u32>>>().filter(|all| all.len() == own.units()) else {
-                fail!(Input, "{} and {} do not have the same units", weights.source, own.source);
-            };
-            let map = Map::new(&own.matrix.select(&positions), process.normalize, &own.source)?;
-            Ok(Spectrum::new(Arc::new(map), Arc::new(Cpu::new()), seed, Reporter::default()))
-        };
-        let spectra = [&weights].into_iter().chain(&error_weights).map(spectrum).collect::<Result<Vec<_>>>()?;
-        for (name, value, spectrum) in
-            [("rho", process.rho, &spectra[0]), ("lambda", process.lambda, &spectra[spectra.len() - 1])]
-        {
-            let (low, high) = spectrum.map.range_around(value)?;
-            if value <= low * (1.0 - 1e-6) || value >= high * (1.0 - 1e-6) {
-                fail!(
-                    Input,
-                    "{name} = {value} is outside its range on this map, which ends at {:.6}",
-                    if value > 0.0 { high } else { low }
-                );
-            }
-        }
-        Ok(Self { process: process.clone(), weights, error_weights, seed, order, spectra })
-    }
-
-    /// Columns id, t if there are several periods, y, the x and any z. They depend only on the seed and `replication`.
-    pub fn draw(&self, replication: u64, progress: &Reporter) -> Result<Table> {
-        let (p, units, w) = (&self.process, self.order.len(), &self.spectra[0]);
-        let mut random = ChaCha8Rng::seed_from_u64(self.seed);
-        random.set_stream(replication);
-        // Drawn in the order of the weights, so that a better ordering of W would not change the data.
-        let mut noise = |count: usize, variance: f64, errors: Errors| {
-            let mut one = || {
-                if errors == Errors::Normal {
-                    random.sample(StandardNormal)
-                } else {
-                    random.sample::<f64, _>(Exp1) - 1.0
-                }
-            };
-            let drawn: Vec<f64> = (0..count).map(|_| variance.sqrt() * one()).collect();
-            if count == 1 { drawn } else { self.order.iter().map(|&at| drawn[at as usize]).collect() }
-        };
-        let remembers = p.tau != 0.0 || p.eta != 0.0 || p.x_persistence.iter().any(|&share| share != 0.0);
-        let burn_in = p.burn_in.unwrap_or(if remembers { BURN_IN } else { 0 });
-        let (effects, mut y) = (noise(units, p.sigma2_unit, Errors::Normal), vec![0.0; units]);
-        let mut xs = vec![vec![0.0; units]; p.beta.len()];
-        let with_instruments = || (0..p.beta.len()).filter(|&at| entry(&p.x_instrument, at) != 0.0);
-        let mut kept = vec![Vec::with_capacity(units * p.periods); 1 + xs.len() + with_instruments().count()];
-        for period in 0..burn_in + p.periods {
-            progress.report("simulating", period, burn_in + p.periods)?;
-            let (mut errors, mut zs) = (noise(units, p.sigma2, p.errors), Vec::new());
-            let (mut own, mut spread) =
-                (vec![p.intercept + noise(1, p.sigma2_time, Errors::Normal)[0]; units], vec![0.0; units]);
-            for (at, x) in xs.iter_mut().enumerate() {
-                let mut next = noise(units, p.x_variance.get(at).copied().unwrap_or(1.0), Errors::Normal);
-                for (shares, source) in [(&p.x_persistence, &*x), (&p.x_effects, &effects), (&p.x_feedback, &errors)] {
-                    add_scaled(&mut next, entry(shares, at), source);
-                }
-                if entry(&p.x_instrument, at) != 0.0 {
-                    zs.push(noise(units, 1.0, Errors::Normal));
-                    add_scaled(&mut next, p.x_instrument[at], &zs[zs.len() - 1]);
-                }
-                add_scaled(&mut own, p.beta[at], &next);
-                add_scaled(&mut spread, entry(&p.theta, at), &next);
-                *x = next;
-            }
-            add_scaled(if p.kkp { &mut errors } else { &mut own }, 1.0, &effects);
-            add_scaled(&mut own, p.tau, &y);
-            add_scaled(&mut spread, p.eta, &y);
-            add_scaled(&mut own, 1.0, &w.lagged(Form::Plain, spread)?);
-            add_scaled(&mut own, 1.0, &self.spectra[self.spectra.len() - 1].solve(p.lambda, Form::Plain, errors)?);
-            y = w.solve(p.rho, Form::Plain, own)?;
-            if !y.iter().chain(xs.iter().flatten()).all(|value| value.abs() < 1e100) {
-                fail!(
-                    Input,
-                    "the simulated data explode; use stable parameters, or fewer periods and a shorter --burn-in"
-                );
-            }
-            for (column, values) in
-                kept.iter_mut().zip([&y].into_iter().chain(&xs).chain(&zs)).filter(|_| period >= burn_in)
-            {
-                let first = column.len();
-                column.resize(first + units, 0.0);
-                self.order.iter().zip(values).for_each(|(&at, &value)| column[first + at as usize] = value);
-            }
-        }
-        let mut table =
-            Table::new().with_text("id", (0..p.periods).flat_map(|_| 0..units).map(|unit| self.weights.label(unit)))?;
-        if p.periods > 1 {
-            table = table
-                .with_numbers("t", (1..=p.periods).flat_map(|period| std::iter::repeat_n(period as f64, units)))?;
-        }
-        let names =
-            (0..xs.len()).map(|at| format!("x{}", at + 1)).chain(with_instruments().map(|at| format!("z{}", at + 1)));
-        ["y".to_owned()]
-            .into_iter()
-            .chain(names)
-            .zip(kept)
-            .try_fold(table, |table, (name, values)| table.with_numbers(name, values))
     }
 }

@@ -114,6 +114,10 @@ impl Record {
             coefficients.chain(variances).chain(fit.variances.is_empty().then_some(("sigma2", fit.sigma2, None)))
         {
             let truth = process.truth(name);
+            // A value of one unit or group has another truth in each replication.
+            if truth.is_none() && (fit.heterogeneity.is_some() || fit.levels.is_some()) && name.ends_with(']') {
+                continue;
+            }
             let covered =
                 truth.zip(error).map(|(truth, error)| f64::from((estimate - truth).abs() <= CRITICAL * error));
             self.pool(Quantity::new(name, truth, 1, [estimate, 0.0], covered));

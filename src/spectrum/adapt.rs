@@ -112,6 +112,22 @@ pub(crate) fn accurate<'a>(
 }
 
 impl Spectrum {
+    /// The exact method that `asked` names, or else the faster one.
+    pub fn exact_method(&self, asked: Logdet) -> Logdet {
+        match asked {
+            Logdet::Eigen | Logdet::Sparse => asked,
+            _ if self.size() <= EIGEN_UP_TO.0 => Logdet::Eigen,
+            _ => Logdet::Sparse,
+        }
+    }
+
+    /// Exact traces over the whole range.
+    pub fn exact_traces(&self, asked: Logdet) -> Result<Traces<'_>> {
+        let method =
+            Method { logdet: self.exact_method(asked), prefers_moments: false, several_peaks: false, target: 0.0 };
+        Ok(Traces { wide: true, ..self.first(method)? })
+    }
+
     fn first(&self, method: Method) -> Result<Traces<'_>> {
         let (size, symmetric) = (self.size(), self.map.symmetric.is_some());
         let basis = if symmetric && method.logdet != Logdet::BarryPace { Basis::Chebyshev } else { Basis::Power };

@@ -121,6 +121,17 @@ impl Triangle<'_> {
         }
     }
 
+    pub fn logdet(&self) -> f64 {
+        faer::ColRef::from_slice(&self.log_pivots()).sum()
+    }
+
+    /// The inverse times each period of a variable.
+    pub fn solve_each(&self, mut variable: Vec<f64>) -> Vec<f64> {
+        let (size, length) = (self.symbolic.nrows(), variable.len());
+        self.solve(MatMut::from_column_major_slice_mut(&mut variable, size, length / size));
+        variable
+    }
+
     pub fn solve(&self, columns: MatMut<'_, f64>) {
         let mut scratch = MemBuffer::new(self.symbolic.solve_in_place_scratch::<f64>(columns.ncols(), Par::Seq));
         LltRef::new(self.symbolic, &self.values).solve_in_place_with_conj(

@@ -91,6 +91,17 @@ pub(crate) fn cross_traces(pairs: &[Pair<'_>], allowed: f64) -> Result<(Mat<f64>
     Ok((cross, noise))
 }
 
+/// Probes as the periods of one variable, scaled so that z'Az is tr A: exactly on a small map, and else on average.
+pub(crate) fn probe_block(size: usize, seed: u64) -> Vec<f64> {
+    const MOST: usize = 256;
+    // Fewer probes do on a larger map, whose traces average over more units.
+    let (count, signs) = (if size <= MOST { size } else { (1_000_000 / size).clamp(8, MOST) }, Probes::new(seed, 0));
+    let entry = |row: usize, probe: usize| {
+        if count == size { f64::from(row == probe) } else { signs.entry(row, probe as u32) / (count as f64).sqrt() }
+    };
+    (0..count * size).map(|cell| entry(cell % size, cell / size)).collect()
+}
+
 fn column(samples: &[Sample], value: impl Fn(&Sample) -> f64) -> Vec<f64> {
     samples.iter().map(value).collect()
 }
@@ -109,7 +120,7 @@ fn noise(samples: &[Sample], spectral: &Mat<f64>, two_maps: bool) -> f64 {
 }
 
 /// Twice tr(A_a A_b), where the eigenvalues give it.
-fn spectral_part(pairs: &[Pair<'_>]) -> Result<Mat<f64>> {
+pub(crate) fn spectral_part(pairs: &[Pair<'_>]) -> Result<Mat<f64>> {
     let curves = pairs.iter().map(|pair| pair.traces.at(pair.value)).collect::<Result<Vec<_>>>()?;
     Ok(Mat::from_fn(pairs.len(), pairs.len(), |a, b| {
         let gap = pairs[a].value - pairs[b].value;

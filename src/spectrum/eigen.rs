@@ -1,4 +1,4 @@
-//! All eigenvalues, one connected component at a time. The only N x N matrix in geolag is here.
+//! All eigenvalues, one connected component at a time. This is the small-N path: it holds a dense matrix.
 
 use faer::{Mat, Side, c64};
 use rayon::prelude::*;

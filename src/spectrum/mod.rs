@@ -10,6 +10,7 @@ mod contour;
 mod cross;
 mod eigen;
 mod factors;
+mod filters;
 mod low_order;
 mod moments;
 mod multiplier;
@@ -28,7 +29,8 @@ use faer::c64;
 use rayon::prelude::*;
 
 pub(crate) use adapt::{Method, Need, Trial, accurate, settle};
-pub(crate) use cross::{NOISE, cross_traces};
+pub(crate) use cross::{NOISE, cross_traces, probe_block, spectral_part};
+pub(crate) use filters::Filters;
 pub(crate) use moments::Budget;
 pub(crate) use multiplier::{Pair, multiply};
 pub(crate) use rule::{Curve, Function, Rule};

@@ -125,3 +125,19 @@ pub(crate) fn arnoldi(matrix: &Matrix, end: End, tolerance: f64) -> Result<f64> 
     }
     Ok(end.sign() * best)
 }
+
+/// Whether I - t P is invertible for all t from 0 to 1, which is to say that no real eigenvalue of P reaches 1
+/// (Elhorst 2014, (2.11)). On a large map a complex one counts too, by its real part.
+pub(crate) fn is_stationary(p: &Matrix) -> Result<bool> {
+    const DENSE_UP_TO: usize = 200;
+    if (0..p.size()).all(|row| p.row(row).1.iter().map(|value| value.abs()).sum::<f64>() < 1.0) {
+        return Ok(true);
+    } else if p.size() <= DENSE_UP_TO
+        && let Ok(roots) = p.dense().eigenvalues()
+    {
+        return Ok(roots.iter().all(|root| root.re < 1.0 || root.im.abs() > 1e-6));
+    }
+    // The search for the highest starts from a constant, which may be an eigenvector of a lower one.
+    let negative = p.map(|_, _, value| -value);
+    Ok(arnoldi(&negative, End::Lowest, 1e-2)? > -0.98 || arnoldi(&negative, End::Lowest, 1e-4)? > -1.0)
+}

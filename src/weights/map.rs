@@ -149,6 +149,11 @@ impl Map {
         self.lowest.try_get(find).copied()
     }
 
+    /// The same to about a percent, in far fewer products.
+    pub fn roughly_lowest(&self) -> Result<f64> {
+        Ok(self.extreme(End::Lowest, 1e-2)?.clamp(-self.radius, -1e-3 * self.radius))
+    }
+
     /// The range of rho. Its lower end is -1/radius, which is always safe, unless `rho` comes near that.
     pub fn range_around(&self, rho: f64) -> Result<(f64, f64)> {
         Ok((1.0 / if rho * self.radius < -NEAR_END { self.lowest()? } else { -self.radius }, 1.0 / self.radius))
@@ -164,6 +169,14 @@ impl Map {
     pub fn symmetric_square(&self) -> f64 {
         let back = |row, column| self.matrix.get(column, row).unwrap_or(0.0);
         self.matrix.entries().map(|(row, column, value)| 0.5 * value * (value + back(row, column))).sum()
+    }
+
+    /// Whether the two differ at most in their scale.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let same = |(a, b): ((usize, usize, f64), (usize, usize, f64))| {
+            (a.0, a.1) == (b.0, b.1) && (a.2 * other.radius / (b.2 * self.radius) - 1.0).abs() < 1e-7
+        };
+        self.matrix.links() == other.matrix.links() && self.matrix.entries().zip(other.matrix.entries()).all(same)
     }
 
     pub fn size(&self) -> usize {

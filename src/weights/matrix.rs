@@ -195,11 +195,27 @@ impl Matrix {
         Self { pattern: self.pattern.clone(), values: Arc::new(values) }
     }
 
-    fn view(&self) -> CsMatViewI<'_, f64, u32> {
+    pub(crate) fn identity(size: usize) -> Self {
+        Self::from_sprs(CsMatI::eye(size))
+    }
+
+    /// For the small-N paths only.
+    pub(crate) fn dense(&self) -> faer::Mat<f64> {
+        let mut dense = faer::Mat::zeros(self.size(), self.size());
+        self.entries().for_each(|(row, column, value)| dense[(row, column)] = value);
+        dense
+    }
+
+    /// This matrix times each period of a variable.
+    pub(crate) fn times_each(&self, variable: &[f64]) -> Vec<f64> {
+        variable.chunks(self.size()).flat_map(|period| self.times(period)).collect()
+    }
+
+    pub(crate) fn view(&self) -> CsMatViewI<'_, f64, u32> {
         CsMatViewI::new((self.size(), self.size()), self.starts(), self.columns(), self.values())
     }
 
-    fn from_sprs(matrix: CsMatI<f64, u32>) -> Self {
+    pub(crate) fn from_sprs(matrix: CsMatI<f64, u32>) -> Self {
         let (starts, columns, values) = matrix.into_raw_storage();
         Rows { starts, columns, values }.finish()
     }

@@ -1,4 +1,4 @@
-//! The shipped data, against spatialreg 1.2-6 and spdep 1.2-7.
+//! The shipped data, against spatialreg 1.2-6, spdep 1.2-7 and spreg 1.9.
 
 use geolag::{Estimation, Fit, Model, Spec, Table, Weights};
 
@@ -49,4 +49,25 @@ fn lagrange_multiplier_tests_match_spdep() {
     ] {
         assert_close(crate::test(&fit, name).statistic, want, 1e-4, name);
     }
+}
+
+#[test]
+fn spatial_sur_matches_spreg() {
+    let mut spec = Spec::default();
+    let equations = ["log(pc_turnout) ~ log(pc_income) + log(pc_homeownership)", "log(pc_college) ~ log(pc_income)"];
+    (spec.equations, spec.model, spec.id) = (equations.map(String::from).into(), Model::Sem, Some("FIPS".into()));
+    let (table, weights) =
+        (Table::read("data/counties/counties.csv").unwrap(), Weights::read("data/counties/queen.gal").unwrap());
+    let fit = Estimation::new(&table, &spec).weights(&weights).run().unwrap();
+    let rows = [
+        ("log(pc_turnout)~log(pc_income)", 0.03433411, 0.01662087),
+        ("log(pc_turnout)~lambda", 0.7561469, 0.01428815),
+        ("log(pc_college)~intercept", -2.07461093, 0.02908716),
+        ("log(pc_college)~lambda", 0.85619692, 0.01035894),
+    ];
+    for (name, estimate, std_error) in rows {
+        assert_close(fit.coefficient(name).unwrap().estimate, estimate, 1e-7, name);
+        assert_close(fit.coefficient(name).unwrap().std_error, std_error, 1e-3 * std_error, name);
+    }
+    assert_close(fit.log_likelihood.unwrap(), 5139.17596963, 1e-6, "likelihood");
 }

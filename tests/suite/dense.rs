@@ -1,6 +1,6 @@
 //! The textbook way: dummy variables, Kronecker products, numerical derivatives. It shares no code with the library.
 
-use faer::linalg::solvers::{DenseSolveCore, SolveLstsq};
+use faer::linalg::solvers::{DenseSolveCore, Solve, SolveLstsq};
 use faer::{Mat, MatRef};
 
 pub fn identity(size: usize) -> Mat<f64> {
@@ -49,26 +49,32 @@ pub fn least_squares(x: &Mat<f64>, y: &Mat<f64>) -> (Mat<f64>, Mat<f64>) {
     (beta, residuals)
 }
 
+/// The gradient, and minus the Hessian.
+fn derivatives(function: &impl Fn(&[f64]) -> f64, at: &[f64]) -> (Mat<f64>, Mat<f64>) {
+    const STEP: f64 = 1e-4;
+    let size = at.len();
+    let moved = |i: usize, by_i: f64, j: usize, by_j: f64| {
+        function(
+            &(0..size)
+                .map(|k| at[k] + STEP * (by_i * f64::from(k == i) + by_j * f64::from(k == j)))
+                .collect::<Vec<_>>(),
+        )
+    };
+    let slope = Mat::from_fn(size, 1, |i, _| (moved(i, 0.1, i, 0.0) - moved(i, -0.1, i, 0.0)) / (0.2 * STEP));
+    let second = |i, j| {
+        (moved(i, 1.0, j, -1.0) + moved(i, -1.0, j, 1.0) - moved(i, 1.0, j, 1.0) - moved(i, -1.0, j, -1.0))
+            / (4.0 * STEP * STEP)
+    };
+    (slope, Mat::from_fn(size, size, second))
+}
+
 /// Newton's method with numerical derivatives, from the best of `starts`.
 pub fn maximize(function: impl Fn(&[f64]) -> f64, starts: Vec<Vec<f64>>) -> Vec<f64> {
-    const STEP: f64 = 1e-4;
     let mut at =
         starts.into_iter().map(|start| (function(&start), start)).max_by(|a, b| a.0.total_cmp(&b.0)).unwrap().1;
     let size = at.len();
     for _ in 0..if size == 0 { 0 } else { 200 } {
-        let moved = |i: usize, by_i: f64, j: usize, by_j: f64| {
-            function(
-                &(0..size)
-                    .map(|k| at[k] + STEP * (by_i * f64::from(k == i) + by_j * f64::from(k == j)))
-                    .collect::<Vec<_>>(),
-            )
-        };
-        let slope = Mat::from_fn(size, 1, |i, _| (moved(i, 0.1, i, 0.0) - moved(i, -0.1, i, 0.0)) / (0.2 * STEP));
-        let second = |i, j| {
-            (moved(i, 1.0, j, -1.0) + moved(i, -1.0, j, 1.0) - moved(i, 1.0, j, 1.0) - moved(i, -1.0, j, -1.0))
-                / (4.0 * STEP * STEP)
-        };
-        let curvature = Mat::from_fn(size, size, second);
+        let (slope, curvature) = derivatives(&function, &at);
         let least = curvature.self_adjoint_eigenvalues(faer::Side::Lower).unwrap()[0];
         let step = inverse(&(curvature + (-2.0 * least).max(0.0) * identity(size))) * slope;
         let shrink = (0.05 / step.norm_max()).min(1.0);
@@ -78,6 +84,51 @@ pub fn maximize(function: impl Fn(&[f64]) -> f64, starts: Vec<Vec<f64>>) -> Vec<
         }
     }
     at
+}
+
+/// The log density of y ~ N(mean, variance).
+pub fn gaussian(y: &Mat<f64>, (mean, variance): (Mat<f64>, Mat<f64>)) -> f64 {
+    let (gap, factor) = (y - mean, variance.llt(faer::Side::Lower).unwrap());
+    let half: f64 = factor.L().diagonal().column_vector().iter().map(|pivot| pivot.ln()).sum();
+    -0.5 * (y.nrows() as f64 * std::f64::consts::TAU.ln() + (gap.transpose() * factor.solve(&gap))[(0, 0)]) - half
+}
+
+/// Checks that a function has its peak at a point, with this value. Returns the inverse of its curvature there.
+#[track_caller]
+pub fn assert_peak(function: impl Fn(&[f64]) -> f64, at: &[f64], value: Option<f64>) -> Mat<f64> {
+    let (slope, curvature) = derivatives(&function, at);
+    let covariance = curvature.llt(faer::Side::Lower).expect("not a peak").inverse();
+    let distance = (slope.transpose() * &covariance * &slope)[(0, 0)].sqrt();
+    assert!(distance < 1e-4, "{at:?} is {distance} standard errors from the peak");
+    assert!((function(at) - value.unwrap()).abs() < 1e-7, "the peak is {}, not {value:?}", function(at));
+    covariance
+}
+
+/// Blocks of one shape along a diagonal.
+pub fn blocks(parts: &[Mat<f64>]) -> Mat<f64> {
+    let (rows, columns) = parts[0].shape();
+    let entry =
+        |row: usize, at: usize| f64::from(row / rows == at / columns) * parts[row / rows][(row % rows, at % columns)];
+    Mat::from_fn(rows * parts.len(), columns * parts.len(), entry)
+}
+
+/// The inverse of F'F.
+pub fn unfiltered(filter: &Mat<f64>) -> Mat<f64> {
+    inverse(&(filter.transpose() * filter))
+}
+
+/// The direct, indirect and total impact in a matrix of partial derivatives.
+pub fn impact_parts(partials: &Mat<f64>) -> [f64; 3] {
+    let [direct, total] = [trace(partials), partials.sum()].map(|sum| sum / partials.nrows() as f64);
+    [direct, total - direct, total]
+}
+
+/// The standard error of a function of the parameters, by the delta method.
+pub fn delta(function: impl Fn(&[f64]) -> f64, at: &[f64], covariance: &Mat<f64>) -> f64 {
+    let moved =
+        |which: usize, by: f64| function(&Vec::from_iter((0..at.len()).map(|k| at[k] + by * f64::from(k == which))));
+    let gradient = Mat::from_fn(at.len(), 1, |which, _| (moved(which, 1e-6) - moved(which, -1e-6)) / 2e-6);
+    (gradient.transpose() * covariance * &gradient)[(0, 0)].sqrt()
 }
 
 /// The inverse of Fisher's information for y ~ N(mean, variance), with both given as a function of the parameters.

@@ -9,11 +9,15 @@ mod dynamic_models;
 mod embedding;
 mod exploration;
 mod file_formats;
+mod first_period;
 mod formulas;
+mod further_models;
+mod heterogeneity;
 mod instruments;
 mod maps;
 mod panel_gmm;
 mod plots;
+mod posterior;
 mod properties;
 mod random_effects;
 mod reading;
@@ -23,6 +27,7 @@ mod sandwiches;
 mod simulation;
 mod specification;
 mod static_models;
+mod systems;
 mod vector_autoregression;
 
 use geolag::{Estimation, Fit, Model, Setup, Spec, Table, Task};
@@ -92,6 +97,26 @@ fn number(value: &Value) -> f64 {
 #[track_caller]
 fn named<'a>(list: &'a Value, name: &str) -> &'a Value {
     list.as_array().unwrap().iter().find(|row| row["name"] == name).unwrap_or_else(|| panic!("no {name} in {list}"))
+}
+
+/// The coefficients and then the variances, with their standard errors.
+fn parameters(fit: &Fit) -> (Vec<f64>, Vec<f64>) {
+    let variances = fit.variances.iter().map(|row| (row.estimate, row.std_error));
+    fit.coefficients.iter().map(|row| (row.estimate, row.std_error)).chain(variances).unzip()
+}
+
+/// Standard errors within so much, relatively, of those in a covariance.
+#[track_caller]
+fn assert_std_errors(got: &[f64], covariance: &faer::Mat<f64>, tolerance: f64) {
+    for (at, got) in got.iter().enumerate() {
+        assert_close(got / covariance[(at, at)].sqrt(), 1.0, tolerance, ("standard error", at));
+    }
+}
+
+/// An impact's estimates, and its standard errors.
+fn impact_parts(row: &geolag::Impact) -> [[f64; 3]; 2] {
+    let parts = [row.direct, row.indirect, row.total];
+    [parts.map(|part| part.estimate.unwrap()), parts.map(|part| part.std_error.unwrap())]
 }
 
 fn test<'a>(fit: &'a Fit, name: &str) -> &'a geolag::Test {

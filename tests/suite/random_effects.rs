@@ -136,3 +136,47 @@ fn hausman_holds_its_size_and_has_power() {
     assert!(rejected(Process { confounding: 0.6, ..lag }, Model::Sdm, 100) > 0.97);
     assert!(rejected(Process { confounding: 0.6, ..error }, Model::Sem, 50) > 0.97);
 }
+
+#[test]
+fn effects_with_their_own_parameter_maximize_the_dense_likelihood() {
+    use crate::dense::{self, beside, column, filter, identity, inverse, ones, unfiltered};
+    let map = Links::nearest(5, 3, 1).with_islands(1);
+    let (w, effects) =
+        (map.row_normalized().dense(), map.row_normalized().solve(0.6, &crate::maps::Noise::new(4).normal(26)));
+    let mut panel = Process { rho: 0.2, lambda: -0.3, ..Process::default() }.draw(&map, 3, 1);
+    panel.y.iter_mut().zip(effects.iter().cycle()).for_each(|(y, effect)| *y += 2.0 * effect);
+    let x = beside(&[ones(78), column(&panel.x[0]), column(&panel.x[1])]);
+    for model in [Model::Ols, Model::Sar, Model::Sem, Model::Sac] {
+        let mut spec = panel.spec(model);
+        (spec.random, spec.tests) = (Some(Random::Spatial), true);
+        let found = crate::fit(&panel, &map, &spec);
+        let get = |at: &[f64], name: &str| {
+            found.coefficients.iter().position(|row| row.name == name).map_or(0.0, |place| at[place])
+        };
+        let moments = |at: &[f64]| {
+            let [errors, effects] = ["lambda", "lambda_unit"].map(|name| unfiltered(&filter(&w, get(at, name))));
+            let variance = at[at.len() - 2] * identity(3).kron(errors)
+                + at[at.len() - 1] * faer::Mat::full(3, 3, 1.0).kron(effects);
+            let solve = identity(3).kron(inverse(&filter(&w, get(at, "rho"))));
+            (&solve * (&x * column(&at[..3])), &solve * variance * solve.transpose())
+        };
+        let (at, std_errors) = crate::parameters(&found);
+        dense::assert_peak(|at| dense::gaussian(&column(&panel.y), moments(at)), &at, found.log_likelihood);
+        let covariance = dense::covariance(moments, &at);
+        crate::assert_std_errors(&std_errors, &covariance, 1e-5);
+        let simpler = [(Random::Unit, 0.0), (Random::Kkp, 1.0)];
+        for (random, share) in simpler.into_iter().take(1 + usize::from(found.coefficient("lambda").is_some())) {
+            let gap = |at: &[f64]| get(at, "lambda_unit") - share * get(at, "lambda");
+            spec.random = Some(random);
+            let ratio = 2.0 * (found.log_likelihood.unwrap() - crate::fit(&panel, &map, &spec).log_likelihood.unwrap());
+            for (kind, want) in [("lr", ratio), ("wald", (gap(&at) / dense::delta(gap, &at, &covariance)).powi(2))] {
+                assert_close(
+                    crate::test(&found, &format!("{kind}_spatial_vs_{random}")).statistic,
+                    want,
+                    1e-4 * want,
+                    (model, kind),
+                );
+            }
+        }
+    }
+}

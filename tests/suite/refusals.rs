@@ -20,7 +20,7 @@ fn options_that_contradict_each_other_are_wrong_usage() {
     let (map, panel) = example();
     let all: [(Change, &str); 17] = [
         (|spec| (spec.time, spec.dynamic) = (None, Some(Dynamic::Time)), "--time"),
-        (|spec| (spec.model, spec.dynamic) = (Model::Sem, Some(Dynamic::Time)), "sar and sdm"),
+        (|spec| (spec.model, spec.dynamic) = (Model::Sac, Some(Dynamic::Time)), "sar and sdm"),
         (|spec| (spec.random, spec.fixed) = (Some(Random::Unit), Some(Fixed::Unit)), "--random"),
         (|spec| (spec.random, spec.approach) = (Some(Random::Unit), Some(Approach::Transform)), "direct"),
         (

@@ -9,7 +9,7 @@ use faer::{Col, ColRef, Mat, MatRef, Side};
 use rayon::prelude::*;
 
 use super::WEAK;
-use crate::dense::{invert_upper, stacked, triangular};
+use crate::dense::{invert_upper, span, stacked, triangular};
 use crate::error::{Error, Result, counted, fail, listing};
 use crate::inference::statistics::Tests;
 use crate::progress::Reporter;
@@ -91,22 +91,6 @@ fn fold(
     Ok(totals.into_iter().flatten().reduce(merge).unwrap_or_else(Mat::new))
 }
 
-/// An orthonormal basis of these columns, and those of them that added to it.
-fn span(matrix: MatRef<'_, f64>, columns: impl Iterator<Item = usize>) -> (Mat<f64>, Vec<usize>) {
-    let (mut basis, mut kept) = (Mat::<f64>::zeros(matrix.nrows(), matrix.ncols()), Vec::new());
-    for at in columns {
-        let known = basis.get(.., ..kept.len());
-        // The second pass removes what rounding left.
-        let rest = (0..2).fold(matrix.col(at).to_owned(), |rest, _| &rest - known * (known.transpose() * &rest));
-        let length = rest.norm_l2();
-        if length > COLLINEAR * matrix.col(at).norm_l2() && length > 1e-100 {
-            basis.col_mut(kept.len()).copy_from(rest / length);
-            kept.push(at);
-        }
-    }
-    (basis.get(.., ..kept.len()).to_owned(), kept)
-}
-
 /// F with F'F the inverse of a covariance, or its pseudo-inverse.
 fn inverse_root(covariance: MatRef<'_, f64>) -> Result<Mat<f64>> {
     let failed =
@@ -173,7 +157,7 @@ impl<'a> Linear<'a> {
             |first: Mat<f64>, second: Mat<f64>| triangular(stacked(&[first.as_ref(), second.as_ref()]).as_ref());
         let upper = fold(equation, progress, &|block| triangular(block.all.as_ref()), &merge)?;
         let count = equation.shape().instruments;
-        let (basis, kept) = span(upper.as_ref(), 0..count);
+        let (basis, kept) = span(upper.as_ref(), 0..count, COLLINEAR);
         let within = basis.transpose() * &upper;
         let inverse = invert_upper(Mat::from_fn(kept.len(), kept.len(), |row, at| within[(row, kept[at])]).as_ref());
         let mut whiten = Mat::zeros(count, kept.len());
@@ -269,7 +253,7 @@ impl<'a> Linear<'a> {
         (spread, whole): (&Mat<f64>, &Step),
         tests: &mut Tests,
     ) -> Result<()> {
-        let others = span(self.upper.as_ref(), (0..doubted.len()).filter(|&at| !doubted[at])).0;
+        let others = span(self.upper.as_ref(), (0..doubted.len()).filter(|&at| !doubted[at]), COLLINEAR).0;
         let (within, df) = (others.transpose() * &self.basis, self.count().saturating_sub(others.ncols()));
         if df == 0 || whole.rank < self.count() {
             return Ok(());

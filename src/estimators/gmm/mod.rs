@@ -30,10 +30,10 @@ fn describe(problem: &Problem<'_>, regressors: &[Regressor]) -> (Vec<String>, Ve
     let doubted: Vec<_> = terms.filter(|(_, kind)| **kind != Kind::Exogenous).flat_map(|(term, _)| term).collect();
     let is_doubted = |regressor: &Regressor| doubted.iter().any(|variable| variable.name == regressor.name);
     let of_regressor = |regressor: &Regressor| match regressor.role {
-        Role::Intercept => false,
+        Role::Intercept | Role::Other => false,
         Role::Own => is_doubted(regressor),
         Role::Durbin(at) => is_doubted(&regressors[at]),
-        Role::Tau | Role::Eta => true,
+        Role::Tau | Role::Eta | Role::Rho => true,
     };
     let rho = problem.checked.spec.model.has_rho().then(|| ("rho".into(), true));
     regressors.iter().map(|regressor| (regressor.name.clone(), of_regressor(regressor))).chain(rho).unzip()

@@ -111,20 +111,33 @@ pub(crate) fn check(spec: &Spec, fixed: Fixed) -> Result<()> {
     let (estimator, model, differences) = (spec.estimator, spec.model, spec.estimator.differences());
     let (in_levels, dynamic_gmm) = (matches!(estimator, Estimator::Iv | Estimator::Gm), "diff-gmm or sys-gmm");
     let options = [
-        ("--endogenous", !spec.endogenous.is_empty(), estimator != Estimator::Ml, "iv, gm, diff-gmm or sys-gmm"),
-        ("--instruments", !spec.instruments.is_empty(), estimator != Estimator::Ml, "iv, gm, diff-gmm or sys-gmm"),
+        ("--endogenous", !spec.endogenous.is_empty(), !estimator.has_likelihood(), "iv, gm, diff-gmm or sys-gmm"),
+        ("--instruments", !spec.instruments.is_empty(), !estimator.has_likelihood(), "iv, gm, diff-gmm or sys-gmm"),
         ("--w-lags", spec.w_lags.is_some(), in_levels, "iv or gm"),
         ("--predetermined", !spec.predetermined.is_empty(), differences, dynamic_gmm),
         ("--gmm-lags", spec.gmm_lags.is_some(), differences, dynamic_gmm),
         ("--collapse", spec.collapse, differences, dynamic_gmm),
         ("--steps", spec.steps.is_some(), differences, dynamic_gmm),
-        ("--dynamic", spec.dynamic.is_some(), !in_levels, "ml, diff-gmm or sys-gmm"),
+        ("--dynamic", spec.dynamic.is_some(), estimator == Estimator::Ml || differences, "ml, diff-gmm or sys-gmm"),
         ("--approach", spec.approach.is_some(), estimator == Estimator::Ml, "ml"),
         ("--se qml", spec.se == Some(StdErrors::Qml), estimator == Estimator::Ml, "ml"),
-        ("--se robust", spec.se == Some(StdErrors::Robust), estimator != Estimator::Gm, "ml, iv, diff-gmm or sys-gmm"),
+        (
+            "--se robust",
+            spec.se == Some(StdErrors::Robust),
+            !matches!(estimator, Estimator::Gm | Estimator::Bayes),
+            "ml, iv, diff-gmm or sys-gmm",
+        ),
         ("--random unit", spec.random == Some(Random::Unit), estimator == Estimator::Ml, "ml"),
+        ("--random spatial", spec.random == Some(Random::Spatial), estimator == Estimator::Ml, "ml"),
+        ("--restrict", spec.restrict.is_some(), estimator == Estimator::Ml, "ml"),
+        ("--chains", spec.chains.is_some(), estimator == Estimator::Bayes, "bayes"),
         ("--random kkp", spec.random.is_some(), matches!(estimator, Estimator::Ml | Estimator::Gm), "ml or gm"),
-        ("a model with lambda", model.has_lambda(), matches!(estimator, Estimator::Ml | Estimator::Gm), "ml or gm"),
+        (
+            "a model with lambda",
+            model.has_lambda(),
+            estimator.has_likelihood() || estimator == Estimator::Gm,
+            "ml or gm, or bayes",
+        ),
     ];
     if let Some((option, _, _, takers)) = options.iter().find(|(_, given, taken, _)| *given && !taken) {
         fail!(Usage, "{option} is for --estimator {takers}, not {estimator}");

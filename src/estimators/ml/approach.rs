@@ -5,6 +5,9 @@ use crate::error::{Result, fail};
 use crate::spec::{Approach, Fixed};
 use crate::weights::{Map, graph};
 
+pub(super) const UNEQUAL_SUMS: &str =
+    "the rows of W have unequal sums, so time effects cannot be transformed away; the approach is corrected";
+
 /// Whether Lee and Yu's transformation exists: under time effects, the constant must be an eigenvector of each W.
 pub(super) fn can_transform(layout: &Layout<'_>) -> bool {
     !layout.fixed.time()
@@ -52,7 +55,7 @@ pub(super) fn choose(asked: Option<Approach>, layout: &mut Layout<'_>, notes: &m
         }
         (None, _) => {
             let approach = by_likelihood(layout);
-            notes.extend((approach == Approach::Corrected).then(|| "the rows of W have unequal sums, so time effects cannot be transformed away; the approach is corrected".into()));
+            notes.extend((approach == Approach::Corrected).then(|| UNEQUAL_SUMS.into()));
             Ok(approach)
         }
     }

@@ -11,7 +11,7 @@ use super::likelihood::{Likelihood, Point};
 use crate::dense::{invert_upper, solve_upper};
 use crate::design::{Design, Role};
 use crate::error::Result;
-use crate::estimators::climb::{Local, ascend};
+use crate::estimators::climb::{FLAT, Local, ascend};
 use crate::spectrum::{Budget, Function, Rule, Traces};
 
 /// A root this large is no estimate: beyond its first peak the recentred likelihood rises for ever.
@@ -152,12 +152,13 @@ pub(super) fn solve(likelihood: &Likelihood<'_>, traces: &Traces<'_>, start: &Po
             (low..=high).contains(&values[values.len() - 1])
                 && values.iter().zip(&scales).all(|(value, scale)| *value < LARGEST_ROOT * scale)
         };
-        let peak = ascend(
+        let (values, reached) = ascend(
             |values| Ok(inside(values).then(|| scores.local(&rule, values)).filter(|local| local.value.is_finite())),
             from.to_vec(),
             &scales,
+            FLAT,
         )?;
-        Ok(peak.map(|values| (values, rule)))
+        Ok(reached.then_some((values, rule)))
     };
     let from = [&start.beta[first..], &[start.spatial[0]]].concat();
     let Some((values, rule)) = climb(&climb(&from, true)?.map_or(from.clone(), |(values, _)| values), false)? else {
@@ -193,5 +194,10 @@ pub(super) fn solve(likelihood: &Likelihood<'_>, traces: &Traces<'_>, start: &Po
     let weights = Mat::from_fn(k + 1, size, |row, at| bread[(row, first + at)] / covariance[(row, row)].sqrt());
     let budget =
         traces.budget(&each.iter().map(|function| function as Function<'_>).collect::<Vec<_>>(), weights.as_ref());
-    Ok(Some(Recentred { point: Point { spatial: [roots[2], 0.0], mix: 0.0, beta, sigma2 }, bread, covariance, budget }))
+    Ok(Some(Recentred {
+        point: Point { spatial: [roots[2], 0.0], mix: 0.0, lambda_unit: 0.0, beta, sigma2 },
+        bread,
+        covariance,
+        budget,
+    }))
 }

@@ -53,7 +53,7 @@ impl Information {
 
         // The information is U'U. The rows of beta come from the QR factor; the rest is what they leave.
         let mut upper = Mat::zeros(k + rest.nrows(), k + rest.nrows());
-        let factor = likelihood.exact_slice(lambda, point.mix)?.upper;
+        let factor = likelihood.exact_slice(lambda, point.mix, point.lambda_unit)?.upper;
         upper.get_mut(..k, ..k).copy_from(factor.get(..k, ..k) / sigma);
         if sides[0].is_some() {
             // G (X beta + effects) = W y - G u. W y is in the factor, so only G u is new, and it has no large mean.
@@ -86,7 +86,8 @@ fn trace_block(likelihood: &Likelihood<'_>, sides: Sides<'_>, point: &Point, all
     let likelihood =
         Likelihood { periods: likelihood.periods - f64::from(likelihood.unfiltered.is_some()), ..*likelihood };
     let (spatial, jacobians) = (pairs.len(), likelihood.jacobians(sides, point.spatial)?);
-    let last = spatial + usize::from(design.between.is_some());
+    let own = likelihood.unfiltered.is_some_and(|unfiltered| unfiltered.own.is_some());
+    let last = spatial + usize::from(own) + usize::from(design.between.is_some());
     let (mut block, mut noise) = (Mat::zeros(last + 1, last + 1), 0.0);
     if spatial > 0 {
         let (mut cross, relative) = cross_traces(&pairs, allowed)?;
@@ -99,8 +100,8 @@ fn trace_block(likelihood: &Likelihood<'_>, sides: Sides<'_>, point: &Point, all
     let mut set = |a: usize, b: usize, value: f64| (block[(a, b)], block[(b, a)]) = (value, value);
     active.iter().enumerate().for_each(|(at, &side)| set(at, last, jacobians[side].trace));
     set(last, last, 0.5 * likelihood.observations());
-    if let (Some(unfiltered), Some(traces)) = (likelihood.unfiltered, sides[1]) {
-        block += unfiltered.information(sides, point, traces.spectrum.seed)?;
+    if let Some(unfiltered) = likelihood.unfiltered {
+        block += unfiltered.information(sides, point)?;
     } else if last > spatial {
         // The unit means are one more period, whose variance is sigma2 (1 + gamma).
         let (share, units) = (point.mix.cosh().powi(-2), design.units as f64);

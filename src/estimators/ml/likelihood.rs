@@ -22,7 +22,7 @@ pub(super) struct Likelihood<'a> {
     /// Eigenvalues that the transformation has removed from each W, with as many units.
     pub removed: usize,
     /// For random effects that do not pass through the error filter.
-    pub unfiltered: Option<&'a Unfiltered>,
+    pub unfiltered: Option<&'a Unfiltered<'a>>,
 }
 
 /// Values of all parameters. Those that a model lacks are 0.
@@ -30,6 +30,7 @@ pub(super) struct Likelihood<'a> {
 pub(super) struct Point {
     pub spatial: [f64; 2],
     pub mix: f64,
+    pub lambda_unit: f64,
     /// With tau and eta.
     pub beta: Vec<f64>,
     pub sigma2: f64,
@@ -60,7 +61,7 @@ pub(super) struct Slice<'a> {
     /// Under random effects, the factors within and between units.
     parts: Option<[Mat<f64>; 2]>,
     /// What the variance of the effects adds to the Jacobian.
-    penalty: f64,
+    pub penalty: f64,
 }
 
 impl<'a> Likelihood<'a> {
@@ -126,18 +127,20 @@ impl<'a> Likelihood<'a> {
         Slice { likelihood: *self, lambda, mix, upper, parts, penalty: 0.0 }.remixed(mix)
     }
 
-    pub fn exact_slice(&self, lambda: f64, mix: f64) -> Result<Slice<'a>> {
+    pub fn exact_slice(&self, lambda: f64, mix: f64, lambda_unit: f64) -> Result<Slice<'a>> {
         let (Some(unfiltered), Some(between)) = (self.unfiltered, &self.design.between) else {
             return Ok(self.slice(lambda, mix));
         };
-        let (weighted, logdet) = unfiltered.weigh_columns(between, lambda, mix)?;
+        let (weighted, logdet) = unfiltered.at(lambda, mix.sinh().powi(2), lambda_unit)?.weigh(&between.columns)?;
         let upper = triangular(stacked(&[self.design.factor.at(lambda).as_ref(), weighted.as_ref()]).as_ref());
         Ok(Slice { likelihood: *self, lambda, mix, upper, parts: None, penalty: -0.5 * logdet })
     }
 
     pub fn value(&self, sides: Sides<'_>, point: &Point) -> Result<f64> {
         let [lag, error] = self.jacobians(sides, point.spatial)?;
-        Ok(self.exact_slice(point.spatial[1], point.mix)?.fit(point.spatial[0]) + lag.logdet + error.logdet)
+        Ok(self.exact_slice(point.spatial[1], point.mix, point.lambda_unit)?.fit(point.spatial[0])
+            + lag.logdet
+            + error.logdet)
     }
 
     /// sigma2 times the inverse variance of the filtered residuals, applied to a variable. Without random effects it
@@ -146,7 +149,7 @@ impl<'a> Likelihood<'a> {
         if self.design.between.is_some() {
             let means = unit_means(&values, self.design.units);
             let mut change = match self.unfiltered {
-                Some(unfiltered) => unfiltered.at(point.spatial[1], point.mix)?.solve(means.clone()),
+                Some(unfiltered) => unfiltered.at_point(point)?.solve(means.clone()),
                 None => means.iter().map(|mean| mean / point.mix.cosh().powi(2)).collect(),
             };
             add_scaled(&mut change, -1.0, &means);
@@ -212,6 +215,7 @@ impl Slice<'_> {
         Point {
             spatial: [rho, self.lambda],
             mix: self.mix,
+            lambda_unit: 0.0,
             beta,
             sigma2: self.squares(rho) / self.likelihood.observations(),
         }

@@ -2,14 +2,20 @@
 
 mod accuracy;
 mod approach;
+pub(super) mod bayes;
 mod correction;
 mod fixed_t;
 mod information;
 mod likelihood;
+pub(super) mod multilevel;
+mod profile;
 mod random;
+mod restricted;
 mod sandwich;
 mod search;
 mod specification;
+pub(super) mod system;
+pub(super) mod unconditional;
 
 use accuracy::Sensitivity;
 use faer::Mat;
@@ -19,11 +25,11 @@ use random::Unfiltered;
 
 use super::problem::{ACCURACY, Outcome, Problem};
 use crate::dense::add_scaled;
-use crate::design::{Design, unit_means};
+use crate::design::{Design, Layout, Regressor, Residuals, Role, unit_means};
 use crate::error::{Result, fail};
 use crate::fit::{Fit, Variance};
 use crate::inference::Estimates;
-use crate::spec::{Approach, Fixed, Random, StdErrors};
+use crate::spec::{Approach, Fixed, Logdet, Random, Restriction, StdErrors};
 use crate::spectrum::{Form, Method, NOISE, Traces, Trial, settle};
 use crate::weights::NEAR_END;
 
@@ -61,8 +67,9 @@ fn maximize<'a>(
             if traces.iter().all(Traces::is_exact) { None } else { Sensitivity::new(likelihood, sides, &peaks[0])? };
         let needs = traces.iter().map(|traces| accuracy::need(likelihood, sides, &peaks, sensitivity.as_ref(), traces));
         let (mut needs, [rho, lambda, mix]) = (needs.collect::<Result<Vec<_>>>()?, peaks[0].at);
+        let lambda_unit = peaks[0].lambda_unit;
         let (point, mut std_errors) = (
-            likelihood.exact_slice(lambda, mix)?.point(rho),
+            Point { lambda_unit, ..likelihood.exact_slice(lambda, mix, lambda_unit)?.point(rho) },
             sensitivity.map(|found| found.std_errors).unwrap_or_default(),
         );
         let recentred = if recentre && !needs[0].below && !needs[0].above {
@@ -77,15 +84,26 @@ fn maximize<'a>(
         Ok(Trial { needs, value: (point, peaks[0].value, recentred, std_errors) })
     })?;
     let (point, value, recentred, std_errors) = settled.value;
-    if !value.is_finite() {
+    if layout.random == Some(Random::Spatial) && (point.mix < 10.0 * EDGE || !value.is_finite()) {
+        fail!(
+            Estimation,
+            "the unit effects are too small in these data to determine lambda_unit; use --random unit or --fixed none"
+        );
+    } else if !value.is_finite() {
         fail!(Estimation, "the search found no maximum inside the range of lambda; use --random kkp or --fixed unit");
     }
     Ok(Maximum { point, value, recentred, traces: settled.traces, error: settled.error, std_errors })
 }
 
-/// The sparse factor that `--random unit` needs beside a lambda.
-fn unfiltered(design: &Design<'_>) -> Result<Option<Unfiltered>> {
-    design.layout.error_map.filter(|_| design.layout.random == Some(Random::Unit)).map(Unfiltered::new).transpose()
+/// The sparse factor that random effects need unless they share the filter of the errors.
+fn unfiltered<'a>(problem: &'a Problem<'_>, layout: &Layout<'_>) -> Result<Option<Unfiltered<'a>>> {
+    match (layout.random, problem.spectra.last()) {
+        (Some(Random::Unit), Some(spectrum)) if layout.error_map.is_some() => Unfiltered::new(spectrum, None).map(Some),
+        (Some(Random::Spatial), Some(spectrum)) => {
+            Unfiltered::new(spectrum, Some(spectrum.exact_traces(problem.checked.spec.logdet)?)).map(Some)
+        }
+        _ => Ok(None),
+    }
 }
 
 /// Estimates with their covariance, over beta, the spatial parameters, gamma under random effects, and ln sigma2.
@@ -174,8 +192,8 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let mut layout = problem.layout(spec.model);
     let mut approach = approach::choose(spec.approach, &mut layout, &mut notes)?;
     let design = problem.design(layout)?;
-    let unfiltered = unfiltered(&design)?;
-    let (likelihood, solution) = loop {
+    let unfiltered = unfiltered(problem, &design.layout)?;
+    let (likelihood, mut solution) = loop {
         let likelihood = Likelihood { unfiltered: unfiltered.as_ref(), ..Likelihood::new(&design, approach) };
         let cause = "the recentred scores of fixed-t have no root, as can happen when y is very persistent";
         match solve_accurately(problem, &likelihood, approach)? {
@@ -186,47 +204,62 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         notes.pop();
         warnings.push(format!("{cause}; the approach is {approach}, which keeps a bias if the periods are few"));
     };
-    let (point, sides) = (&solution.point, likelihood.sides(&solution.maximum.traces));
-    let estimates = Estimates::new(
-        &design.regressors,
-        &point.beta,
-        [0, 1].map(|side| sides[side].map(|_| point.spatial[side])),
-        &solution.covariance,
-    )?;
+    let own = unfiltered.as_ref().and_then(|unfiltered| unfiltered.own.as_ref());
+    let estimates_of = |solution: &Solution<'_>, has_rho: bool| {
+        let (point, [rho, lambda]) = (&solution.point, solution.point.spatial);
+        let spatial = [has_rho.then_some(rho), spec.model.has_lambda().then_some(lambda)];
+        let common = Estimates::new(&design.regressors, &point.beta, spatial, &solution.covariance)?;
+        let of_effects = own.map(|_| (Regressor::new("lambda_unit", Role::Other), point.lambda_unit));
+        Estimates::of(common.entries().chain(of_effects), solution.covariance.clone())
+    };
+    let mut estimates = estimates_of(&solution, spec.model.has_rho())?;
     let tests = if spec.tests {
         specification::tests(problem, &likelihood, approach, &solution, &estimates)?
     } else {
         Default::default()
     };
-    warnings.extend(cautions(problem, sides, point)?);
-    let (variances, Errors { mut residuals, unpredicted, .. }) =
-        (variances(&design, point, &solution.covariance), solution.errors);
-    if design.between.is_some() {
-        // The residuals lose the predicted effects, which are what that takes from their unit means, unfiltered.
-        let errors = likelihood.weigh(point, residuals.e.clone())?;
-        add_scaled(&mut residuals.e, -1.0, &errors);
-        let filtered = unit_means(&std::mem::replace(&mut residuals.e, errors), design.units);
-        residuals.effects.of_units =
-            sides[1].map_or(Ok(filtered.clone()), |traces| traces.solve(point.spatial[1], Form::Plain, filtered))?;
+    let parameters = spec.restrict.map(|_| estimates.values.len());
+    if let Some(restriction) = spec.restrict {
+        warnings.extend(restricted::impose(restriction, &likelihood, approach, &mut solution)?);
+        estimates = estimates_of(&solution, restriction != Restriction::NoRho)?;
     }
+    let (point, sides) = (&solution.point, likelihood.sides(&solution.maximum.traces));
+    warnings.extend(cautions(problem, sides, point)?);
+    warnings.extend(own.map(|traces| on_edge("lambda_unit", traces, point.lambda_unit)).transpose()?.flatten());
+    let residuals = without_random_effects(&likelihood, sides, point, solution.errors.residuals)?;
     let outcome = Outcome {
         approach,
-        estimates,
-        sigma2: point.sigma2,
-        variances,
+        variances: variances(&design, point, &solution.covariance),
         log_likelihood: Some(solution.maximum.value),
-        residuals,
-        unpredicted: Some(unpredicted),
-        instruments: None,
-        observations: None,
+        unpredicted: Some(solution.errors.unpredicted),
+        logdet: own.map(|traces| if traces.method() == Logdet::Eigen { "eigen" } else { "sparse" }),
+        parameters,
         error_in_se: solution.error_in_se,
         log_likelihood_error: accuracy::likelihood_error(&likelihood, sides, solution.maximum.point.spatial),
         tests,
         warnings,
         notes,
         traces: solution.maximum.traces,
+        ..Outcome::new(estimates, point.sigma2, residuals)
     };
     problem.finish(Some(&design), outcome)
+}
+
+/// The residuals lose any predicted effects, which are what weighing takes from their unit means, unfiltered.
+fn without_random_effects(
+    likelihood: &Likelihood<'_>,
+    sides: Sides<'_>,
+    point: &Point,
+    mut residuals: Residuals,
+) -> Result<Residuals> {
+    if likelihood.design.between.is_some() {
+        let errors = likelihood.weigh(point, residuals.e.clone())?;
+        add_scaled(&mut residuals.e, -1.0, &errors);
+        let filtered = unit_means(&std::mem::replace(&mut residuals.e, errors), likelihood.design.units);
+        residuals.effects.of_units =
+            sides[1].map_or(Ok(filtered.clone()), |traces| traces.solve(point.spatial[1], Form::Plain, filtered))?;
+    }
+    Ok(residuals)
 }
 
 /// The two variances of a random-effects model, by the delta method from gamma and ln sigma2.
@@ -245,14 +278,15 @@ fn variances(design: &Design<'_>, point: &Point, covariance: &Mat<f64>) -> Vec<V
     both.into_iter().filter(|_| design.between.is_some()).map(variance).collect()
 }
 
+fn on_edge(name: &str, traces: &Traces<'_>, value: f64) -> Result<Option<String>> {
+    let end = if value > -NEAR_END * traces.top() { traces.top() } else { traces.bottom()? };
+    Ok((value / end > 1.0 - EDGE).then(|| format!("{name} = {value:.6} is on the edge of its range, which ends at {end:.6}; its standard error, the tests and the impacts are not reliable")))
+}
+
 fn cautions(problem: &Problem<'_>, sides: Sides<'_>, point: &Point) -> Result<Vec<String>> {
     let (spec, (pairs, active), mut warnings) = (problem.checked.spec, pairs(sides, point.spatial), Vec::new());
     for (pair, side) in pairs.iter().zip(active) {
-        let (name, value) = (NAMES[side], pair.value);
-        let end = if value > -NEAR_END * pair.traces.top() { pair.traces.top() } else { pair.traces.bottom()? };
-        if value / end > 1.0 - EDGE {
-            warnings.push(format!("{name} = {value:.6} is on the edge of its range, which ends at {end:.6}; its standard error, the tests and the impacts are not reliable"));
-        }
+        warnings.extend(on_edge(NAMES[side], pair.traces, pair.value)?);
     }
     if spec.random.is_some() && point.mix < EDGE {
         warnings.push(

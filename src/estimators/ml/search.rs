@@ -2,24 +2,24 @@
 
 use std::f64::consts::PI;
 
-use faer::Mat;
 use rayon::prelude::*;
 
 use super::likelihood::{Likelihood, Sides, Slice};
+use super::profile::{Axis, MOST_MIX, Profile, Reduced};
 use super::random::Unfiltered;
 use crate::error::{Result, fail};
-use crate::estimators::climb::{Local, ascend, climb};
+use crate::estimators::climb::climb;
 use crate::spectrum::{Curve, Traces};
 
 const RHO_GRID: usize = 41;
 const LAMBDA_GRID: usize = 81;
 const MIX_GRID: [f64; 10] = [0.0, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.5, 8.0];
-const MOST_MIX: f64 = 25.0;
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Peak {
     /// rho, lambda and mix.
     pub at: [f64; 3],
+    pub lambda_unit: f64,
     pub value: f64,
     /// The slopes of the likelihood, which are not zero on a bound.
     pub scores: [f64; 3],
@@ -49,7 +49,12 @@ impl Surface<'_> {
         let (lag, error, [in_lambda, in_mix]) =
             (self.jacobian(0, rho)?, self.jacobian(1, slice.lambda)?, slice.other_slopes(rho));
         let scores = [slice.rho_slope(rho) - lag.trace, in_lambda - error.trace, slice.mix.tanh() * in_mix];
-        Ok(Peak { at: [rho, slice.lambda, slice.mix], value: slice.fit(rho) + lag.logdet + error.logdet, scores })
+        Ok(Peak {
+            at: [rho, slice.lambda, slice.mix],
+            lambda_unit: 0.0,
+            value: slice.fit(rho) + lag.logdet + error.logdet,
+            scores,
+        })
     }
 
     fn best_rho(&self, slice: &Slice<'_>, start: f64) -> Result<f64> {
@@ -74,43 +79,36 @@ impl Surface<'_> {
         ridge(self.climb(1, |lambda| Ok(ridge(lambda)?.scores[1]), lambda)?)
     }
 
-    /// Newton's method in lambda and mix, from the peak of the model in which the effects are filtered too.
-    fn unfiltered_peak(
-        &self,
-        unfiltered: &Unfiltered,
-        traces: &Traces<'_>,
-        [rho, lambda, mix]: [f64; 3],
-    ) -> Result<Peak> {
-        let ((low, high), top) = (traces.bounds()?, traces.top());
-        let ridge = |at: &[f64; 2]| {
-            let slice = self.likelihood.exact_slice(at[0], at[1].abs())?;
-            Ok(Peak { scores: [0.0; 3], ..self.at(&slice, self.best_rho(&slice, rho)?)? })
+    /// Newton's method in mix, lambda and lambda_unit, from the peak of the model in which the effects are filtered
+    /// like the errors.
+    fn unfiltered_peak(&self, unfiltered: &Unfiltered<'_>, [_, lambda, mix]: [f64; 3]) -> Result<Peak> {
+        let (errors, own) = (self.sides[1], unfiltered.own.as_ref());
+        let unpack = |at: &[f64]| [errors.map_or(0.0, |_| at[1]), at[0].abs(), own.map_or(0.0, |_| at[at.len() - 1])];
+        let reduce = |at: &[f64]| {
+            let [lambda, mix, lambda_unit] = unpack(at);
+            let slice = self.likelihood.exact_slice(lambda, mix, lambda_unit)?;
+            Ok(Reduced { jacobian: slice.penalty + self.jacobian(1, lambda)?.logdet, upper: slice.upper })
         };
-        let local = |at: &[f64]| {
-            let steps = [3e-4 * (top - at[0]), 3e-4];
-            if at[0] - steps[0] < low || at[0] + steps[0] > high || at[1].abs() > MOST_MIX {
-                return Ok(None);
-            }
-            let stencil = [[0.0, 0.0], [1.0, 0.0], [-1.0, 0.0], [0.0, 1.0], [0.0, -1.0], [1.0, 1.0]];
-            let v = unfiltered
-                .ordering
-                .map(&stencil, |by| Ok(ridge(&[0, 1].map(|axis| at[axis] + by[axis] * steps[axis]))?.value))?;
-            let slope = [0, 1].map(|axis| (v[1 + 2 * axis] - v[2 + 2 * axis]) / (2.0 * steps[axis])).to_vec();
-            let second = |a: usize, b: usize| {
-                if a == b { v[1 + 2 * a] - 2.0 * v[0] + v[2 + 2 * a] } else { v[5] - v[1] - v[3] + v[0] }
-            };
-            Ok(Some(Local {
-                value: v[0],
-                slope,
-                bend: Mat::from_fn(2, 2, |a, b| second(a, b) / (steps[a] * steps[b])),
-            }))
+        let spatial = errors.into_iter().chain(own).map(Axis::spatial);
+        let profile = Profile {
+            observations: self.likelihood.observations(),
+            axes: [Ok(Axis::SPREAD)].into_iter().chain(spatial).collect::<Result<_>>()?,
+            lag: self.sides[0].map(|traces| (traces, self.likelihood.periods)),
+            ordering: Some(&unfiltered.filters.ordering),
+            reduce: &reduce,
         };
-        match ascend(local, vec![lambda.clamp(0.99 * low, 0.99 * high), mix.max(0.1)], &[top, 2.0])? {
-            Some(at) => ridge(&[at[0], at[1]]),
-            // A climb that fails has run into the bound on its side.
-            None => ridge(&[if lambda < 0.0 { low } else { high }, mix])
-                .map(|peak| Peak { value: f64::NEG_INFINITY, ..peak }),
+        let mut starts = vec![[mix.max(0.1)].into_iter().chain(errors.map(|_| lambda)).collect::<Vec<f64>>()];
+        if let Some(top) = own.map(Traces::top) {
+            starts = [-0.5, 0.0, 0.5, 0.85].map(|share| [&starts[0][..], &[share * top]].concat()).into();
         }
+        let summit = profile.climb(profile.best_of(starts)?)?;
+        let [mut lambda, mix, lambda_unit] = unpack(&summit.at);
+        if let Some(traces) = errors.filter(|_| !summit.reached && own.is_none()) {
+            // A climb that fails has run into the bound on its side.
+            lambda = traces.bounds().map(|(low, high)| if lambda < 0.0 { low } else { high })?;
+        }
+        let (rho, value) = (summit.rho, if summit.reached { summit.value } else { f64::NEG_INFINITY });
+        Ok(Peak { at: [rho, lambda, mix], lambda_unit, value, scores: [0.0; 3] })
     }
 
     /// Where the profile over lambda has its peaks, bounds included.
@@ -138,8 +136,8 @@ impl Surface<'_> {
     fn peaks(&self, starts: impl IntoIterator<Item = [f64; 3]>) -> Result<Vec<Peak>> {
         let mut peaks: Vec<Peak> = Vec::new();
         for start in starts {
-            let peak = match (self.likelihood.unfiltered, self.sides[1]) {
-                (Some(unfiltered), Some(traces)) if !self.rough => self.unfiltered_peak(unfiltered, traces, start)?,
+            let peak = match self.likelihood.unfiltered {
+                Some(unfiltered) if !self.rough => self.unfiltered_peak(unfiltered, start)?,
                 _ => self.peak(start)?,
             };
             let close = |other: &Peak, side: usize| {

@@ -4,7 +4,7 @@ use faer::Mat;
 
 use super::information::Information;
 use super::likelihood::{Likelihood, Point};
-use super::{FIRST_TARGET, Maximum, Solution, approach, maximize};
+use super::{FIRST_TARGET, Maximum, Solution, approach, maximize, unfiltered};
 use crate::design::{Design, Layout};
 use crate::error::{Error, Result};
 use crate::estimators::problem::Problem;
@@ -12,7 +12,7 @@ use crate::inference::dependence::residual_dependence;
 use crate::inference::statistics::Tests;
 use crate::inference::{Estimates, dynamics};
 use crate::spec::{Approach, Fixed, Model, Random, StdErrors};
-use crate::spectrum::NOISE;
+use crate::spectrum::{NOISE, Traces};
 
 pub(super) fn tests(
     problem: &Problem<'_>,
@@ -27,6 +27,7 @@ pub(super) fn tests(
     if let Some(spectrum) = design.layout.lag_map.filter(|_| spec.dynamic.is_some()) {
         // The tests that rest on the likelihood share its bias in a short panel.
         dynamics::cointegration(estimates, spectrum.map.radius, &mut tests);
+        dynamics::restrictions(estimates, &mut tests);
         if model == Model::Sdm {
             wald(Model::Sar, estimates, &mut tests);
         }
@@ -48,19 +49,40 @@ pub(super) fn tests(
             residual_dependence(plain.as_ref().unwrap_or(design), spectrum, approach == Approach::Direct, &mut tests)?;
         }
     }
+    if spec.random == Some(Random::Spatial) {
+        let own = estimates.values.len() - 1;
+        let simpler = [(Random::Unit, None), (Random::Kkp, Some(own - 1))];
+        for (random, equal_to) in simpler.into_iter().take(1 + usize::from(model.has_lambda())) {
+            tests.equal(
+                &format!("wald_spatial_vs_{random}"),
+                &[(own, equal_to)],
+                &estimates.values,
+                &estimates.covariance,
+            );
+            let (name, layout) =
+                (format!("lr_spatial_vs_{random}"), Layout { random: Some(random), ..design.layout.clone() });
+            if let Some(statistic) =
+                unless_failed(&name, likelihood_ratio(problem, layout, approach, maximum), &mut tests)?
+            {
+                tests.chi_squared(&name, statistic.max(0.0), 1);
+            }
+        }
+    }
     if model == Model::Sdm {
         for simpler in [Model::Sar, Model::Sem] {
-            if simpler == Model::Sem && (problem.checked.durbin.contains(&false) || spec.random == Some(Random::Unit)) {
+            if simpler == Model::Sem
+                && (problem.checked.durbin.contains(&false) || spec.random.is_some_and(|random| random != Random::Kkp))
+            {
                 tests.skip(
                     "each test against sem",
-                    "with --random unit, or with --durbin leaving terms out, the model does not contain it",
+                    "with --random unit or spatial, or with --durbin leaving terms out, the model does not contain it",
                 );
                 continue;
             }
             let df = wald(simpler, estimates, &mut tests);
             let name = format!("lr_sdm_vs_{simpler}");
             if let Some(statistic) =
-                unless_failed(&name, likelihood_ratio(problem, simpler, approach, maximum), &mut tests)?
+                unless_failed(&name, likelihood_ratio(problem, problem.layout(simpler), approach, maximum), &mut tests)?
             {
                 match statistic < -1e-6 {
                     true => tests.skip(
@@ -90,7 +112,7 @@ pub(super) fn tests(
 }
 
 /// A refit that fails costs its test, not the fit.
-fn unless_failed<T>(name: &str, outcome: Result<T>, tests: &mut Tests) -> Result<Option<T>> {
+pub(super) fn unless_failed<T>(name: &str, outcome: Result<T>, tests: &mut Tests) -> Result<Option<T>> {
     match outcome {
         Err(Error::Estimation(cause) | Error::Input(cause)) => {
             tests.skip(name, cause);
@@ -117,13 +139,21 @@ fn wald(simpler: Model, estimates: &Estimates, tests: &mut Tests) -> usize {
     lagged.len()
 }
 
-fn likelihood_ratio(problem: &Problem<'_>, simpler: Model, approach: Approach, maximum: &Maximum<'_>) -> Result<f64> {
-    let design = problem.design(problem.layout(simpler))?;
-    let likelihood = Likelihood::new(&design, approach);
+fn likelihood_ratio(
+    problem: &Problem<'_>,
+    simpler: Layout<'_>,
+    approach: Approach,
+    maximum: &Maximum<'_>,
+) -> Result<f64> {
+    let (unfiltered, design) = (unfiltered(problem, &simpler)?, problem.design(simpler)?);
+    let likelihood = Likelihood { unfiltered: unfiltered.as_ref(), ..Likelihood::new(&design, approach) };
     let restricted = maximize(problem, &likelihood, FIRST_TARGET, false)?;
     let mut value = restricted.value;
     // Where the two are close, they must share their traces, so that the error of an approximation cancels.
-    if maximum.value - value < 100.0 && maximum.traces[0].admits(restricted.point.spatial.iter().sum())? {
+    if maximum.value - value < 100.0
+        && !maximum.traces.iter().chain(&restricted.traces).all(Traces::is_exact)
+        && maximum.traces[0].admits(restricted.point.spatial.iter().sum())?
+    {
         value = likelihood.value(likelihood.sides(&maximum.traces), &restricted.point)?;
     }
     Ok(2.0 * (maximum.value - value))

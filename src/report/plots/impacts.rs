@@ -66,9 +66,13 @@ impl Fit {
         if let Some(geometry) = geometry {
             let (all, first) = (&self.observations, self.observations.rows.len() - self.n_units);
             let cells = all.rows[first..].iter().zip(&all.residuals[first..]).filter(|cell| !cell.1.is_nan());
-            let values: Vec<(u32, f64)> = cells.map(|(&row, residual)| (row, residual / self.sigma2.sqrt())).collect();
-            let title = if first > 0 { "Residuals of the last period" } else { "Residuals" };
-            end = standard_map(&mut canvas, end + 20.0, title, geometry, &values);
+            // Of several formulas, the map has the first.
+            let several = all.residuals.len() > all.rows.len();
+            let sigma = self.variances.first().filter(|_| several).map_or(self.sigma2, |own| own.estimate).sqrt();
+            let values: Vec<(u32, f64)> = cells.map(|(&row, residual)| (row, residual / sigma)).collect();
+            let whose = if several { format!(" of {}", self.equations[0].name) } else { String::new() };
+            let title = format!("Residuals{whose}{}", if first > 0 { " of the last period" } else { "" });
+            end = standard_map(&mut canvas, end + 20.0, &title, geometry, &values);
         }
         let part =
             if shown < panels.len() { format!(": the first {shown} of {}", panels.len()) } else { String::new() };

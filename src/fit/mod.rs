@@ -1,9 +1,12 @@
 //! The result of an estimation. Its serialized form is the JSON that `--format json` prints.
 
+mod further;
+
+pub use further::{Equation, ErrorCorrection, Evidence, Group, Levels, Marginal, Posterior};
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
-use crate::spec::{Approach, Dynamic, Estimator, Fixed, Model, Random, StdErrors, choice};
+use crate::spec::{Approach, Dynamic, Estimator, Fixed, Heterogeneity, Model, Random, Restriction, StdErrors, choice};
 
 /// The version of the JSON. Fields may be added without changing it.
 pub(crate) const SCHEMA: u32 = 1;
@@ -30,6 +33,12 @@ pub struct Fit {
     /// The lags of y.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub dynamic: Option<Dynamic>,
+    /// The restriction that was imposed on those lags.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restrict: Option<Restriction>,
+    /// How the coefficients differ between units.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub heterogeneity: Option<Heterogeneity>,
     /// How the fixed effects were treated.
     pub approach: Approach,
     /// The kind of standard errors.
@@ -48,12 +57,12 @@ pub struct Fit {
     pub n_obs: usize,
     /// Slopes, then spatial parameters.
     pub coefficients: Vec<Coefficient>,
-    /// The variance of the errors e.
+    /// The variance of the errors e; its mean where equations, units or groups have their own.
     pub sigma2: f64,
     /// The variance of the random effects; under `kkp`, before the spatial filter.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sigma2_unit: Option<f64>,
-    /// Both variances of a random-effects model, with standard errors.
+    /// The variances and covariances of a model that has several, with standard errors.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub variances: Vec<Variance>,
     /// Whether a dynamic model settles after a shock.
@@ -72,6 +81,18 @@ pub struct Fit {
     /// The impacts in each period after a lasting change, if [`Spec::horizon`](crate::Spec::horizon) asks for them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub impact_path: Vec<Impact>,
+    /// The equations of a spatial SUR.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub equations: Vec<Equation>,
+    /// The error-correction form, if [`Spec::ecm`](crate::Spec::ecm) asks for it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error_correction: Option<ErrorCorrection>,
+    /// What `bayes` adds.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub posterior: Option<Posterior>,
+    /// The groups of a multilevel model.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub levels: Option<Levels>,
     /// The tests that were asked for.
     pub tests: Vec<Test>,
     /// How the numbers were computed.
@@ -118,7 +139,7 @@ choice! {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Variance {
-    /// `sigma2` or `sigma2_unit`.
+    /// Such as `sigma2`, `sigma2_unit` or `cov(y1,y2)`.
     pub name: String,
     /// The estimate.
     pub estimate: f64,
@@ -239,7 +260,7 @@ pub enum Series {
     TimeEffect,
 }
 
-/// Values by period and unit, in the estimator's own order. A cell that was not used has a NaN residual.
+/// Values by formula, period and unit, in the estimator's own order. A cell that was not used has a NaN residual.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Observations {
     pub table_rows: usize,
@@ -262,17 +283,20 @@ impl Fit {
     }
 
     /// One value for each row of the data: `None` for a row that was not used, or an effect that the model lacks.
+    /// With several formulas, all rows of one are followed by those of the next.
     /// These are not part of the JSON, so a fit read back from there has no rows.
     pub fn series(&self, series: Series) -> Vec<Option<f64>> {
-        let all = &self.observations;
-        let mut values = vec![None; all.table_rows];
-        for (cell, &row) in all.rows.iter().enumerate().filter(|&(cell, _)| !all.residuals[cell].is_nan()) {
-            values[row as usize] = match series {
+        let (all, units) = (&self.observations, self.n_units);
+        let cells = all.rows.len().max(1);
+        let mut values = vec![None; all.table_rows * all.residuals.len().div_ceil(cells)];
+        for (cell, &residual) in all.residuals.iter().enumerate().filter(|(_, residual)| !residual.is_nan()) {
+            let formula = cell / cells;
+            values[formula * all.table_rows + all.rows[cell % cells] as usize] = match series {
                 Series::Observed => Some(all.observed[cell]),
-                Series::Fitted => Some(all.observed[cell] - all.residuals[cell]),
-                Series::Residual => Some(all.residuals[cell]),
-                Series::UnitEffect => all.unit_effects.get(cell % self.n_units).copied(),
-                Series::TimeEffect => all.time_effects.get(cell / self.n_units).copied(),
+                Series::Fitted => Some(all.observed[cell] - residual),
+                Series::Residual => Some(residual),
+                Series::UnitEffect => all.unit_effects.get(formula * units + cell % units).copied(),
+                Series::TimeEffect => all.time_effects.get(cell / units).copied(),
             };
         }
         values

@@ -1,0 +1,55 @@
+//! Swamy's random coefficients: GLS on the units' own estimates (Elhorst 2014, (3.61) and (3.62)).
+
+use faer::Mat;
+
+use super::forms::Separate;
+use crate::dense::{cholesky, invert_positive};
+use crate::error::{Result, fail};
+
+pub(super) struct Pooled {
+    /// The weights that give the means of the slopes from the units' own estimates, and the covariance of those means.
+    pub weights: Mat<f64>,
+    pub covariance: Mat<f64>,
+    /// Between units: the covariance of the slopes, and that of their estimates.
+    pub between: Mat<f64>,
+    pub observed: Mat<f64>,
+}
+
+/// The means of the slopes as fixed numbers.
+pub(super) fn average(separate: &Separate, units: usize, k: usize) -> Pooled {
+    let weights = Mat::from_fn(k, units * k, |row, at| f64::from(at % k == row) / units as f64);
+    let covariance = &weights * separate.covariance.get(..units * k, ..units * k) * weights.transpose();
+    let means = &weights * separate.values.get(..units * k);
+    let centred = Mat::from_fn(units, k, |unit, at| separate.values[unit * k + at] - means[at]);
+    Pooled {
+        weights,
+        covariance,
+        between: Mat::zeros(k, k),
+        observed: centred.transpose() * &centred / (units - 1) as f64,
+    }
+}
+
+/// Their GLS means, and what the units' own estimates then lose for each deviation from those.
+pub(super) fn pool(separate: &Separate, units: usize, k: usize, notes: &mut Vec<String>) -> Result<(Pooled, Mat<f64>)> {
+    let (plain, slopes, count) =
+        (average(separate, units, k), separate.covariance.get(..units * k, ..units * k), units as f64);
+    let own =
+        Mat::from_fn(k, k, |a, b| (0..units).map(|unit| slopes[(unit * k + a, unit * k + b)]).sum::<f64>() / count);
+    let mut between = &plain.observed - (own - &plain.covariance) * (count / (count - 1.0));
+    if cholesky(between.as_ref()).is_none() {
+        notes.push("the unbiased covariance of the slopes is not positive, so it is that of the units' estimates, which is too large".into());
+        between = plain.observed.clone();
+    }
+    let whole = slopes + Mat::from_fn(units * k, units * k, |a, b| f64::from(a / k == b / k) * between[(a % k, b % k)]);
+    let stack = count * plain.weights.transpose();
+    let inverses = invert_positive(whole.as_ref()).and_then(|precision| {
+        let pulled = stack.transpose() * &precision;
+        Some((invert_positive((&pulled * &stack).as_ref())?, precision, pulled))
+    });
+    let Some((covariance, precision, pulled)) = inverses else {
+        fail!(Estimation, "the covariance of the units' slopes is singular; use fewer terms");
+    };
+    let weights = &covariance * &pulled;
+    let shrink = separate.covariance.get(.., ..units * k) * (precision - pulled.transpose() * &weights);
+    Ok((Pooled { weights, covariance, between, observed: plain.observed }, shrink))
+}

@@ -1,0 +1,190 @@
+//! Models with more spatial parameters than one rho and one lambda: second-order models, which have one equation and
+//! two W's (Elhorst 2014, section 2.5), and spatial SUR, which has several equations and one W (section 3.9).
+
+mod equation;
+mod information;
+mod search;
+mod source;
+mod surface;
+
+use equation::Equation;
+use information::Inference;
+use search::Found;
+use source::Source;
+use surface::{State, System};
+
+use super::on_edge;
+use crate::dense::pick;
+use crate::design::{Means, Regressor, Residuals, Role};
+use crate::error::{Result, fail};
+use crate::estimators::family::Family;
+use crate::estimators::problem::{Outcome, Problem, r2};
+use crate::fit::{self, Fit};
+use crate::inference::Estimates;
+use crate::inference::statistics::Tests;
+use crate::spec::{Approach, Fixed};
+use crate::spectrum::{Filters, Spectrum};
+
+fn approach(problem: &Problem<'_>, spectra: &[Spectrum], notes: &mut Vec<String>) -> Result<Approach> {
+    let fixed = problem.checked.fixed;
+    let possible = !fixed.time() || spectra.iter().all(|spectrum| spectrum.map.common_row_sum().is_some());
+    Ok(match problem.checked.spec.approach {
+        Some(Approach::Transform) if !possible => {
+            fail!(
+                Estimation,
+                "with time effects --approach transform needs equal row sums, which W lacks (islands, or --normalize other than row); use --approach corrected"
+            )
+        }
+        Some(approach) => approach,
+        None if fixed == Fixed::None => Approach::Direct,
+        None if possible => Approach::Transform,
+        None => {
+            notes.push(super::approach::UNEQUAL_SUMS.into());
+            Approach::Corrected
+        }
+    })
+}
+
+/// The estimates of each equation, under their names in the fit, and the places of all in the system.
+fn estimates(
+    system: &System<'_>,
+    state: &State,
+    inference: &Inference,
+    named: bool,
+) -> Result<(Vec<Estimates>, Vec<usize>)> {
+    let (mut all, mut places) = (Vec::new(), Vec::new());
+    for (equation, range) in system.equations.iter().zip(system.ranges()) {
+        let (regressors, prefix) =
+            (&equation.design.regressors, if named { format!("{}~", equation.name) } else { String::new() });
+        let rhos = [("rho", Role::Rho), ("rho2", Role::Other)].into_iter().take(equation.lags);
+        let lambdas = [("lambda", Role::Other), ("lambda2", Role::Other)].into_iter().take(equation.errors);
+        let names = regressors.iter().map(|own| (own.name.as_str(), own.role)).chain(rhos).chain(lambdas);
+        let shown: Vec<usize> =
+            (range.start..range.start + regressors.len()).chain(range.start + equation.slopes..range.end).collect();
+        let entries = names
+            .zip(&shown)
+            .map(|((name, role), &at)| (Regressor::new(prefix.clone() + name, role), state.values[at]));
+        all.push(Estimates::of(entries, pick(&inference.covariance, &shown, &shown))?);
+        places.extend(shown);
+    }
+    Ok((all, places))
+}
+
+/// Wald's tests that each coefficient is the same in all equations that have it, and that all are; and Breusch and
+/// Pagan's that the equations' errors are uncorrelated.
+fn sur_tests(system: &System<'_>, state: &State, parts: &[Estimates], all: &Estimates, tests: &mut Tests) {
+    let of_equation = |(equation, part): (&Equation<'_>, &Estimates)| {
+        Vec::from_iter(part.regressors.iter().map(|own| (own.name[equation.name.len() + 1..].to_owned(), own.role)))
+    };
+    let terms: Vec<(String, Role)> = system.equations.iter().zip(parts).flat_map(of_equation).collect();
+    let mut joint = Vec::new();
+    for (first, (term, role)) in
+        terms.iter().enumerate().filter(|(at, own)| terms[..*at].iter().all(|earlier| earlier.0 != own.0))
+    {
+        let pairs: Vec<_> =
+            (first + 1..terms.len()).filter(|&at| terms[at].0 == *term).map(|at| (at, Some(first))).collect();
+        if !pairs.is_empty() {
+            tests.equal(&format!("wald_equal({term})"), &pairs, &all.values, &all.covariance);
+            joint.extend(pairs.into_iter().filter(|_| *role != Role::Intercept));
+        }
+    }
+    match joint.is_empty() {
+        true => tests.skip("wald_equal", "the equations share no coefficient but the intercept"),
+        false => tests.equal("wald_equal", &joint, &all.values, &all.covariance),
+    }
+    let (sigma, size) = (&state.sigma, parts.len());
+    let squares = (0..size).flat_map(|a| (0..a).map(move |b| sigma[(a, b)].powi(2) / (sigma[(a, a)] * sigma[(b, b)])));
+    tests.chi_squared("lm_diagonal", system.observations() * squares.sum::<f64>(), size * (size - 1) / 2);
+}
+
+pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
+    let (spec, sur, mut notes) = (problem.checked.spec, problem.checked.family == Family::Sur, Vec::new());
+    let spectra = &problem.spectra[..if spec.model.is_linear() { 0 } else { problem.spectra.len() }];
+    let (approach, equations) = (approach(problem, spectra, &mut notes)?, equation::all(problem, spectra)?);
+    let filters = (spectra.len() > 1)
+        .then(|| Filters::new(spectra.iter().map(|spectrum| spectrum.map.clone()).collect()))
+        .transpose()?;
+    if let [first, second] = spectra
+        && first.map.is_like(&second.map)
+    {
+        fail!(
+            Input,
+            "the two W's are the same, so their parameters cannot be told apart; give another, as from geolag weights --order 2"
+        );
+    }
+    let upper = equation::factor(&equations);
+    let mut system = System::new(&equations, &upper, spectra, approach);
+    let Found { mut state, traces, error, logdet_error } = search::maximize(problem, &system, filters.as_ref())?;
+    let (source, value) = (Source::new(filters.as_ref(), &traces, false), state.value);
+    if approach == Approach::Corrected {
+        state = system.correct(source, state)?;
+    }
+    let residuals: Vec<Residuals> =
+        equations.iter().zip(system.ranges()).map(|(own, range)| own.residuals(&state.values[range])).collect();
+    let inference = system.infer(source, &state, &residuals)?;
+    let (parts, places) = estimates(&system, &state, &inference, sur)?;
+    let all = Estimates::of(parts.iter().flat_map(Estimates::entries), pick(&inference.covariance, &places, &places))?;
+    let (mut impacts, mut draws, mut tests) = (Vec::new(), 0, Tests::default());
+    let mut warnings: Vec<String> =
+        equations.iter().filter(|_| sur).flat_map(|own| own.design.warnings.clone()).collect();
+    let formulas = &problem.checked.equations;
+    let atoms = || formulas.iter().flat_map(|formula| &formula.terms).flat_map(|term| &term.0);
+    for response in
+        formulas.iter().map(|formula| &formula.response).filter(|&response| atoms().any(|atom| atom == response))
+    {
+        warnings.push(format!("{} is a response and also a term, and a SUR takes every term to be exogenous; consider geolag fit --estimator iv", response.name));
+    }
+    for part in &parts {
+        if let (Some(filters), Some(_), true) = (&filters, part.rho, problem.wants_impacts) {
+            (impacts, draws) = (source::impacts(filters, part, &state.logdets[0], spec)?, spec.draws);
+        } else {
+            let found = problem.impacts(part, traces.first())?;
+            draws = found.draws;
+            impacts.extend(found.rows);
+            warnings.extend(found.warnings);
+        }
+        for (own, value) in part.entries().filter(|(own, _)| matches!(own.role, Role::Rho | Role::Other)) {
+            warnings.extend(traces.first().map(|traces| on_edge(&own.name, traces, value)).transpose()?.flatten());
+        }
+    }
+    match spec.tests {
+        true if sur => sur_tests(&system, &state, &parts, &all, &mut tests),
+        true => tests.spatial_terms(&all),
+        false => {}
+    }
+    let describe = |(own, residuals): (&Equation<'_>, &Residuals)| fit::Equation {
+        name: own.name.clone(),
+        r2: r2(&own.observed, &residuals.e).unwrap_or(0.0),
+    };
+    let described: Vec<fit::Equation> = equations.iter().zip(&residuals).filter(|_| sur).map(describe).collect();
+    let joined = |part: fn(&Residuals) -> &Vec<f64>| residuals.iter().flat_map(part).copied().collect::<Vec<f64>>();
+    let effects =
+        Means { of_units: joined(|own| &own.effects.of_units), of_periods: joined(|own| &own.effects.of_periods) };
+    let (mut errors, sigma2) =
+        (joined(|own| &own.e), state.sigma.diagonal().column_vector().sum() / equations.len() as f64);
+    let further = errors.split_off(problem.sample.rows.len());
+    let outcome = Outcome {
+        approach,
+        variances: if sur { inference.variances } else { Vec::new() },
+        log_likelihood: Some(value),
+        unpredicted: inference.unpredicted.into_iter().next(),
+        logdet: filters.as_ref().map(|_| "sparse"),
+        impacts: Some((impacts, draws)),
+        error_in_se: error,
+        log_likelihood_error: logdet_error,
+        tests,
+        warnings,
+        notes,
+        traces,
+        ..Outcome::new(all, sigma2, Residuals { u: Vec::new(), e: errors, effects })
+    };
+    let mut fit = problem.finish((!sur).then(|| &equations[0].design), outcome)?;
+    if !further.is_empty() {
+        fit.response = described.iter().map(|own| own.name.as_str()).collect::<Vec<_>>().join(", ");
+        fit.r2 = Some(described.iter().map(|own| own.r2).sum::<f64>() / described.len() as f64);
+        fit.observations.residuals.extend(further);
+        fit.observations.observed = equations[1..].iter().flat_map(|own| own.observed.clone()).collect();
+    }
+    fit.formula += &spec.equations.join("; ");
+    Ok(Fit { equations: described, ..fit })
+}

@@ -1,0 +1,227 @@
+//! Draws data from a process.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use rand_distr::{Exp1, StandardNormal};
+
+use super::maps::{self, Shape};
+use super::process::{Errors, Process, entry};
+use crate::backend::Cpu;
+use crate::dense::add_scaled;
+use crate::error::{Result, fail};
+use crate::progress::Reporter;
+use crate::spectrum::{Filters, Form, Spectrum};
+use crate::weights::{Map, Order, graph};
+use crate::{Table, Weights};
+
+const DEFAULT_UNITS: usize = 400;
+const BURN_IN: usize = 50;
+const MOST_VALUES: f64 = 2e8;
+
+/// A process with its map made ready.
+pub(crate) struct Generator {
+    process: Process,
+    pub weights: Weights,
+    pub second_weights: Option<Weights>,
+    pub error_weights: Option<Weights>,
+    /// Those of a second-order process.
+    filters: Option<Filters>,
+    seed: u64,
+    /// The position in the weights of each row of the spectra.
+    order: Vec<u32>,
+    /// W, then the W of the errors if that is another.
+    spectra: Vec<Spectrum>,
+}
+
+fn read(path: &Path) -> Result<Weights> {
+    let weights = Weights::read(path)?;
+    if weights.unnamed > 0 {
+        fail!(Input, "{} does not name its islands; add them with geolag weights --data", weights.source);
+    }
+    let units = weights.units();
+    if weights.order == Order::Ids { Ok(weights) } else { weights.with_ids(1..=units) }
+}
+
+impl Generator {
+    /// The paths in `process` start from `folder`.
+    pub fn new(process: &Process, folder: &Path, seed: u64) -> Result<Self> {
+        process.check()?;
+        let weights = match &process.weights {
+            Some(path) => read(&folder.join(path))?,
+            None => {
+                let (shape, units) = (process.map.unwrap_or(Shape::Rook), process.units.unwrap_or(DEFAULT_UNITS));
+                maps::generate(shape, units, process.blocks.unwrap_or(1), process.neighbours, seed)?
+            }
+        };
+        if (weights.units() * process.periods) as f64 * (3 + 2 * process.beta.len()) as f64 > MOST_VALUES {
+            fail!(
+                Usage,
+                "these data would have more than {MOST_VALUES:e} values; use fewer units, periods or regressors"
+            );
+        }
+        let (order, error_weights) = (graph::locality_order(&weights.matrix), process.error_weights.as_ref());
+        let error_weights = error_weights.map(|path| read(&folder.join(path))).transpose()?;
+        let mut second_weights = process.second_weights.as_ref().map(|path| read(&folder.join(path))).transpose()?;
+        if process.is_second_order() && second_weights.is_none() {
+            second_weights.insert(weights.clone()).of_order(2, false)?;
+        }
+        if process.groups > Some(weights.units()) {
+            fail!(Usage, "--groups is at most the {} units of the map", weights.units());
+        }
+        let spectrum = |own: &Weights| {
+            let positions = order.iter().map(|&at| own.ids.position(weights.ids.get(at as usize)));
+            let Some(positions) = positions.collect::<Option<Vec<u32>>>().filter(|all| all.len() == own.units()) else {
+                fail!(Input, "{} and {} do not have the same units", weights.source, own.source);
+            };
+            let map = Map::new(&own.matrix.select(&positions), process.normalize, &own.source)?;
+            Ok(Spectrum::new(Arc::new(map), Arc::new(Cpu::new()), seed, Reporter::default()))
+        };
+        let spectra = [&weights].into_iter().chain(&error_weights).map(spectrum).collect::<Result<Vec<_>>>()?;
+        let filters = second_weights
+            .as_ref()
+            .map(|second| Filters::new(vec![spectra[0].map.clone(), spectrum(second)?.map]))
+            .transpose()?;
+        let parameters = [
+            ("rho", process.rho, process.rho2),
+            ("lambda", process.lambda, process.lambda2),
+            ("lambda_unit", process.lambda_unit, 0.0),
+        ];
+        for (name, value, second) in parameters {
+            if let Some(filters) = filters.as_ref().filter(|_| second != 0.0) {
+                if !filters.holds(&[value, second])? {
+                    fail!(
+                        Input,
+                        "{name} = {value} and {name}2 = {second} are outside the stationarity region of these maps"
+                    );
+                }
+                continue;
+            }
+            let spectrum = &spectra[if name == "rho" { 0 } else { spectra.len() - 1 }];
+            let (low, high) = spectrum.map.range_around(value)?;
+            if value <= low * (1.0 - 1e-6) || value >= high * (1.0 - 1e-6) {
+                fail!(
+                    Input,
+                    "{name} = {value} is outside its range on this map, which ends at {:.6}",
+                    if value > 0.0 { high } else { low }
+                );
+            }
+        }
+        Ok(Self { process: process.clone(), weights, second_weights, error_weights, filters, seed, order, spectra })
+    }
+
+    /// The inverse of a filter of first or second order, times a variable.
+    fn unfilter(&self, spectrum: &Spectrum, values: [f64; 2], variable: Vec<f64>) -> Result<Vec<f64>> {
+        let Some(filters) = self.filters.as_ref().filter(|_| values[1] != 0.0) else {
+            return spectrum.solve(values[0], Form::Plain, variable);
+        };
+        match filters.factor(&[(1.0, &values)])? {
+            Some(factor) => Ok(filters.solve(&factor, &values, Form::Plain, variable)),
+            None => fail!(Input, "{values:?} is on the very edge of the stationarity region"),
+        }
+    }
+
+    /// The group of the unit at a position in the weights. Without groups each unit is its own.
+    fn group(&self, position: usize) -> usize {
+        self.process.groups.map_or(position, |count| position * count / self.order.len())
+    }
+
+    /// How far each unit's intercept, and then each of its slopes, is from the mean; empty where they do not vary.
+    fn deviations(&self, replication: u64) -> Vec<Vec<f64>> {
+        let (p, mut random) = (&self.process, ChaCha8Rng::seed_from_u64(!self.seed));
+        random.set_stream(replication);
+        let draw = |variance: f64| {
+            let count = if variance > 0.0 { p.groups.unwrap_or(self.order.len()) } else { 0 };
+            let drawn: Vec<f64> =
+                (0..count).map(|_| variance.sqrt() * random.sample::<f64, _>(StandardNormal)).collect();
+            self.order.iter().filter_map(|&at| drawn.get(self.group(at as usize)).copied()).collect()
+        };
+        [p.sigma2_group].into_iter().chain((0..p.beta.len()).map(|at| entry(&p.slope_variance, at))).map(draw).collect()
+    }
+
+    /// Columns id, t if there are several periods, y, the x, any z and any group. They depend only on the seed and `replication`.
+    pub fn draw(&self, replication: u64, progress: &Reporter) -> Result<Table> {
+        let (p, units, w) = (&self.process, self.order.len(), &self.spectra[0]);
+        let mut random = ChaCha8Rng::seed_from_u64(self.seed);
+        random.set_stream(replication);
+        // Drawn in the order of the weights, so that a better ordering of W would not change the data.
+        let mut noise = |count: usize, variance: f64, errors: Errors| {
+            let mut one = || {
+                if errors == Errors::Normal {
+                    random.sample(StandardNormal)
+                } else {
+                    random.sample::<f64, _>(Exp1) - 1.0
+                }
+            };
+            let drawn: Vec<f64> = (0..count).map(|_| variance.sqrt() * one()).collect();
+            if count == 1 { drawn } else { self.order.iter().map(|&at| drawn[at as usize]).collect() }
+        };
+        let remembers = p.tau != 0.0 || p.eta != 0.0 || p.x_persistence.iter().any(|&share| share != 0.0);
+        let burn_in = p.burn_in.unwrap_or(if remembers { BURN_IN } else { 0 });
+        let (effects, mut y) = (noise(units, p.sigma2_unit, Errors::Normal), vec![0.0; units]);
+        let (m, deviations) = (&self.spectra[self.spectra.len() - 1], self.deviations(replication));
+        let effects = m.solve(p.lambda_unit, Form::Plain, effects)?;
+        let mut xs = vec![vec![0.0; units]; p.beta.len()];
+        let with_instruments = || (0..p.beta.len()).filter(|&at| entry(&p.x_instrument, at) != 0.0);
+        let mut kept = vec![Vec::with_capacity(units * p.periods); 1 + xs.len() + with_instruments().count()];
+        for period in 0..burn_in + p.periods {
+            progress.report("simulating", period, burn_in + p.periods)?;
+            let (mut errors, mut zs) = (noise(units, p.sigma2, p.errors), Vec::new());
+            let (mut own, mut spread) =
+                (vec![p.intercept + noise(1, p.sigma2_time, Errors::Normal)[0]; units], vec![0.0; units]);
+            for (at, x) in xs.iter_mut().enumerate() {
+                let mut next = noise(units, p.x_variance.get(at).copied().unwrap_or(1.0), Errors::Normal);
+                for (shares, source) in [(&p.x_persistence, &*x), (&p.x_effects, &effects), (&p.x_feedback, &errors)] {
+                    add_scaled(&mut next, entry(shares, at), source);
+                }
+                if entry(&p.x_instrument, at) != 0.0 {
+                    zs.push(noise(units, 1.0, Errors::Normal));
+                    add_scaled(&mut next, p.x_instrument[at], &zs[zs.len() - 1]);
+                }
+                add_scaled(&mut own, p.beta[at], &next);
+                own.iter_mut().zip(&deviations[1 + at]).zip(&next).for_each(|((own, slope), x)| *own += slope * x);
+                add_scaled(&mut spread, entry(&p.theta, at), &next);
+                *x = next;
+            }
+            add_scaled(if p.kkp { &mut errors } else { &mut own }, 1.0, &effects);
+            add_scaled(&mut own, 1.0, &deviations[0]);
+            add_scaled(&mut own, p.tau, &y);
+            add_scaled(&mut spread, p.eta, &y);
+            add_scaled(&mut own, 1.0, &w.lagged(Form::Plain, spread)?);
+            add_scaled(&mut own, 1.0, &self.unfilter(m, [p.lambda, p.lambda2], errors)?);
+            y = self.unfilter(w, [p.rho, p.rho2], own)?;
+            if !y.iter().chain(xs.iter().flatten()).all(|value| value.abs() < 1e100) {
+                fail!(
+                    Input,
+                    "the simulated data explode; use stable parameters, or fewer periods and a shorter --burn-in"
+                );
+            }
+            for (column, values) in
+                kept.iter_mut().zip([&y].into_iter().chain(&xs).chain(&zs)).filter(|_| period >= burn_in)
+            {
+                let first = column.len();
+                column.resize(first + units, 0.0);
+                self.order.iter().zip(values).for_each(|(&at, &value)| column[first + at as usize] = value);
+            }
+        }
+        let mut table =
+            Table::new().with_text("id", (0..p.periods).flat_map(|_| 0..units).map(|unit| self.weights.label(unit)))?;
+        if p.periods > 1 {
+            table = table
+                .with_numbers("t", (1..=p.periods).flat_map(|period| std::iter::repeat_n(period as f64, units)))?;
+        }
+        let groups = p.groups.map(|_| {
+            ("group".into(), (0..units * p.periods).map(|cell| 1.0 + self.group(cell % units) as f64).collect())
+        });
+        let names =
+            (0..xs.len()).map(|at| format!("x{}", at + 1)).chain(with_instruments().map(|at| format!("z{}", at + 1)));
+        ["y".to_owned()]
+            .into_iter()
+            .chain(names)
+            .zip(kept)
+            .chain(groups)
+            .try_fold(table, |table, (name, values)| table.with_numbers(name, values))
+    }
+}

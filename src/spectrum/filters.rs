@@ -1,0 +1,122 @@
+//! Filters F = I - v W, or I - v1 W1 - v2 W2, and sparse factors of sums of F'F. These serve the models whose
+//! determinants are no sums over the eigenvalues of one W.
+
+use std::sync::Arc;
+
+use super::Form;
+use super::cholesky::{Cholesky, Ordering, Triangle};
+use crate::backend::{Matrix, Probes};
+use crate::dense::{add_scaled, dot};
+use crate::error::{Result, fail};
+use crate::weights::Map;
+use crate::weights::extremes::is_stationary;
+
+const MOST_ENTRIES: f64 = 4e8;
+
+pub(crate) struct Filters {
+    pub maps: Vec<Arc<Map>>,
+    pub ordering: Ordering,
+    cholesky: Cholesky,
+    /// An entry wherever a W has one.
+    links: Matrix,
+    /// For each two of I and the W's, A'A or A'B + B'A, all on one pattern.
+    parts: Vec<([usize; 2], Matrix)>,
+}
+
+fn entry(matrix: &Matrix, row: usize, column: usize) -> f64 {
+    matrix.get(row, column).unwrap_or(0.0)
+}
+
+impl Filters {
+    pub fn new(maps: Vec<Arc<Map>>) -> Result<Self> {
+        let links = maps[1..].iter().fold(maps[0].matrix.clone(), |sum, map| sum.sum(&map.matrix));
+        let (size, any) = (links.size(), links.filter(-1.0));
+        let paths: f64 = (0..size).map(|row| (any.neighbours(row).len() as f64).powi(2)).sum();
+        if paths.min((size as f64).powi(2)) > MOST_ENTRIES {
+            fail!(
+                Estimation,
+                "this model factors W'W, which could have more than {MOST_ENTRIES:e} entries here; use a W with fewer neighbours"
+            );
+        }
+        let (pattern, identity) = (any.transpose().product(&any), Matrix::identity(size));
+        let all: Vec<&Matrix> = [&identity].into_iter().chain(maps.iter().map(|map| &map.matrix)).collect();
+        let part = |[a, b]: [usize; 2]| {
+            let product = all[a].transpose().product(all[b]);
+            let both = |row, column, _| entry(&product, row, column) + f64::from(a != b) * entry(&product, column, row);
+            ([a, b], pattern.map(both))
+        };
+        let parts = (0..all.len()).flat_map(|b| (0..=b).map(move |a| [a, b])).map(part).collect();
+        let ordering = Ordering::new(&pattern)?;
+        if !ordering.fits() {
+            fail!(
+                Estimation,
+                "this model factors W'W, and that factor does not fit in memory; use a W with fewer neighbours"
+            );
+        }
+        Ok(Self { cholesky: Cholesky::new(&pattern, &ordering)?, ordering, links, parts, maps })
+    }
+
+    /// The factor of the sum of weight times F'F over these filters, unless that is singular.
+    pub fn factor(&self, terms: &[(f64, &[f64])]) -> Result<Option<Triangle<'_>>> {
+        let mut sum = vec![0.0; self.parts[0].1.links()];
+        for (pair, part) in &self.parts {
+            let scale = |(weight, values): &(f64, &[f64])| {
+                pair.iter().map(|&at| if at == 0 { 1.0 } else { -values[at - 1] }).product::<f64>() * weight
+            };
+            add_scaled(&mut sum, terms.iter().map(scale).sum(), part.values());
+        }
+        self.cholesky.factor(&sum)
+    }
+
+    /// F, or its transpose, times each period of a variable.
+    pub fn apply(&self, values: &[f64], form: Form, variable: &[f64]) -> Vec<f64> {
+        let mut filtered = variable.to_vec();
+        for (map, &value) in self.maps.iter().zip(values).filter(|(_, value)| **value != 0.0) {
+            let matrix = if form == Form::Transposed { map.transposed() } else { &map.matrix };
+            add_scaled(&mut filtered, -value, &matrix.times_each(variable));
+        }
+        filtered
+    }
+
+    /// The inverse of F, or of its transpose, times each period of a variable. `factor` is that of F'F.
+    pub fn solve(&self, factor: &Triangle<'_>, values: &[f64], form: Form, variable: Vec<f64>) -> Vec<f64> {
+        match form {
+            Form::Transposed => self.apply(values, Form::Plain, &factor.solve_each(variable)),
+            _ => factor.solve_each(self.apply(values, Form::Transposed, &variable)),
+        }
+    }
+
+    /// ln|F| by a short power series on a few probes, or `None` where that does not converge. It says where to look.
+    pub fn rough_logdet(&self, values: &[f64]) -> Option<f64> {
+        const TERMS: usize = 24;
+        const PROBES: u32 = 2;
+        let (p, signs) = (self.combined(values), Probes::new(0, 0));
+        let probes: Vec<f64> = (0..PROBES)
+            .flat_map(|probe| (0..p.size()).map(move |row| (row, probe)))
+            .map(|(row, probe)| signs.entry(row, probe))
+            .collect();
+        // The first two traces, which have most of the noise, are exact.
+        let (mut power, square) =
+            (p.times_each(&p.times_each(&probes)), p.entries().map(|(row, at, value)| value * entry(&p, at, row)));
+        let mut logdet = -0.5 * square.sum::<f64>();
+        for order in 3..=TERMS {
+            power = p.times_each(&power);
+            logdet -= dot(&probes, &power) / (order as f64 * f64::from(PROBES));
+        }
+        (dot(&power, &power) < 0.003 * probes.len() as f64).then_some(logdet)
+    }
+
+    /// I - F.
+    fn combined(&self, values: &[f64]) -> Matrix {
+        self.links.map(|row, column, _| {
+            self.maps.iter().zip(values).map(|(map, value)| value * entry(&map.matrix, row, column)).sum()
+        })
+    }
+
+    /// Whether the values are in the stationarity region.
+    pub fn holds(&self, values: &[f64]) -> Result<bool> {
+        let on_constant: Option<f64> =
+            self.maps.iter().zip(values).map(|(map, value)| Some(value * map.common_row_sum()?)).sum();
+        Ok(on_constant.is_none_or(|root| root < 1.0) && is_stationary(&self.combined(values))?)
+    }
+}
