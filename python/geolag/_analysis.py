@@ -35,7 +35,7 @@ class Analysis(Result):
         import pandas as pd
 
         text = self.render("csv")
-        keys = {"unit": str, "period": str} if text.startswith("period") else {"unit": str, "period": "Int64"}
+        keys = {"unit": "str", "period": "str" if text.startswith("period") else "Int64"}
         return pd.read_csv(io.StringIO(text), dtype=keys, keep_default_na=False, na_values=[""])
 
 

@@ -62,6 +62,11 @@ impl<'a> Checked<'a> {
             fail!(Usage, "--error-weights is the W of lambda, which --model {model} lacks; use sem, sac, sdem or gns");
         } else if spec.time.is_none() && formula.lost_periods() > 0 {
             fail!(Usage, "lag() and diff() need a panel; name its periods with --time");
+        } else if family == Family::Unconditional && formula.looks_back() {
+            fail!(
+                Usage,
+                "--approach unconditional models the first period for one lag of y, which --dynamic adds; take any lag of y out of the formula"
+            );
         } else if !(2..=MOST_DRAWS).contains(&spec.draws) {
             fail!(Usage, "--draws is from 2 to {MOST_DRAWS}");
         } else if equations.iter().chain([&formula]).any(is_empty) {

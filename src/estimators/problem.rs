@@ -1,11 +1,13 @@
 //! What every estimator starts from, and how its outcome becomes a [`Fit`].
 
 use super::Checked;
+use super::family::Family;
 use crate::backend::Backend;
 use crate::dense::{add_scaled, dot, mean, spread};
 use crate::design::{Design, Layout, Residuals, Sample};
 use crate::error::Result;
 use crate::fit::{ErrorCorrection, Fit, Horizon, Impact, Numerics, Observations, Regime, Variance};
+use crate::formula::Formula;
 use crate::inference::Estimates;
 use crate::inference::dynamics::{Dynamics, error_correction};
 use crate::inference::impacts::{self, Draws};
@@ -179,13 +181,7 @@ impl Problem<'_> {
             design.zip(outcome.unpredicted).map(|(design, rest)| squared_correlation(design, rest));
         let of_design = design.map(|design| design.warnings.clone()).unwrap_or_default();
         let mut warnings = [sample.warnings.clone(), of_design, outcome.warnings, outcome.tests.warnings].concat();
-        let formula = &self.checked.formula;
-        if fixed.unit()
-            && !spec.estimator.differences()
-            && formula.terms.iter().any(|term| formula.is_lag_of_response(term))
-        {
-            warnings.push("a lag of the response among the terms is biased by unit effects, and is not corrected; use --dynamic for the first lag".into());
-        }
+        warnings.extend(self.biases());
         if r2.is_none() || squared_correlation == Some(None) {
             warnings.push("y or its prediction from X does not vary, so a measure of fit does not exist".into());
         }
@@ -245,6 +241,27 @@ impl Problem<'_> {
                 ..Default::default()
             },
         })
+    }
+
+    /// The biases that effects cause, where the estimator does not remove them.
+    fn biases(&self) -> Vec<String> {
+        let (Checked { spec, formula, equations, fixed, family, .. }, sample) = (self.checked, self.sample);
+        let is_mixed = spec.random.is_some() || spec.group.is_some();
+        let has_effects = fixed.unit() || is_mixed || spec.coefficients.is_some();
+        let looks_back = [formula].into_iter().chain(equations).any(Formula::looks_back);
+        let has_dummies = fixed.time() && (is_mixed || *family == Family::Unconditional);
+        let biases = [
+            (
+                has_effects && looks_back && !spec.estimator.differences(),
+                "a lag of the response among the terms is biased by unit effects, and is not corrected; use --dynamic for the first lag",
+            ),
+            // The bias is of order 1/N, and the standard error of order 1/sqrt(NT).
+            (
+                has_dummies && !spec.model.is_linear() && 4 * sample.periods > sample.units,
+                "with so many periods for these units, the time dummies bias rho and lambda downwards by a standard error or more; a static fit with --fixed both corrects that",
+            ),
+        ];
+        biases.into_iter().filter(|bias| bias.0).map(|bias| bias.1.into()).collect()
     }
 
     /// Says who did the work and how well, with a warning or a note wherever that is not what was asked for.

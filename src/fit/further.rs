@@ -38,6 +38,8 @@ pub struct Posterior {
     pub acceptance: f64,
     /// The log of the probability of the data under this model and this W.
     pub log_marginal_likelihood: f64,
+    /// The sum of squares of the response round its mean. Fits that are compared must agree in it.
+    pub total_squares: f64,
     /// One for each coefficient, and for `sigma2`.
     pub parameters: Vec<Marginal>,
     /// The models on this W, if [`Spec::tests`](crate::Spec::tests) asks for them.
@@ -108,14 +110,15 @@ impl Fit {
     /// They may differ in the model, the terms and W.
     pub fn probabilities<'a>(fits: impl IntoIterator<Item = &'a Self>) -> Result<Vec<f64>> {
         let fits = Vec::from_iter(fits);
-        let log = |fit: &&Self| fit.posterior.as_ref().map(|posterior| posterior.log_marginal_likelihood);
-        let Some(logs) = fits.iter().map(log).collect::<Option<Vec<f64>>>() else {
+        let Some(all) = fits.iter().map(|fit| fit.posterior.as_ref()).collect::<Option<Vec<_>>>() else {
             fail!(Input, "posterior probabilities need fits by --estimator bayes");
         };
-        let data = |fit: &Self| (fit.response.clone(), fit.n_units, fit.n_periods, fit.fixed);
-        if fits.iter().any(|fit| data(fit) != data(fits[0])) {
+        let data = |fit: &Self| (fit.n_units, fit.n_periods, fit.fixed);
+        if fits.iter().any(|fit| data(fit) != data(fits[0]))
+            || all.iter().any(|own| (own.total_squares / all[0].total_squares - 1.0).abs() > 1e-9)
+        {
             fail!(Input, "posterior probabilities need fits with the same response, units, periods and fixed effects");
         }
-        Ok(Evidence::probabilities(&logs))
+        Ok(Evidence::probabilities(&Vec::from_iter(all.iter().map(|own| own.log_marginal_likelihood))))
     }
 }

@@ -101,6 +101,11 @@ impl Expr {
 }
 
 impl Formula {
+    /// Whether a term holds a lag of the response.
+    pub fn looks_back(&self) -> bool {
+        self.terms.iter().any(|term| self.is_lag_of_response(term))
+    }
+
     pub fn is_lag_of_response(&self, term: &Term) -> bool {
         term.0.iter().any(|atom| atom.value.looks_back_at(&self.response.value))
     }

@@ -194,6 +194,10 @@ fn impact_path(
                 }
             }
         }
+        if roots[1..] == [0.0; 2] {
+            // Nothing spreads, and the two rules would differ by their rounding.
+            path.iter_mut().for_each(|[own, _]| own[0] = own[2]);
+        }
         path.as_flattened_mut().iter_mut().for_each(|parts| parts[1] = parts[2] - parts[0]);
         path
     };

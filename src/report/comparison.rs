@@ -94,7 +94,7 @@ fn description(fit: &Fit) -> Vec<(String, String)> {
     let all = choices
         .into_iter()
         .chain(effects)
-        .chain([("Standard errors", Some(fit.se.to_string()))])
+        .chain([("Standard errors", Some(fit.posterior.as_ref().map_or(fit.se.to_string(), |_| "posterior".into())))])
         .chain(summary::measures(fit));
     all.filter_map(|(name, value)| Some((name.into(), value?))).collect()
 }

@@ -66,7 +66,9 @@ impl Generator {
         let error_weights = error_weights.map(|path| read(&folder.join(path))).transpose()?;
         let mut second_weights = process.second_weights.as_ref().map(|path| read(&folder.join(path))).transpose()?;
         if process.is_second_order() && second_weights.is_none() {
-            second_weights.insert(weights.clone()).of_order(2, false)?;
+            let second = second_weights.insert(weights.clone());
+            second.of_order(2, false)?;
+            second.source = format!("the second order of {}", weights.source);
         }
         if process.groups > Some(weights.units()) {
             fail!(Usage, "--groups is at most the {} units of the map", weights.units());

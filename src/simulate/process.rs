@@ -213,7 +213,7 @@ impl Process {
                 Usage,
                 "--map, --units, --blocks and --neighbours describe a generated map; leave them out, or leave out -w"
             );
-        } else if self.lambda == 0.0 && (self.kkp || self.error_weights.is_some()) {
+        } else if self.lambda == 0.0 && self.lambda2 == 0.0 && (self.kkp || self.error_weights.is_some()) {
             fail!(Usage, "--kkp and --error-weights need a --lambda");
         } else if self.sigma2_unit == 0.0 && (self.kkp || self.x_effects.iter().any(|&share| share != 0.0)) {
             fail!(Usage, "--kkp and --x-effects need unit effects; give --sigma2-unit");

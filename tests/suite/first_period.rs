@@ -63,10 +63,11 @@ fn time_effects_and_lagged_regressors_are_allowed_and_a_unit_root_is_not() {
         Process { tau: 0.5, lambda: 0.5, theta: 0.4, unit_effects: 1.0, time_effects: 1.0, ..Process::default() };
     let mut panel = process.draw(&map, 5, 1);
     let mut spec = panel.spec(Model::Sdem);
-    spec.dynamic = Some(Dynamic::Time);
+    (spec.dynamic, spec.horizon, spec.durbin) = (Some(Dynamic::Time), Some(2), vec!["x1".into()]);
     for (fixed, random) in [(Fixed::Time, Some(Random::Unit)), (Fixed::Both, None)] {
         (spec.fixed, spec.random) = (Some(fixed), random);
         let found = fit(&panel, &map, &spec);
+        assert_eq!(impact_parts(&found.impact_path[4]).map(|parts| parts[1]), [0.0; 2]);
         for (name, truth) in [("x2", -0.5), ("W*x1", 0.4), ("tau", 0.5), ("lambda", 0.5)] {
             let row = found.coefficient(name).unwrap();
             assert_close(row.estimate, truth, 3.0 * row.std_error, (random, row));
@@ -74,6 +75,8 @@ fn time_effects_and_lagged_regressors_are_allowed_and_a_unit_root_is_not() {
     }
     (map.units..panel.y.len()).for_each(|cell| panel.y[cell] += 1.3 * panel.y[cell - map.units]);
     assert_refused(try_fit(&panel, &map, &spec), &["stationary", "difference y"]);
+    spec.formula += " + lag(y,2)";
+    assert_refused(try_fit(&panel, &map, &spec), &["out of the formula"]);
 }
 
 #[test]

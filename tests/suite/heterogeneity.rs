@@ -53,6 +53,8 @@ fn the_lag_form_is_full_information_maximum_likelihood() {
         assert_close(estimates[part], impact(&at), 1e-10, part);
         assert_close(errors[part] / dense::delta(impact, &at, &covariance), 1.0, 0.02, part);
     }
+    let random = fit(&panel, &map, &by_unit(&panel, Model::Sar, Heterogeneity::Random));
+    ["rho", "rho[2]"].into_iter().for_each(|name| assert_eq!(random.coefficient(name), found.coefficient(name)));
     assert!(
         test(&found, "wald_equal").p < 1e-6
             && found.coefficient("rho[4]").is_some()
@@ -238,4 +240,22 @@ fn groups_that_do_not_differ_give_the_common_fit_and_a_warning() {
         assert!(found.warnings[0].contains("singular"));
     };
     assert!(on_edge.map(same).count() > 1);
+}
+
+#[test]
+fn biases_that_are_not_removed_get_a_warning() {
+    let map = Links::rook(5);
+    let panel = Process { lambda: 0.3, unit_effects: 0.3, ..Process::default() }.draw(&map, 30, 1);
+    let warns = |change: fn(&mut Spec), words: &str| {
+        let mut spec = panel.spec(Model::Sar);
+        spec.formula = "y ~ x1 + lag(y)".into();
+        change(&mut spec);
+        assert!(fit(&panel, &map, &spec).warnings.concat().contains(words), "{spec:?}");
+    };
+    warns(|spec| spec.group = Some("id".into()), "lag of the response");
+    warns(|spec| spec.coefficients = Some(Heterogeneity::Unit), "lag of the response");
+    warns(|spec| spec.equations = vec!["x2 ~ x1".into(), std::mem::take(&mut spec.formula)], "lag of the response");
+    warns(|spec| (spec.random, spec.fixed) = (Some(geolag::Random::Unit), Some(Fixed::Time)), "time dummies");
+    let alone = grouped(&panel, &map, 1, |spec| spec.group_errors = true).unwrap();
+    assert_eq!((alone.coefficients.len(), alone.variances.len()), (3, 26));
 }

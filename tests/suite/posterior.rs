@@ -101,3 +101,16 @@ fn on_a_large_map_with_islands_the_posterior_is_the_corrected_fit() {
     spec.threads = Some(1);
     assert_eq!(found, fit(&panel, &map, &spec));
 }
+
+#[test]
+fn the_chains_mix_where_time_effects_move_the_peak() {
+    let map = Links::rook(6).with_islands(1);
+    let panel = Process { lambda: 0.5, time_effects: 1.0, ..Process::default() }.draw(&map, 200, 1);
+    let mut spec = bayes(&panel, Model::Sem, 500);
+    spec.fixed = Some(Fixed::Both);
+    let found = fit(&panel, &map, &spec);
+    assert!(found.posterior.as_ref().unwrap().acceptance > 0.85);
+    assert_close(found.coefficients[2].estimate, 0.5, 3.0 * found.coefficients[2].std_error, "lambda");
+    spec.formula = "I(2*y) ~ x1".into();
+    assert_refused(Fit::probabilities([&found, &fit(&panel, &map, &spec)]), &["same response"]);
+}

@@ -180,3 +180,16 @@ fn effects_with_their_own_parameter_maximize_the_dense_likelihood() {
         }
     }
 }
+
+#[test]
+fn without_unit_effects_their_spatial_parameter_is_refused_or_doubted() {
+    let map = Links::rook(8);
+    for seed in 0..6 {
+        let panel = Process { lambda: 0.3, ..Process::default() }.draw(&map, 4, seed);
+        let mut spec = panel.spec(Model::Sem);
+        spec.random = Some(Random::Spatial);
+        let said =
+            crate::try_fit(&panel, &map, &spec).map_or_else(|error| error.to_string(), |fit| fit.warnings.concat());
+        assert!(said.contains("cannot be told from 0") || said.contains("too small"), "{seed}: {said}");
+    }
+}

@@ -231,9 +231,14 @@ fn systems_that_cannot_be_estimated_say_why() {
     assert_refused(sur(&["y ~ x1", "I(1 - y) ~ x1"]), &["collinear", "leave one equation out"]);
     assert_refused(sur(&["y ~ x1", "y ~ x2"]), &["two equations have the response y"]);
     assert_refused(sur(&["y ~ x1", "z ~ x1 + I(2*x1)"]), &["equation of z", "collinear"]);
-    assert!(sur(&["y ~ x1", "z ~ y + x2"]).unwrap().warnings[0].contains("y is a response and also a term"));
+    assert!(sur(&["y ~ x1", "z ~ y + x2"]).unwrap().warnings.concat().contains("y is a response and also a term"));
     assert_refused(sur(&["y ~ x1"]), &["needs a panel"]);
     assert_refused(second(&panel, [&map, &map], &panel.spec(Model::Sar)), &["two W's", "the same"]);
+    let short = Process::default().draw(&map, 3, 1);
+    assert!(
+        crate::fit(&short, &map, &sur_spec(&short, Model::Sem, &["y ~ x1"])).warnings[0]
+            .contains("only 25 observations")
+    );
     let long = Process::default().draw(&map, 24, 1);
     assert_refused(
         crate::try_fit(&long, &map, &sur_spec(&long, Model::Sar, &["y ~ x1"])),

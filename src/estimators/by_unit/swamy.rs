@@ -50,6 +50,8 @@ pub(super) fn pool(separate: &Separate, units: usize, k: usize, notes: &mut Vec<
         fail!(Estimation, "the covariance of the units' slopes is singular; use fewer terms");
     };
     let weights = &covariance * &pulled;
-    let shrink = separate.covariance.get(.., ..units * k) * (precision - pulled.transpose() * &weights);
+    let mut shrink = slopes * (precision - pulled.transpose() * &weights);
+    // The rho stay as they are. Their estimated covariance with the slopes depends on their own errors, and would bias them.
+    shrink.resize_with(separate.values.nrows(), units * k, |_, _| 0.0);
     Ok((Pooled { weights, covariance, between, observed: plain.observed }, shrink))
 }

@@ -17,9 +17,10 @@ use super::information::Errors;
 use super::likelihood::{Likelihood, Point, Slice};
 use super::specification::unless_failed;
 use super::{FIRST_TARGET, Maximum, accuracy, approach, maximize};
-use crate::dense::{add_scaled, log_diagonal, mean, solve_upper};
+use crate::dense::{add_scaled, log_diagonal, mean, solve_upper, spread};
 use crate::design::{Design, Layout};
 use crate::error::{Error, Result, fail, listing};
+use crate::estimators::climb::climb;
 use crate::estimators::family::DEFAULT_CHAINS;
 use crate::estimators::problem::{Outcome, Problem};
 use crate::fit::{Evidence, Fit, Horizon, Posterior, Variance};
@@ -113,6 +114,17 @@ impl<'a> Density<'a> {
         Ok(self.step(value, self.jacobian(value)?, None).weight)
     }
 
+    /// The peak of the density, from that of the likelihood. Time effects can put the two many deviations apart.
+    fn mode(&self, start: f64) -> Result<f64> {
+        let ((low, high), top) = (self.traces.bounds()?, self.traces.top());
+        let (by, bounds) = (1e-4 * top, (low + 1e-3 * top, high - 1e-3 * top));
+        if self.constant.is_none() || !(bounds.0..bounds.1).contains(&start) {
+            return Ok(start);
+        }
+        let mode = climb(|value| Ok(self.log(value + by)? - self.log(value - by)?), start, bounds, top)?;
+        Ok(if mode == bounds.0 || mode == bounds.1 { start } else { mode })
+    }
+
     /// Whether the traces answer wherever the posterior has any mass.
     fn is_covered(&self, mode: f64) -> Result<bool> {
         if self.traces.is_exact() {
@@ -173,7 +185,7 @@ fn sample<'a>(problem: &Problem<'_>, design: &'a Design<'a>) -> Result<Sampled<'
         (maximum.traces, maximum.error) = (vec![spectrum.exact_traces(Logdet::Auto)?], 0.0);
     }
     let density = Density::new(likelihood, &maximum.traces[0], mode)?;
-    let (chains, mut random) = (density.propose(problem, mode)?, ChaCha8Rng::seed_from_u64(!spec.seed));
+    let (chains, mut random) = (density.propose(problem, density.mode(mode)?)?, ChaCha8Rng::seed_from_u64(!spec.seed));
     let (mut draws, mut accepted) = (Vec::new(), 0);
     for chain in &chains {
         let mut now = &chain[0];
@@ -266,6 +278,7 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         chains,
         acceptance,
         log_marginal_likelihood: log_marginal,
+        total_squares: spread(&problem.sample.response.values),
         parameters,
         models,
     };

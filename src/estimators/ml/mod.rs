@@ -226,10 +226,14 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let (point, sides) = (&solution.point, likelihood.sides(&solution.maximum.traces));
     warnings.extend(cautions(problem, sides, point)?);
     warnings.extend(own.map(|traces| on_edge("lambda_unit", traces, point.lambda_unit)).transpose()?.flatten());
+    let variances = variances(&design, point, &solution.covariance);
+    if own.is_some() && variances[1].estimate < 2.0 * variances[1].std_error {
+        warnings.push("sigma2_unit cannot be told from 0, where lambda_unit has no meaning, so its estimate and its tests are not reliable; consider --random unit".into());
+    }
     let residuals = without_random_effects(&likelihood, sides, point, solution.errors.residuals)?;
     let outcome = Outcome {
         approach,
-        variances: variances(&design, point, &solution.covariance),
+        variances,
         log_likelihood: Some(solution.maximum.value),
         unpredicted: Some(solution.errors.unpredicted),
         logdet: own.map(|traces| if traces.method() == Logdet::Eigen { "eigen" } else { "sparse" }),

@@ -80,6 +80,7 @@ impl OwnErrors {
             if matches!(spec.normalize, Normalize::Row | Normalize::Column) { spec.normalize } else { Normalize::None };
         let (mut groups, mut logdet) = (Vec::new(), 0.0);
         for (members, name) in grouping.members.iter().zip(&grouping.names) {
+            let linked = |whole: &&Spectrum| spec.model.has_lambda() && whole.map.matrix.select(members).links() > 0;
             let block = |whole: &Spectrum| {
                 let map = Map::new(&whole.map.matrix.select(members), normalize, &format!("W within group {name}"))?;
                 Ok::<_, Error>(Spectrum::new(
@@ -89,7 +90,7 @@ impl OwnErrors {
                     problem.progress.clone(),
                 ))
             };
-            let spectrum = problem.spectra.last().filter(|_| spec.model.has_lambda()).map(block).transpose()?;
+            let spectrum = problem.spectra.last().filter(linked).map(block).transpose()?;
             let traces = spectrum.as_ref().map(|spectrum| spectrum.exact_traces(spec.logdet)).transpose()?;
             let (own, identity) = (mixed.within(members, u), Matrix::identity(members.len()));
             let filter = traces.as_ref().map_or(Filter::Known(&identity, 0.0), Filter::Spatial);

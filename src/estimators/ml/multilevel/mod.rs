@@ -226,10 +226,9 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         ),
         tests,
         warnings,
-        notes: Vec::from_iter(
-            (own.is_some() && error.is_some())
-                .then(|| "each group's lambda uses the links within it, normalized again".into()),
-        ),
+        notes: Vec::from_iter((own.is_some() && error.is_some()).then(|| {
+            "each group's lambda uses the links within it, normalized again; a group without such links has none".into()
+        })),
         traces: lag.into_iter().chain(error).collect(),
         ..Outcome::new(estimates, sigma2, residuals)
     };

@@ -25,6 +25,9 @@ use crate::inference::statistics::Tests;
 use crate::spec::{Approach, Fixed};
 use crate::spectrum::{Filters, Spectrum};
 
+/// With fewer for each further equation, the estimated weights fit the very errors that they weigh.
+const OBSERVATIONS_PER_EQUATION: f64 = 20.0;
+
 fn approach(problem: &Problem<'_>, spectra: &[Spectrum], notes: &mut Vec<String>) -> Result<Approach> {
     let fixed = problem.checked.fixed;
     let possible = !fixed.time() || spectra.iter().all(|spectrum| spectrum.map.common_row_sum().is_some());
@@ -127,6 +130,9 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let (mut impacts, mut draws, mut tests) = (Vec::new(), 0, Tests::default());
     let mut warnings: Vec<String> =
         equations.iter().filter(|_| sur).flat_map(|own| own.design.warnings.clone()).collect();
+    if OBSERVATIONS_PER_EQUATION * (equations.len() - 1) as f64 > system.observations() {
+        warnings.push(format!("the covariance of {} equations rests on only {} observations, so standard errors are too small and tests reject too often; use fewer equations", equations.len(), system.observations()));
+    }
     let formulas = &problem.checked.equations;
     let atoms = || formulas.iter().flat_map(|formula| &formula.terms).flat_map(|term| &term.0);
     for response in
