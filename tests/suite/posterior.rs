@@ -104,8 +104,8 @@ fn on_a_large_map_with_islands_the_posterior_is_the_corrected_fit() {
 
 #[test]
 fn the_chains_mix_where_time_effects_move_the_peak() {
-    let map = Links::rook(6).with_islands(1);
-    let panel = Process { lambda: 0.5, time_effects: 1.0, ..Process::default() }.draw(&map, 200, 1);
+    let map = Links::rook(3).with_islands(4);
+    let panel = Process { lambda: 0.5, time_effects: 1.0, ..Process::default() }.draw(&map, 2000, 1);
     let mut spec = bayes(&panel, Model::Sem, 500);
     spec.fixed = Some(Fixed::Both);
     let found = fit(&panel, &map, &spec);

@@ -38,12 +38,19 @@ const WIDTH: f64 = 1.05;
 const NEGLIGIBLE: f64 = 8.0;
 const PRIORS: &str = "flat on the slopes and on ln sigma2, and uniform on the range of the spatial parameter";
 
+/// What time effects take from the Jacobian of a period. With equal row sums m, both are ln(1 - value m).
+enum Constant {
+    /// 1' ln(I - rho W) 1 / N, by the rule for 1'f(W)1.
+    Lag(Rule),
+    /// The log of the root mean square of the filtered dummy, by the mean and the variance of the row sums.
+    Error(f64, f64),
+}
+
 /// The posterior of the spatial parameter.
 struct Density<'a> {
     likelihood: Likelihood<'a>,
     traces: &'a Traces<'a>,
-    /// Under time effects, the rule for 1'f(W)1: their share of the Jacobian.
-    constant: Option<Rule>,
+    constant: Option<Constant>,
     /// In a lag model, the one slice there is.
     slice: Option<Slice<'a>>,
     observations: f64,
@@ -70,7 +77,12 @@ impl<'a> Density<'a> {
     fn new(likelihood: Likelihood<'a>, traces: &'a Traces<'a>, mode: f64) -> Result<Self> {
         let (design, far) = (likelihood.design, mode + 0.5 * (traces.top() - mode));
         let logs = [mode, far].map(|value| move |w: c64| (1.0 - value * w).ln());
-        let constant = design.layout.fixed.time().then(|| traces.ones_rule(mode, &[&logs[0], &logs[1]])).transpose()?;
+        let sums = &traces.spectrum.map.row_sums;
+        let constant = match design.layout.lag_map {
+            _ if !design.layout.fixed.time() => None,
+            Some(_) => Some(Constant::Lag(traces.ones_rule(mode, &[&logs[0], &logs[1]])?)),
+            None => Some(Constant::Error(mean(sums), spread(sums) / sums.len() as f64)),
+        };
         let observations = design.layout.free_observations(design.units, design.periods) as f64;
         let slice = design.layout.lag_map.map(|_| likelihood.slice(0.0, 0.0));
         Ok(Self { likelihood, traces, constant, slice, observations })
@@ -81,8 +93,13 @@ impl<'a> Density<'a> {
         if !self.traces.admits(value)? {
             return Ok(None);
         }
-        let removed =
-            self.constant.as_ref().map_or(0.0, |rule| rule.curve(value).logdet / self.traces.spectrum.size() as f64);
+        let removed = match &self.constant {
+            None => 0.0,
+            Some(Constant::Lag(rule)) => rule.curve(value).logdet / self.traces.spectrum.size() as f64,
+            Some(Constant::Error(mean, variance)) => {
+                0.5 * ((1.0 - value * mean).powi(2) + value * value * variance).ln()
+            }
+        };
         Ok(Some(self.likelihood.within().periods * (self.traces.at(value)?.logdet - removed)))
     }
 
