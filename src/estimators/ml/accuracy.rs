@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::spectrum::{Budget, Function, Need, Traces};
 
 /// Draws for the impacts stay within this many standard errors.
-const DRAWS_REACH: f64 = 4.0;
+pub(super) const DRAWS_REACH: f64 = 4.0;
 
 /// How the coefficients answer to the scores of the spatial parameters.
 pub(super) struct Sensitivity {
@@ -68,7 +68,7 @@ impl Sensitivity {
     }
 }
 
-fn log_filter(rho: f64, w: c64) -> c64 {
+pub(super) fn log_filter(rho: f64, w: c64) -> c64 {
     (1.0 - rho * w).ln()
 }
 

@@ -76,7 +76,7 @@ struct Sampled<'a> {
 impl<'a> Density<'a> {
     fn new(likelihood: Likelihood<'a>, traces: &'a Traces<'a>, mode: f64) -> Result<Self> {
         let (design, far) = (likelihood.design, mode + 0.5 * (traces.top() - mode));
-        let logs = [mode, far].map(|value| move |w: c64| (1.0 - value * w).ln());
+        let logs = [mode, far].map(|value| move |w: c64| accuracy::log_filter(value, w));
         let sums = &traces.spectrum.map.row_sums;
         let constant = match design.layout.lag_map {
             _ if !design.layout.fixed.time() => None,
@@ -106,9 +106,9 @@ impl<'a> Density<'a> {
     /// With `random`, beta and sigma2 are drawn too.
     fn step(&self, value: f64, jacobian: Option<f64>, random: Option<(&mut ChaCha8Rng, ChiSquared<f64>)>) -> Step {
         let Some(jacobian) = jacobian else { return Step { values: Vec::new(), weight: f64::MIN, evidence: f64::MIN } };
-        let own = self.slice.is_none().then(|| self.likelihood.slice(value, 0.0));
-        let (Some(slice), rho) = (self.slice.as_ref().or(own.as_ref()), f64::from(own.is_none()) * value) else {
-            return self.step(value, None, None);
+        let (slice, rho) = match &self.slice {
+            Some(slice) => (slice, value),
+            None => (&self.likelihood.slice(value, 0.0), 0.0),
         };
         let (k, n, squares) = (self.likelihood.design.regressors.len(), self.observations, slice.squares(rho));
         let (upper, mut values) = (slice.upper.get(..k, ..k), Vec::new());

@@ -12,7 +12,7 @@ use system::{Solution, System};
 
 use super::gmm::WEAK;
 use crate::analysis::{Context, Remarks};
-use crate::dense::quadratic_form;
+use crate::dense::{pick, quadratic_form};
 use crate::design::{Regressor, Role};
 use crate::error::{Error, Result, fail, listing};
 use crate::inference::Estimates;
@@ -66,7 +66,7 @@ fn beyond(system: &System<'_>, solution: &Solution, kept: usize, equations: std:
     let (shape, per_lag) = (system.shape, 2 * system.shape.variables);
     let own = |equation: usize| (kept * per_lag..shape.lags * per_lag).map(move |at| equation * shape.width() + at);
     let tested: Vec<usize> = equations.flat_map(own).collect();
-    let variance = faer::Mat::from_fn(tested.len(), tested.len(), |a, b| solution.covariance[(tested[a], tested[b])]);
+    let variance = pick(&solution.covariance, &tested, &tested);
     let values: Vec<f64> = tested.iter().map(|&at| solution.values[at]).collect();
     (quadratic_form(variance.as_ref(), &values).unwrap_or(f64::NAN), tested.len())
 }

@@ -7,7 +7,7 @@ use faer::Mat;
 use super::mixed::Mixed;
 use crate::backend::Matrix;
 use crate::design::Grouping;
-use crate::error::{Error, Result, counted, fail};
+use crate::error::{Result, counted, fail};
 use crate::estimators::ml::profile::{Axis, Profile, Reduced, Summit};
 use crate::estimators::problem::Problem;
 use crate::spec::Normalize;
@@ -80,17 +80,14 @@ impl OwnErrors {
             if matches!(spec.normalize, Normalize::Row | Normalize::Column) { spec.normalize } else { Normalize::None };
         let (mut groups, mut logdet) = (Vec::new(), 0.0);
         for (members, name) in grouping.members.iter().zip(&grouping.names) {
-            let linked = |whole: &&Spectrum| spec.model.has_lambda() && whole.map.matrix.select(members).links() > 0;
-            let block = |whole: &Spectrum| {
-                let map = Map::new(&whole.map.matrix.select(members), normalize, &format!("W within group {name}"))?;
-                Ok::<_, Error>(Spectrum::new(
-                    Arc::new(map),
-                    whole.backend.clone(),
-                    whole.seed,
-                    problem.progress.clone(),
-                ))
-            };
-            let spectrum = problem.spectra.last().filter(linked).map(block).transpose()?;
+            let mut spectrum = None;
+            if let Some(whole) = problem.spectra.last().filter(|_| spec.model.has_lambda())
+                && let block = whole.map.matrix.select(members)
+                && block.links() > 0
+            {
+                let map = Arc::new(Map::new(&block, normalize, &format!("W within group {name}"))?);
+                spectrum = Some(Spectrum::new(map, whole.backend.clone(), whole.seed, problem.progress.clone()));
+            }
             let traces = spectrum.as_ref().map(|spectrum| spectrum.exact_traces(spec.logdet)).transpose()?;
             let (own, identity) = (mixed.within(members, u), Matrix::identity(members.len()));
             let filter = traces.as_ref().map_or(Filter::Known(&identity, 0.0), Filter::Spatial);

@@ -104,9 +104,6 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let (spec, sur, mut notes) = (problem.checked.spec, problem.checked.family == Family::Sur, Vec::new());
     let spectra = &problem.spectra[..if spec.model.is_linear() { 0 } else { problem.spectra.len() }];
     let (approach, equations) = (approach(problem, spectra, &mut notes)?, equation::all(problem, spectra)?);
-    let filters = (spectra.len() > 1)
-        .then(|| Filters::new(spectra.iter().map(|spectrum| spectrum.map.clone()).collect()))
-        .transpose()?;
     if let [first, second] = spectra
         && first.map.is_like(&second.map)
     {
@@ -115,6 +112,9 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
             "the two W's are the same, so their parameters cannot be told apart; give another, as from geolag weights --order 2"
         );
     }
+    let filters = (spectra.len() > 1)
+        .then(|| Filters::new(spectra.iter().map(|spectrum| spectrum.map.clone()).collect()))
+        .transpose()?;
     let upper = equation::factor(&equations);
     let mut system = System::new(&equations, &upper, spectra, approach);
     let Found { mut state, traces, error, logdet_error } = search::maximize(problem, &system, filters.as_ref())?;

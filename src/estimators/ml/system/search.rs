@@ -10,6 +10,7 @@ use crate::dense::{dot, invert_positive};
 use crate::error::{Result, fail};
 use crate::estimators::climb::{FLAT, ascend};
 use crate::estimators::ml::FIRST_TARGET;
+use crate::estimators::ml::accuracy::{DRAWS_REACH, log_filter};
 use crate::estimators::problem::Problem;
 use crate::spectrum::{Budget, Filters, Function, Need, Traces, Trial, settle};
 
@@ -90,7 +91,7 @@ fn need(system: &System<'_>, traces: &Traces<'_>, at: &[f64], state: Option<&Sta
     let shifts = Mat::from_fn(moves.nrows(), at.len(), |row, column| moves[(row, spatial[column])] / std_error(row));
     let scores: Vec<_> = at.iter().map(|&value| move |w: c64| system.periods * w / (1.0 - value * w)).collect();
     need.budget = traces.budget(&Vec::from_iter(scores.iter().map(|score| score as Function<'_>)), shifts.as_ref());
-    need.lowest_draw = spatial.iter().map(|&row| state.values[row] - 4.0 * std_error(row)).fold(0.0, f64::min);
+    need.lowest_draw = spatial.iter().map(|&row| state.values[row] - DRAWS_REACH * std_error(row)).fold(0.0, f64::min);
     Ok(need)
 }
 
@@ -115,7 +116,7 @@ pub(super) fn maximize<'a>(problem: &Problem<'_>, system: &System<'a>, filters: 
             "the likelihood has no maximum inside the range of the spatial parameters (the search ended at {at:.4?}); simplify the model"
         );
     };
-    let logdet = |w: c64| at.iter().map(|value| (1.0 - value * w).ln()).sum::<c64>();
+    let logdet = |w: c64| at.iter().map(|&value| log_filter(value, w)).sum::<c64>();
     let logdet_error = settled
         .traces
         .first()
