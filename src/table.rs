@@ -23,6 +23,10 @@ pub(crate) struct Column {
     pub text: Option<Texts>,
     /// Why the cells cannot be read as numbers without another option.
     pub doubt: Option<String>,
+    /// Whether only an empty cell is a missing level, as in a source that has a missing value of its own.
+    pub verbatim: bool,
+    /// The levels in their declared order, if the source says that the column is a factor.
+    pub categories: Option<Vec<String>>,
 }
 
 /// Many short strings in one allocation.
@@ -67,12 +71,22 @@ pub(crate) fn plain_number(cell: impl AsRef<[u8]>) -> Option<f64> {
 
 impl Column {
     pub fn from_numbers(name: String, numbers: Vec<f64>) -> Self {
-        Self { name, numbers, text: None, doubt: None }
+        Self { name, numbers, text: None, doubt: None, verbatim: false, categories: None }
     }
 
     pub fn from_text(name: String, text: Texts) -> Self {
         let numbers = text.iter().map(|cell| plain_number(cell).unwrap_or(f64::NAN)).collect();
-        Self { name, numbers, text: Some(text), doubt: None }
+        Self { text: Some(text), ..Self::from_numbers(name, numbers) }
+    }
+
+    /// Text in which only an empty cell is a missing level.
+    pub fn from_verbatim_text(name: String, text: Texts) -> Self {
+        Self { verbatim: true, ..Self::from_text(name, text) }
+    }
+
+    /// The cell as the level of a factor, unless it is missing.
+    pub fn level(&self, row: usize) -> Option<Id> {
+        self.id(row).filter(|_| self.verbatim || !self.numbers[row].is_nan() || self.word(row).is_some())
     }
 
     /// The cell's text, if it is neither a number nor missing.
@@ -124,7 +138,7 @@ impl Table {
 
     /// Adds a column of text, in which an empty string marks a missing value.
     pub fn with_text(self, name: impl Into<String>, values: impl IntoIterator<Item: AsRef<str>>) -> Result<Self> {
-        self.with(Column::from_text(name.into(), values.into_iter().collect()))
+        self.with(Column::from_verbatim_text(name.into(), values.into_iter().collect()))
     }
 
     pub(crate) fn with(mut self, column: Column) -> Result<Self> {
