@@ -78,7 +78,7 @@ const char *geolag_last_error(void);
 enum GeolagStatus geolag_table_new(struct GeolagTable **table);
 
 /**
- * Reads a table. Options: `separator`, `decimal`, `encoding`, `sheet`.
+ * Reads a table. Options: `separator`, `decimal`, `encoding`, `na`, `skip`, `sheet`.
  */
 enum GeolagStatus geolag_table_read(const char *path,
                                     const char *options,
@@ -107,7 +107,7 @@ void geolag_table_free(struct GeolagTable *table);
 
 /**
  * Reads weights from a file, with `data` NULL, or builds them from `data` by a rule such as `knn:6`.
- * Options: `id`, `coords`, `lonlat`, `snap`, `encoding`, `matrix`.
+ * Options: `id`, `coords`, `lonlat`, `planar`, `snap`, `encoding`, `matrix`.
  */
 enum GeolagStatus geolag_weights_open(const char *source,
                                       const struct GeolagTable *data,

@@ -21,6 +21,33 @@ pub enum Error {
     Interrupted,
 }
 
+/// Stands before each note that follows the message of an error.
+const NOTE: &str = "\nnote: ";
+
+impl Error {
+    /// Adds the notes that came before the failure, each on a line of its own: they often hold its cause.
+    pub(crate) fn after<'a>(mut self, notes: impl IntoIterator<Item = &'a String>) -> Self {
+        if let Self::Usage(message) | Self::Input(message) | Self::Estimation(message) | Self::Device(message) =
+            &mut self
+        {
+            for note in notes {
+                if !message.split(NOTE).any(|known| known == note) {
+                    *message += &format!("{NOTE}{note}");
+                }
+            }
+        }
+        self
+    }
+
+    /// The message alone, and the notes that came before it.
+    #[cfg(feature = "cli")]
+    pub(crate) fn message_and_notes(&self) -> (String, Vec<String>) {
+        let whole = self.to_string();
+        let mut parts = whole.split(NOTE).map(str::to_owned);
+        (parts.next().unwrap_or_default(), parts.collect())
+    }
+}
+
 /// A result whose error is [`Error`].
 pub type Result<T> = std::result::Result<T, Error>;
 

@@ -1,24 +1,52 @@
-//! Ids of units. Ids that are numbers match as numbers: `1001`, `01001` and `1001.0` are one id.
+//! Ids of units, and levels of factors. Whole numbers match as numbers, however long: `1001`, `01001` and `1001.0` are
+//! one id. All others match as written, in Unicode's composed form: `1.1` is not `1.10`.
+
+use std::borrow::Cow;
+use std::cmp::Ordering;
 
 use rustc_hash::FxHashMap;
+use unicode_normalization::UnicodeNormalization;
+
+/// From about here on, a double no longer tells one whole number from the next.
+pub(crate) const EXACT_BELOW: f64 = 9e15;
 
 /// An id in the form in which it is compared.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(crate) enum Id {
     Whole(i64),
+    /// Anything else, including the digits of a whole number beyond 64 bits.
     Text(Box<str>),
+}
+
+/// Text in Unicode's form NFC, in which an accented letter is one character wherever it can be.
+pub(crate) fn composed(text: &str) -> Cow<'_, str> {
+    if text.is_ascii() { text.into() } else { text.nfc().collect::<String>().into() }
+}
+
+fn is_digits(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
 impl Id {
     pub fn parse(text: &str) -> Self {
         let text = text.trim();
-        if let Ok(whole) = text.trim_end_matches(".0").parse() {
+        if let Ok(whole) = text.parse() {
             return Self::Whole(whole);
         }
-        match text.parse::<f64>() {
-            // Beyond 2^53 different ids would round to one number.
-            Ok(number) if number.abs() < 9e15 => Self::from_number(number),
-            _ => Self::Text(text.into()),
+        let before_zeros = match text.split_once('.') {
+            Some((whole, decimals)) if decimals.bytes().all(|digit| digit == b'0') => whole,
+            _ => text,
+        };
+        if let Ok(whole) = before_zeros.parse() {
+            return Self::Whole(whole);
+        } else if is_digits(before_zeros) {
+            return Self::Text(before_zeros.trim_start_matches('0').into());
+        }
+        // Programs write 100000 as 1e+05 or 1.0e5, whereas 12E3 is somebody's code.
+        let scientific = text.contains(['e', 'E']) && text.contains(['.', '+', '-']);
+        match scientific.then(|| text.parse::<f64>()) {
+            Some(Ok(number)) if number.abs() < EXACT_BELOW => Self::from_number(number),
+            _ => Self::Text(composed(text).into()),
         }
     }
 
@@ -39,6 +67,25 @@ impl Id {
     pub fn from_number(number: f64) -> Self {
         let whole = number as i64;
         if whole as f64 == number { Self::Whole(whole) } else { Self::Text(number.to_string().into()) }
+    }
+}
+
+/// Whole numbers by size, and then text.
+impl Ord for Id {
+    fn cmp(&self, other: &Self) -> Ordering {
+        let digits = |text: &str| if is_digits(text) { text.len() } else { usize::MAX };
+        match (self, other) {
+            (Self::Whole(left), Self::Whole(right)) => left.cmp(right),
+            (Self::Whole(_), Self::Text(_)) => Ordering::Less,
+            (Self::Text(_), Self::Whole(_)) => Ordering::Greater,
+            (Self::Text(left), Self::Text(right)) => digits(left).cmp(&digits(right)).then_with(|| left.cmp(right)),
+        }
+    }
+}
+
+impl PartialOrd for Id {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
     }
 }
 

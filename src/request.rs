@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rayon::prelude::*;
 
 use crate::design::period_labels;
-use crate::error::{Result, fail};
+use crate::error::{Error, Result, fail};
 use crate::estimators::{Checked, Given};
 use crate::progress::Reporter;
 use crate::threads::with_threads;
@@ -52,6 +52,12 @@ pub(crate) enum Source {
 /// In the name of a file of weights, this stands for each period in turn.
 const PERIOD: &str = "{period}";
 
+/// The file of each period, earliest first; none if the name has no `{period}`.
+pub(crate) fn files_by_period(name: &str, table: &Table, time: &str) -> Result<Vec<String>> {
+    let labels = if name.contains(PERIOD) { period_labels(table, time)? } else { Vec::new() };
+    Ok(labels.iter().map(|label| name.replace(PERIOD, label)).collect())
+}
+
 impl Data {
     pub fn open(&self, reading: &ReadOptions) -> Result<Arc<Table>> {
         match self {
@@ -80,8 +86,8 @@ impl Source {
                 fail!(Usage, "{name} names a W for each period, and needs --time")
             };
             let Some(known) = table else { return Ok(self.clone()) };
-            let read = |label: &String| Weights::read_with(name.replace(PERIOD, label), &options.reading);
-            let all = period_labels(known, time)?.par_iter().map(read).collect::<Vec<_>>();
+            let read = |path: &String| Weights::read_with(path, &options.reading);
+            let all = files_by_period(name, known, time)?.par_iter().map(read).collect::<Vec<_>>();
             return all
                 .into_iter()
                 .map(|weights| Ok(Self::Given(Arc::new(weights?))))
@@ -96,6 +102,15 @@ impl Source {
             (Some(_), None) => return Ok(self.clone()),
         };
         Ok(Self::Given(Arc::new(weights)))
+    }
+
+    /// An error, with what was said of these weights before it.
+    fn noted(&self, error: Error) -> Error {
+        match (self, self.weights()) {
+            (Self::ByPeriod(each), _) => each.iter().fold(error, |error, source| source.noted(error)),
+            (_, Some(weights)) => error.after(weights.notes.iter().chain(&weights.warnings)),
+            (_, None) => error,
+        }
     }
 
     fn weights(&self) -> Option<&Weights> {
@@ -122,6 +137,11 @@ impl Options {
         let for_rules =
             if self.plot { &RuleOptions { snap: self.rule.snap, ..RuleOptions::default() } } else { &self.rule };
         for_rules.check(&names.collect::<Vec<_>>())?;
+        if self.rule.lonlat && self.rule.planar {
+            fail!(Usage, "--planar is the opposite of --lonlat; give one of them");
+        } else if let Data::Given(_) = data {
+            self.reading.check_without_data()?;
+        }
         let open = |all: &[Option<Source>], table: Option<&Table>| {
             all.iter()
                 .map(|source| source.as_ref().map(|source| source.opened(table, self)).transpose())
@@ -132,7 +152,12 @@ impl Options {
             // A file is read beside the data; a rule has to wait for them.
             let (read, table) = rayon::join(|| open(sources, None), || data.open(&self.reading));
             let table = table?;
-            work(&table, &open(&read?, Some(&table))?)
+            let read = read.map_err(|error| error.after(&table.notes))?;
+            let noted = |error: Error, sources: &[Option<Source>]| {
+                sources.iter().flatten().fold(error.after(&table.notes), |error, source| source.noted(error))
+            };
+            let opened = open(&read, Some(&table)).map_err(|error| noted(error, &read))?;
+            work(&table, &opened).map_err(|error| noted(error, &opened))
         })
     }
 

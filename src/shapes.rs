@@ -12,6 +12,13 @@ pub(crate) struct Shapes {
     rings: Vec<(Range<usize>, bool)>,
     /// Where each row's rings end.
     ends: Vec<usize>,
+    /// Whether the source says that the places are longitudes and latitudes.
+    pub in_degrees: bool,
+}
+
+/// Whether a place could be a longitude and a latitude. Maps of the whole globe overshoot a pole by a rounding error.
+pub(crate) fn fits_degrees([lon, lat]: &Place) -> bool {
+    lon.abs() <= 360.0 && lat.abs() <= 90.0 + 1e-6
 }
 
 #[cfg_attr(not(any(feature = "gis", feature = "geopackage")), allow(dead_code))]
@@ -33,6 +40,11 @@ impl Shapes {
 
     pub fn end_row(&mut self) {
         self.ends.push(self.rings.len());
+    }
+
+    /// Whether every place could be a longitude and a latitude.
+    pub fn fit_degrees(&self) -> bool {
+        self.places.iter().all(fits_degrees)
     }
 
     pub fn rings(&self, row: usize) -> impl Iterator<Item = (&[Place], bool)> {

@@ -1,7 +1,9 @@
 //! Data in memory: named columns of numbers or text.
 
+use std::ops::Range;
+
 use crate::error::{Result, excerpt, fail, listing};
-use crate::ids::{Id, Ids};
+use crate::ids::{EXACT_BELOW, Id, Ids, composed};
 use crate::shapes::Shapes;
 
 /// Named columns of equal length.
@@ -21,6 +23,9 @@ pub(crate) struct Column {
     pub numbers: Vec<f64>,
     /// The cells as written, kept when the numbers do not say it all.
     pub text: Option<Texts>,
+    /// Without `text`: the decimals with which each number was written, which tell the code 1.10 from 1.1.
+    /// Empty if that is not known.
+    pub decimals: Vec<u8>,
     /// Why the cells cannot be read as numbers without another option.
     pub doubt: Option<String>,
     /// Whether only an empty cell is a missing level, as in a source that has a missing value of its own.
@@ -28,6 +33,9 @@ pub(crate) struct Column {
     /// The levels in their declared order, if the source says that the column is a factor.
     pub categories: Option<Vec<String>>,
 }
+
+/// In place of a count of decimals, for a number with an exponent or with more digits than a double holds.
+pub(crate) const FREE_FORM: u8 = u8::MAX;
 
 /// Many short strings in one allocation.
 #[derive(Debug, Clone, Default)]
@@ -61,7 +69,8 @@ impl<S: AsRef<str>> FromIterator<S> for Texts {
 
 /// Whether a cell is one of the usual ways to write "no value".
 pub(crate) fn is_missing(cell: &str) -> bool {
-    ["", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"].iter().any(|mark| cell.eq_ignore_ascii_case(mark))
+    const MARKS: [&str; 10] = ["", ".", "..", ":", "na", "n/a", "#n/a", "nan", "null", "<na>"];
+    MARKS.iter().any(|mark| cell.eq_ignore_ascii_case(mark))
 }
 
 /// A finite number written with a decimal point.
@@ -71,7 +80,7 @@ pub(crate) fn plain_number(cell: impl AsRef<[u8]>) -> Option<f64> {
 
 impl Column {
     pub fn from_numbers(name: String, numbers: Vec<f64>) -> Self {
-        Self { name, numbers, text: None, doubt: None, verbatim: false, categories: None }
+        Self { name, numbers, text: None, decimals: Vec::new(), doubt: None, verbatim: false, categories: None }
     }
 
     pub fn from_text(name: String, text: Texts) -> Self {
@@ -97,7 +106,14 @@ impl Column {
 
     /// The cell as the user wrote it, or as near to that as is known.
     pub fn label(&self, row: usize) -> String {
-        self.text.as_ref().map_or_else(|| self.numbers[row].to_string(), |text| text.get(row).to_owned())
+        let number = self.numbers[row];
+        match (&self.text, self.decimals.get(row)) {
+            (Some(text), _) => text.get(row).to_owned(),
+            (None, Some(&decimals)) if decimals != FREE_FORM && number.fract() != 0.0 => {
+                format!("{number:.*}", decimals.into())
+            }
+            _ => number.to_string(),
+        }
     }
 
     /// The width of the first id with a leading zero.
@@ -110,12 +126,31 @@ impl Column {
     /// The cell as a key. `NA` is an id like any other in a column of text (it is Namibia).
     pub fn id(&self, row: usize) -> Option<Id> {
         let number = self.numbers[row];
-        match &self.text {
-            Some(text) if number.is_nan() || number.abs() >= 9e15 => {
-                Some(text.get(row)).filter(|cell| !cell.is_empty()).map(Id::parse)
-            }
-            _ => number.is_finite().then(|| Id::from_number(number)),
+        let is_whole = number as i64 as f64 == number && number.abs() < EXACT_BELOW;
+        let Some(cell) = self.text.as_ref().map(|text| text.get(row)) else {
+            return match is_whole {
+                true => Some(Id::Whole(number as i64)),
+                false => number.is_finite().then(|| Id::parse(&self.label(row))),
+            };
+        };
+        if number.is_nan() || number.abs() >= EXACT_BELOW || cell.contains(['e', 'E']) {
+            (!cell.is_empty()).then(|| Id::parse(cell))
+        } else if is_whole {
+            Some(Id::Whole(number as i64))
+        } else if plain_number(cell).is_some() {
+            Some(Id::parse(cell))
+        } else {
+            // The marks belong to the locale of the file, and the digits to the code: 1,10 is 1.10.
+            let decimals = cell.bytes().rev().take_while(u8::is_ascii_digit).count();
+            Some(Id::parse(&format!("{number:.*}", decimals.min(20))))
         }
+    }
+
+    /// Keeps only these rows.
+    pub fn keep(&mut self, rows: Range<usize>) {
+        self.numbers = self.numbers[rows.clone()].to_vec();
+        self.decimals = self.decimals.get(rows.clone()).unwrap_or_default().to_vec();
+        self.text = self.text.as_ref().map(|text| rows.map(|row| text.get(row)).collect());
     }
 }
 
@@ -188,10 +223,11 @@ impl Table {
 
     /// The column of that name or, failing that, of that name in another letter case.
     pub(crate) fn column(&self, name: &str) -> Result<&Column> {
-        let lower = name.to_lowercase();
-        let mut found: Vec<_> = self.columns.iter().filter(|column| column.name == name).collect();
+        let wanted = composed(name);
+        let lower = wanted.to_lowercase();
+        let mut found: Vec<_> = self.columns.iter().filter(|column| composed(&column.name) == wanted).collect();
         if found.is_empty() {
-            found = self.columns.iter().filter(|column| column.name.to_lowercase() == lower).collect();
+            found = self.columns.iter().filter(|column| composed(&column.name).to_lowercase() == lower).collect();
         }
         match found[..] {
             [column] => return Ok(column),

@@ -10,6 +10,7 @@ use super::Kernel;
 use crate::backend::{Backend, Matrix, Probes, Program};
 use crate::dense::add_scaled;
 use crate::error::Result;
+use crate::io::memory;
 use crate::simulate::maps::{Shape, generate};
 use crate::weights::{Map, graph};
 use crate::{BackendChoice, Estimation, Model, Normalize, Spec, Table, Weights};
@@ -18,6 +19,8 @@ const COLUMNS: usize = 8;
 const PROBES: usize = 32;
 const PRODUCTS: usize = 16;
 const RHO: f64 = 0.6;
+/// The peak of all jobs on the CPU, as measured on a lattice.
+const BYTES_PER_UNIT: u64 = 1500;
 
 pub(crate) struct Workload {
     weights: Weights,
@@ -46,6 +49,11 @@ impl Answer {
 }
 
 impl Workload {
+    /// Refuses a number of units whose jobs would not fit into memory.
+    pub fn check_memory(units: usize) -> Result<()> {
+        memory::check(units as u64 * BYTES_PER_UNIT, &format!("timing {units} units"))
+    }
+
     /// A square lattice of about so many units, each with eight neighbours.
     pub fn lattice(units: usize, seed: u64) -> Result<Self> {
         let side = (units as f64).sqrt().round() as usize;
@@ -54,6 +62,7 @@ impl Workload {
 
     /// Islands that the file cannot name are left out.
     pub fn new(weights: Weights, seed: u64) -> Result<Self> {
+        Self::check_memory(weights.matrix.size())?;
         let weights = Weights { unnamed: 0, order: crate::weights::Order::Rows, ..weights };
         let w = Map::new(&weights.matrix, Normalize::Row, &weights.source)?.matrix;
         let mut generator = ChaCha8Rng::seed_from_u64(seed);

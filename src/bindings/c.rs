@@ -126,7 +126,7 @@ pub unsafe extern "C" fn geolag_table_new(table: *mut *mut GeolagTable) -> Geola
     unsafe { create(table, || Ok(GeolagTable(Arc::default()))) }
 }
 
-/// Reads a table. Options: `separator`, `decimal`, `encoding`, `sheet`.
+/// Reads a table. Options: `separator`, `decimal`, `encoding`, `na`, `skip`, `sheet`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn geolag_table_read(
     path: *const c_char,
@@ -181,7 +181,7 @@ pub extern "C" fn geolag_table_free(table: Option<Box<GeolagTable>>) {
 }
 
 /// Reads weights from a file, with `data` NULL, or builds them from `data` by a rule such as `knn:6`.
-/// Options: `id`, `coords`, `lonlat`, `snap`, `encoding`, `matrix`.
+/// Options: `id`, `coords`, `lonlat`, `planar`, `snap`, `encoding`, `matrix`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn geolag_weights_open(
     source: *const c_char,

@@ -46,7 +46,10 @@ fn open_weights(
     match (crate::weights::rules::Rule::parse(source)?, data) {
         (Some(_), Some(data)) => crate::Weights::from_rule(source, data, key.id.as_deref(), &rule),
         (Some(_), None) => fail!(Usage, "the rule {source} needs the units; give their table as the data"),
-        (None, None) if key.id.is_none() => crate::Weights::read_with(source, reading),
+        (None, None) if key.id.is_none() => {
+            reading.check_without_data()?;
+            crate::Weights::read_with(source, reading)
+        }
         (None, _) => fail!(Usage, "the data and id are for a rule, and {source} is a file; leave them out"),
     }
 }

@@ -17,7 +17,7 @@ pub(super) const VAR: &str = "Example:\n  geolag var data/counties/simulated-pan
 
 #[derive(clap::Args)]
 pub(super) struct Arguments<T: clap::Args> {
-    /// The data: CSV, TSV, xlsx, dta, dbf, Parquet, GeoJSON, shp or gpkg; - is standard input
+    /// The data: text, xlsx, dta, dbf, Parquet, Feather, GeoJSON, shp or gpkg, also in gzip or zip; - is standard input
     data: PathBuf,
     /// W: a file or a rule, as in fit. With it, unitroot tests whether its units are independent
     #[arg(short, long, value_name = "FILE|RULE")]
@@ -42,6 +42,7 @@ pub(super) fn run<T: clap::Args>(arguments: Arguments<T>, task: fn(T) -> Task) -
     let inputs: Vec<&Path> = weights.iter().map(Path::new).chain([data.as_path()]).collect();
     check_plot(&plot)?;
     check_destinations(&given([&output.output, &plot]), &inputs)?;
+    output.check()?;
     let options = Options { spec: setup.spec(), rule, reading, plot: plot.is_some() };
     let (data, source) = (Data::File(data.into()), weights.map(Source::Named));
     let (analysis, figure) = with_bar(|progress| options.analyse(&task(own), &setup, &data, source, progress))?;

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::builder::RangedU64ValueParser;
 
-use super::output::{Output, check_destinations, given, say};
+use super::output::{Output, check_destinations, check_plot, given, say};
 use super::progress::with_bar;
 use crate::bench::{Benchmark, Workload};
 use crate::error::Result;
@@ -40,6 +40,11 @@ pub(super) struct Arguments {
 pub(super) fn run(arguments: &Arguments) -> Result<()> {
     let Arguments { sizes, weights, repeats, seed, threads, output, plot } = arguments;
     check_destinations(&given([&output.output, plot]), &given([weights]))?;
+    output.check()?;
+    check_plot(plot)?;
+    if weights.is_none() {
+        sizes.iter().try_for_each(|&units| Workload::check_memory(units))?;
+    }
     let sizes = std::collections::BTreeSet::from_iter(sizes);
     let benchmark = with_bar(|progress| {
         with_threads(*threads, || match weights {

@@ -2,12 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
-use super::output::{Output, check_destinations, check_plot, given, remark};
+use super::output::{Output, check_csv, check_destinations, check_plot, given, remark};
 use super::progress::with_bar;
 use crate::error::{Result, fail};
 use crate::estimators::{Checked, Given};
 use crate::report::csv;
-use crate::request::{Data, Options, Source};
+use crate::request::{Data, Options, Source, files_by_period};
 use crate::spec::Fixed;
 
 pub(super) const EXAMPLE: &str = "Example:\n  geolag fit data/counties/counties.csv -w data/counties/queen.gal --id FIPS --model sdm \\\n    \
@@ -33,9 +33,9 @@ pub(super) fn for_sur(option: clap::Arg) -> clap::Arg {
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// The data: CSV, TSV, xlsx, dta, dbf, Parquet, GeoJSON, shp or gpkg; - is standard input
+    /// The data: text, xlsx, dta, dbf, Parquet, Feather, GeoJSON, shp or gpkg, also in gzip or zip; - is standard input
     data: PathBuf,
-    /// W: a file (GAL, GWT, KWT, SWM, mtx, npz, mat, Stata text, a dense table, an edge list) or a rule
+    /// W: a file (GAL, GWT, KWT, SWM, mtx, npy, npz, mat, Stata text; a matrix or an edge list in any table) or a rule
     /// (queen, rook, knn:6, band:50, idw:50, grid-queen, grid-rook). {period} in a file's name gives one W for each period.
     /// Given twice, it makes a second-order model
     #[arg(short, long, help_heading = "Model", value_name = "FILE|RULE")]
@@ -73,9 +73,14 @@ pub(super) fn run(arguments: &Arguments, equations: Vec<String>) -> Result<()> {
     {
         fail!(Usage, "--save-effects needs a model with effects; give --time, and --fixed or --random");
     }
-    let inputs: Vec<&Path> = weights.iter().chain(error_weights).map(Path::new).chain([data.as_path()]).collect();
+    let names_of_weights = || weights.iter().chain(error_weights);
+    let inputs: Vec<&Path> = names_of_weights().map(Path::new).chain([data.as_path()]).collect();
+    let outputs = given([&output.output, save_fitted, save_effects, plot]);
     check_plot(plot)?;
-    check_destinations(&given([&output.output, save_fitted, save_effects, plot]), &inputs)?;
+    check_destinations(&outputs, &inputs)?;
+    output.check()?;
+    check_csv(save_fitted, "--save-fitted")?;
+    check_csv(save_effects, "--save-effects")?;
     let mut named: Vec<Source> = weights.iter().cloned().map(Source::Named).collect();
     let sources = [
         if named.len() > 1 { Some(Source::ByPeriod(named)) } else { named.pop() },
@@ -83,6 +88,11 @@ pub(super) fn run(arguments: &Arguments, equations: Vec<String>) -> Result<()> {
     ];
     let (table, fit) = with_bar(|progress| options.fit(&Data::File(data.as_path().into()), sources, progress))?;
     remark(&fit.notes, &fit.warnings);
+    // Which files {period} stands for is known only from the data.
+    for (name, time) in names_of_weights().filter_map(|name| Some((name, spec.time.as_ref()?))) {
+        let files = files_by_period(name, &table, time)?;
+        check_destinations(&outputs, &files.iter().map(Path::new).collect::<Vec<_>>())?;
+    }
     let figure = plot.as_deref().zip(options.figure(&table, |geometry| Ok(fit.plot(geometry)))?);
     let keys = spec.id.iter().chain(&spec.time).map(|name| table.column(name)).collect::<Result<Vec<_>>>()?;
     let fitted = save_fitted.as_deref().map(|path| (path, csv::fitted(&fit, &keys)));

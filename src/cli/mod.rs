@@ -2,6 +2,7 @@
 
 mod analysis;
 mod bench;
+mod destination;
 mod devices;
 mod fit;
 mod montecarlo;
@@ -101,6 +102,8 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
         }
     };
     let Err(error) = outcome else { return 0 };
-    output::say("error", &error.to_string());
+    let (message, notes) = error.message_and_notes();
+    output::remark(&notes, &[]);
+    output::say("error", &message);
     if matches!(error, Error::Usage(_)) { 2 } else { 1 }
 }

@@ -31,6 +31,7 @@ pub(super) fn run(Arguments { design: path, plan, merge, output }: &Arguments) -
     let named = design.as_ref().map(Design::inputs).unwrap_or_default();
     let inputs: Vec<&Path> = path.iter().chain(merge).chain(&named).map(PathBuf::as_path).collect();
     check_destinations(&given([&output.output]), &inputs)?;
+    output.check()?;
     let study = match design {
         Some(design) => with_bar(|progress| design.run(plan, &progress))?,
         None => {

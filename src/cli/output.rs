@@ -3,10 +3,38 @@
 use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
-use tempfile::NamedTempFile;
-
-use crate::error::{Error, Result, fail};
+pub(super) use super::destination::check_destinations;
+use super::destination::{Destination, unwritable};
+use crate::error::{Result, fail};
+use crate::io::extension;
 use crate::report::Format;
+
+/// Extensions that name a format in which no result is written. Any other, such as .log or .1, names none.
+const FOREIGN: &str = "xlsx xlsm xlsb xls ods dta dbf parquet feather arrow shp shx prj cpg gpkg geojson sqlite db tsv \
+    rds rda rdata sav sas7bdat mat npy npz h5 hdf5 nc pkl pickle gal gwt kwt swm mtx pdf doc docx odt rtf ppt pptx \
+    svg png jpg jpeg gif tif tiff eps ps xml yaml yml toml jsonl ipynb gz zip bz2 xz zst 7z tar";
+
+/// The format of results that the extension of a path names, if it names one; or why the path is refused.
+fn named_format(path: &Path, option: &str, way_out: &str) -> Result<Option<Format>> {
+    match extension(path).as_str() {
+        // Every format is text.
+        "text" => Ok(None),
+        "htm" => Ok(Some(Format::Html)),
+        foreign if FOREIGN.split_whitespace().any(|known| known == foreign) => {
+            fail!(Usage, "{option} cannot write {} in the format that .{foreign} names; {way_out}", path.display())
+        }
+        other => Ok(clap::ValueEnum::from_str(other, true).ok()),
+    }
+}
+
+/// Refuses a name that promises another format than CSV.
+pub(super) fn check_csv(path: &Option<PathBuf>, option: &str) -> Result<()> {
+    let Some(path) = path else { return Ok(()) };
+    match named_format(path, option, "it writes CSV, so name it .csv")? {
+        None | Some(Format::Csv) => Ok(()),
+        Some(_) => fail!(Usage, "{option} writes CSV, which {} does not suggest; name it .csv", path.display()),
+    }
+}
 
 #[derive(clap::Args)]
 pub(super) struct Output {
@@ -19,13 +47,29 @@ pub(super) struct Output {
 }
 
 impl Output {
+    /// The format that the name of the file asks for.
+    fn named(&self) -> Result<Option<Format>> {
+        let way_out = "name it .txt, .json, .csv, .md, .tex or .html";
+        self.output.as_deref().map_or(Ok(None), |path| named_format(path, "-o", way_out))
+    }
+
     pub fn format(&self) -> Format {
-        let extension = self.output.as_deref().and_then(Path::extension).unwrap_or_default().to_string_lossy();
-        self.format.or_else(|| clap::ValueEnum::from_str(&extension, true).ok()).unwrap_or(Format::Text)
+        self.format.or_else(|| self.named().ok()?).unwrap_or(Format::Text)
+    }
+
+    /// Refuses a file whose name promises another format than it would get.
+    pub fn check(&self) -> Result<()> {
+        match (self.named()?, self.format) {
+            (Some(named), Some(format)) if named != format => {
+                fail!(Usage, "the name after -o asks for {named}, and --format for {format}; change one of them")
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Writes the result, to its file or to standard output, and any further files.
     pub fn write<'a>(&'a self, result: String, files: Vec<(&'a Path, String)>) -> Result<()> {
+        self.check()?;
         let (printed, saved) = match self.output.as_deref() {
             Some(path) => (String::new(), Some((path, result))),
             None => (result, None),
@@ -37,16 +81,9 @@ impl Output {
 
 /// Writes the files and then prints. No file is replaced before all have been written in full.
 pub(super) fn write_all(printed: &str, files: &[(&Path, Vec<u8>)]) -> Result<()> {
-    let staged = files
-        .iter()
-        .map(|(path, contents)| stage(path, contents).map_err(|cause| unwritable(path, cause)))
-        .collect::<Result<Vec<_>>>()?;
-    for ((path, contents), staged) in files.iter().zip(staged) {
-        let written = match staged {
-            Some((temporary, target)) => temporary.persist(target).map(drop).map_err(|failure| failure.error),
-            None => std::fs::write(path, contents),
-        };
-        written.map_err(|cause| unwritable(path, cause))?;
+    let staged = files.iter().map(|(path, contents)| Destination::stage(path, contents)).collect::<Result<Vec<_>>>()?;
+    for ((path, contents), destination) in files.iter().zip(staged) {
+        destination.finish(path, contents)?;
     }
     let mut stdout = std::io::stdout().lock();
     match stdout.write_all(printed.as_bytes()).and_then(|()| stdout.flush()) {
@@ -55,57 +92,9 @@ pub(super) fn write_all(printed: &str, files: &[(&Path, Vec<u8>)]) -> Result<()>
     }
 }
 
-fn unwritable(path: &Path, cause: std::io::Error) -> Error {
-    Error::Input(format!("cannot write {}: {}", path.display(), cause.kind()))
-}
-
-/// The file that a path means, through any links, even if it does not exist yet.
-fn resolved(path: &Path) -> std::io::Result<PathBuf> {
-    path.canonicalize().or_else(|_| {
-        let whole = std::path::absolute(path)?;
-        Ok(whole.parent().unwrap_or(&whole).canonicalize()?.join(whole.file_name().unwrap_or_default()))
-    })
-}
-
-/// Writes the contents beside their destination. A device or a pipe cannot be replaced, so it gets `None`.
-fn stage(path: &Path, contents: &[u8]) -> std::io::Result<Option<(NamedTempFile, PathBuf)>> {
-    let existing = path.metadata().ok();
-    match &existing {
-        Some(found) if found.is_dir() => return Err(ErrorKind::IsADirectory.into()),
-        Some(found) if !found.is_file() => return Ok(None),
-        Some(found) if found.permissions().readonly() => return Err(ErrorKind::PermissionDenied.into()),
-        _ => {}
-    }
-    let target = resolved(path)?;
-    let create = |path: &Path| std::fs::File::create_new(path);
-    let mut temporary =
-        tempfile::Builder::new().prefix(".geolag").make_in(target.parent().unwrap_or(&target), create)?;
-    existing.map(|found| temporary.as_file().set_permissions(found.permissions())).transpose()?;
-    temporary.write_all(contents)?;
-    Ok(Some((temporary, target)))
-}
-
 /// The paths that were given.
 pub(super) fn given<const N: usize>(paths: [&Option<PathBuf>; N]) -> Vec<&Path> {
     paths.into_iter().filter_map(Option::as_deref).collect()
-}
-
-/// Refuses, before any work, outputs that cannot be written or would replace an input or each other.
-pub(super) fn check_destinations(outputs: &[&Path], inputs: &[&Path]) -> Result<()> {
-    let mut taken: Vec<PathBuf> = inputs.iter().filter_map(|path| resolved(path).ok()).collect();
-    for path in outputs {
-        if let Some((_, target)) = stage(path, &[]).map_err(|cause| unwritable(path, cause))? {
-            if taken.contains(&target) {
-                fail!(
-                    Usage,
-                    "{} is also an input or another output of this command; choose another name",
-                    path.display()
-                );
-            }
-            taken.push(target);
-        }
-    }
-    Ok(())
 }
 
 /// One line on standard error.

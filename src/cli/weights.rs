@@ -66,11 +66,18 @@ pub(super) struct Arguments {
 impl Arguments {
     /// W for the units of the data, in their order and with their ids.
     fn for_data(&self, path: &Path) -> Result<Weights> {
-        let (table, id) = (Table::read_with(path, &self.reading)?, self.id.as_deref());
+        let table = Table::read_with(path, &self.reading)?;
         let given = match Rule::parse(&self.source)? {
-            Some(_) => Weights::from_rule(&self.source, &table, id, &self.rule)?,
-            None => Weights::read_with(&self.source, &self.reading)?,
+            Some(_) => Weights::from_rule(&self.source, &table, self.id.as_deref(), &self.rule),
+            None => Weights::read_with(&self.source, &self.reading),
         };
+        let given = given.map_err(|error| error.after(&table.notes))?;
+        let said = [&table.notes[..], &given.notes, &given.warnings].concat();
+        self.matched(given, &table).map_err(|error| error.after(&said))
+    }
+
+    fn matched(&self, given: Weights, table: &Table) -> Result<Weights> {
+        let id = self.id.as_deref();
         if self.unit_order.is_some() && given.order != Order::Unnamed {
             fail!(Usage, "--unit-order is for weights that have no ids; leave it out");
         }
@@ -80,7 +87,7 @@ impl Arguments {
             unit_order: self.unit_order,
             ..Spec::default()
         };
-        let (units, found) = (Units::new(&table, id)?, Match::new(&Keys::of_units(&table, &spec)?, &given, &spec)?);
+        let (units, found) = (Units::new(table, id)?, Match::new(&Keys::of_units(table, &spec)?, &given, &spec)?);
         let notes = [table.notes.clone(), found.notes].concat();
         let mut weights = Weights {
             matrix: given.matrix.select(&found.positions),
@@ -111,6 +118,9 @@ impl Arguments {
 pub(super) fn run(arguments: &Arguments) -> Result<()> {
     let Arguments { source, data, normalize, output, .. } = arguments;
     arguments.rule.check(&[source])?;
+    if data.is_none() {
+        arguments.reading.check_without_data()?;
+    }
     check_destinations(&given([output]), &[given([data]), vec![Path::new(source)]].concat())?;
     let (description, file) = with_threads(arguments.threads, || {
         let mut weights = match data {
@@ -125,7 +135,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<()> {
         if let Some(normalize) = normalize {
             weights.matrix = Map::new(&weights.matrix, *normalize, &weights.source)?.matrix;
         }
-        let (bytes, notes) = write(&weights, &extension(path))?;
+        let (bytes, notes) = write(&weights, &extension(path)).map_err(|error| error.after(&description.notes))?;
         description.notes.extend(notes);
         Ok((description, Some((path.as_path(), bytes))))
     })?;

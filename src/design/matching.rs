@@ -23,6 +23,10 @@ impl Match {
             warnings: weights.warnings.clone(),
         };
         match (&keys.ids, weights.order) {
+            (Some((_, ids)), Order::Unnamed) if spec.unit_order.is_none() && are_among(ids, &weights.headings) => {
+                let named = Weights { ids: weights.headings.clone(), ..weights.clone() };
+                found.by_id(keys, ids, &named, spec.missing)?;
+            }
             (Some((column, ids)), Order::Ids) => {
                 found.by_id(keys, ids, weights, spec.missing)?;
                 let meant = weights.id_column.as_ref().and_then(|name| keys.table.column(name).ok());
@@ -162,4 +166,10 @@ impl Match {
         self.notes.push(format!("without --id, the i-th row is taken to be the i-th unit of {file}"));
         Ok(())
     }
+}
+
+/// Whether any of the data's ids is one of these headings.
+fn are_among(ids: &Ids, headings: &Ids) -> bool {
+    let headings: Ids = headings.iter().map(Id::loosely).collect();
+    headings.len() > 0 && ids.iter().any(|id| headings.position(&id.loosely()).is_some())
 }

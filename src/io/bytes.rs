@@ -24,6 +24,10 @@ impl<'a> Bytes<'a> {
         Some(bytes)
     }
 
+    pub fn u16(&mut self) -> Option<u16> {
+        self.number().map(u16::from_le_bytes)
+    }
+
     pub fn u32(&mut self) -> Option<u32> {
         self.number().map(u32::from_le_bytes)
     }

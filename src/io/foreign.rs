@@ -16,7 +16,7 @@ pub(crate) fn is_guarded() -> bool {
     GUARDED.get()
 }
 
-pub(super) fn guarded<T>(file: &File<'_>, read: impl FnOnce(&File<'_>) -> Result<T>) -> Result<T> {
+pub(super) fn guarded<'a, T>(file: &File<'a>, read: impl FnOnce(&File<'a>) -> Result<T>) -> Result<T> {
     let before = GUARDED.replace(true);
     let outcome = catch_unwind(AssertUnwindSafe(|| read(file)));
     GUARDED.set(before);

@@ -3,27 +3,30 @@
 // A build with only some formats leaves parts of the shared helpers unused.
 #![cfg_attr(not(feature = "formats"), allow(dead_code))]
 
-#[cfg(any(feature = "excel", feature = "matrices"))]
+#[cfg(feature = "archives")]
 mod archive;
 mod bytes;
+mod crs;
+pub(crate) mod csv;
+mod file;
 pub(crate) mod foreign;
+mod grid;
+mod layout;
 pub(crate) mod matrices;
+pub(crate) mod memory;
 mod numerals;
 mod records;
 pub(crate) mod saved;
 mod tables;
 mod text;
+mod unread;
 pub(crate) mod wkb;
 
-use std::io::Read;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Error, Result};
-
-/// The most that a compressed file may unpack to: 4 GiB.
-const MOST_UNPACKED: u64 = 1 << 32;
+use file::{File, Part};
 
 /// Settles what a file leaves ambiguous. Whatever is not set is detected.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -31,7 +34,7 @@ const MOST_UNPACKED: u64 = 1 << 32;
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct ReadOptions {
-    /// The character between the cells of the data, or "tab"
+    /// The character between the cells of the data, or "tab" or "space"
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Files", value_name = "CHAR"))]
     pub separator: Option<String>,
     /// The decimal mark of the data: "." or ","
@@ -40,53 +43,37 @@ pub struct ReadOptions {
     /// The encoding of text that is not Unicode, such as windows-1250
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Files", value_name = "NAME"))]
     pub encoding: Option<String>,
-    /// The sheet of a workbook, or the layer of a GeoPackage, that holds the data
+    /// Further markers of missing values in the data, separated by commas
+    #[cfg_attr(
+        feature = "cli",
+        arg(long, help_heading = "Files", value_name = "MARKERS", value_delimiter = ',', allow_hyphen_values = true)
+    )]
+    pub na: Vec<String>,
+    /// Rows to pass over below the header of the data, such as a row of descriptions
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Files", value_name = "ROWS"))]
+    pub skip: Option<usize>,
+    /// The sheet of a workbook, the layer of a GeoPackage or the file in a zip archive that holds the data
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Files", value_name = "NAME", visible_alias = "layer"))]
     pub sheet: Option<String>,
-    /// The variable of a MATLAB file, or the sheet of a workbook, that holds W
+    /// The variable of a MATLAB file, or the sheet, layer or file in an archive, that holds W
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Files", value_name = "NAME"))]
     pub matrix: Option<String>,
+}
+
+impl ReadOptions {
+    /// Refuses the options that only a table of data can honour.
+    #[cfg(any(feature = "capi", feature = "cli"))]
+    pub(crate) fn check_without_data(&self) -> crate::Result<()> {
+        if !self.na.is_empty() || self.skip.is_some() {
+            crate::error::fail!(Usage, "--na and --skip are for a file of data, and none is read here; leave them out");
+        }
+        Ok(())
+    }
 }
 
 /// In lower case, and empty if there is none.
 pub(crate) fn extension(path: &Path) -> String {
     path.extension().unwrap_or_default().to_string_lossy().to_lowercase()
-}
-
-/// A file in memory.
-pub(crate) struct File<'a> {
-    path: &'a Path,
-    /// For messages.
-    pub name: String,
-    /// In lower case.
-    extension: String,
-    pub bytes: Vec<u8>,
-    options: &'a ReadOptions,
-}
-
-impl<'a> File<'a> {
-    /// The path `-` is standard input.
-    pub fn read(path: &'a Path, options: &'a ReadOptions) -> Result<Self> {
-        let mut bytes = Vec::new();
-        let (name, read) = match path.as_os_str() == "-" {
-            true => ("standard input".into(), std::io::stdin().read_to_end(&mut bytes).map(|_| bytes)),
-            false => (path.display().to_string(), std::fs::read(path)),
-        };
-        let bytes = read.map_err(|cause| Error::Input(format!("cannot read {name}: {cause}")))?;
-        if bytes.is_empty() {
-            return Err(Error::Input(format!("{name} is empty")));
-        }
-        Ok(Self { path, name, extension: extension(path), bytes, options })
-    }
-
-    /// The error for a file that breaks the rules of its format.
-    fn damaged(&self, cause: impl std::fmt::Display) -> Error {
-        let cause: String = cause.to_string().chars().take(200).collect();
-        Error::Input(format!(
-            "{} is damaged or not in the format that its name says ({cause}); save it again",
-            self.name
-        ))
-    }
 }
 
 /// Calls a reader that is behind a cargo feature, or says that the build lacks it.

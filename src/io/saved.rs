@@ -18,7 +18,7 @@ pub(crate) fn from_json<T: DeserializeOwned>(text: &str, kind: &str, schema: u32
 #[cfg(feature = "cli")]
 pub(crate) fn read<T>(path: &std::path::Path, parse: impl FnOnce(&str) -> Result<T>) -> Result<(T, String)> {
     let options = super::ReadOptions::default();
-    let file = super::File::read(path, &options)?;
+    let file = super::File::read(path, &options, super::Part::of_data(&options))?;
     let parsed = parse(&file.text()?.0).map_err(|cause| Error::Input(format!("in {}: {cause}", file.name)))?;
     Ok((parsed, file.name))
 }

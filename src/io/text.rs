@@ -17,6 +17,12 @@ pub(super) fn named_encoding(options: &ReadOptions) -> Result<Option<&'static En
 }
 
 impl File<'_> {
+    /// What `parse` makes of the text, and a note if its encoding had to be guessed. A failure keeps that note.
+    pub(super) fn parse_text<T>(&self, parse: impl FnOnce(&str) -> Result<T>) -> Result<(T, Option<String>)> {
+        let (text, note) = self.text()?;
+        Ok((parse(&text).map_err(|error| error.after(&note))?, note))
+    }
+
     /// The text, with `\n` or `\r\n` line ends, and a note if its encoding had to be guessed.
     pub fn text(&self) -> Result<(Cow<'_, str>, Option<String>)> {
         let (bytes, source, named) = (&self.bytes[..], &self.name, named_encoding(self.options)?);
@@ -27,12 +33,9 @@ impl File<'_> {
         let (mut decoded, mut note) = (strictly(encoding), None);
         if decoded.is_none() && marked.is_none() {
             // Text in a code page is almost never valid UTF-8 in places, so a file that mostly is has been damaged.
-            let count = |(good, bad): (usize, usize), chunk: std::str::Utf8Chunk<'_>| {
-                (good + chunk.valid().chars().filter(|c| !c.is_ascii()).count(), bad + chunk.invalid().len())
-            };
-            if let ((good, bad), Some(first), None) =
-                (bytes.utf8_chunks().fold((0, 0), count), bytes.utf8_chunks().next(), named)
-                && good > bad
+            if let Some(first) = bytes.utf8_chunks().next()
+                && named.is_none()
+                && is_mostly_utf8(bytes.utf8_chunks())
             {
                 let line = first.valid().matches('\n').count() + 1;
                 fail!(
@@ -41,9 +44,7 @@ impl File<'_> {
                 );
             }
             decoded = strictly(named.unwrap_or(WINDOWS_1252));
-            note = named
-                .is_none()
-                .then(|| format!("{source} is not Unicode and was read as windows-1252; --encoding names another"));
+            note = named.is_none().then(|| self.encoding_guessed());
         }
         let Some(mut text) = decoded.filter(|text| memchr::memchr(0, text.as_bytes()).is_none()) else {
             fail!(
@@ -60,6 +61,22 @@ impl File<'_> {
         }
         Ok((text, note))
     }
+
+    /// The note for text that is not Unicode, in a code page that nothing names.
+    pub(super) fn encoding_guessed(&self) -> String {
+        format!("{} is not Unicode and was read as windows-1252; --encoding names another", self.name)
+    }
+}
+
+/// Whether text has no faults as UTF-8, or fewer than it has sound characters beyond ASCII.
+pub(super) fn is_mostly_utf8<'a>(chunks: impl Iterator<Item = std::str::Utf8Chunk<'a>>) -> bool {
+    let mut sound = 0;
+    let mut faults = 0;
+    for chunk in chunks {
+        sound += chunk.valid().chars().filter(|c| !c.is_ascii()).count();
+        faults += chunk.invalid().len();
+    }
+    faults == 0 || sound > faults
 }
 
 /// UTF-16 without a byte order mark shows in the zero half of its ASCII characters.

@@ -10,8 +10,10 @@ const MOST_DEPTH: usize = 8;
 pub(super) fn add_geometry(shapes: &mut Shapes, bytes: &mut Bytes<'_>, depth: usize) -> Option<()> {
     bytes.big_endian = bytes.take(1)? == [0];
     let kind = bytes.u32()?;
+    // PostGIS flags the number of a reference system, which then comes first.
+    bytes.take(if kind & 0x2000_0000 == 0 { 0 } else { 4 })?;
     // Heights and measures are marked in the thousands, or else in the two highest bits.
-    let (flagged, kind) = ((kind >> 30).count_ones() as usize, kind & 0x3fff_ffff);
+    let (flagged, kind) = ((kind >> 30).count_ones() as usize, kind & 0x1fff_ffff);
     let extra = 8 * (flagged + [0, 1, 1, 2].get(kind as usize / 1000)?);
     let point = |bytes: &mut Bytes<'_>| Some([bytes.f64()?, bytes.f64()?]).filter(|_| bytes.take(extra).is_some());
     let line = |bytes: &mut Bytes<'_>| (0..bytes.u32()?).map(|_| point(bytes)).collect::<Option<Vec<_>>>();
@@ -40,4 +42,35 @@ pub(crate) fn shapes(geometries: &[Option<Vec<u8>>], rows: usize) -> crate::Resu
         shapes.end_row();
     }
     Ok(shapes)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// Mostly well-formed pieces, since random bytes seldom get past the first kind.
+    fn piece() -> impl Strategy<Value = Vec<u8>> {
+        let kinds = vec![1u32, 2, 3, 4, 6, 7, 1003, 3001, 0x2000_0003, 0xc000_0001, u32::MAX];
+        prop_oneof![
+            prop::sample::select(kinds).prop_map(|kind| [&[1], &kind.to_le_bytes()[..]].concat()),
+            prop::sample::select(vec![0u32, 1, 1, 2, 4, u32::MAX]).prop_map(|count| count.to_le_bytes().to_vec()),
+            prop::collection::vec(prop::num::f64::ANY, 2..9)
+                .prop_map(|all| all.into_iter().flat_map(f64::to_le_bytes).collect()),
+            prop::collection::vec(any::<u8>(), 0..6),
+        ]
+    }
+
+    proptest! {
+        #![proptest_config(crate::maps::cases(2000))]
+
+        #[test]
+        fn any_bytes_give_a_finite_centre_or_none(pieces in prop::collection::vec(piece(), 1..12)) {
+            let mut shapes = Shapes::default();
+            add_geometry(&mut shapes, &mut Bytes::new(&pieces.concat()), 0);
+            shapes.end_row();
+            prop_assert!(shapes.centre(0).is_none_or(|centre| centre.iter().all(|value| value.is_finite())));
+        }
+    }
 }

@@ -1,35 +1,10 @@
-//! CSV: numbers in full, and names that a spreadsheet will not run as formulas.
+//! Results as CSV.
 
 use crate::fit::Fit;
 #[cfg(feature = "cli")]
 use crate::fit::Series;
 use crate::inference::statistics::two_sided;
-use crate::table::plain_number;
-
-/// Rows of cells as CSV text.
-pub(crate) fn table<R: IntoIterator<Item = String>>(header: &[&str], rows: impl IntoIterator<Item = R>) -> String {
-    let inert = |cell: String| {
-        if cell.starts_with(['=', '+', '-', '@', '\t', '\r']) && plain_number(&cell).is_none() {
-            format!("'{cell}")
-        } else {
-            cell
-        }
-    };
-    let mut writer = ::csv::WriterBuilder::new().flexible(true).from_writer(Vec::new());
-    // Writing rows of any length to memory cannot fail.
-    let _ = writer.write_record(header.iter().map(|&name| inert(name.into())));
-    for row in rows {
-        let _ = writer.write_record(row.into_iter().map(inert));
-    }
-    String::from_utf8(writer.into_inner().unwrap_or_default()).unwrap_or_default()
-}
-
-/// The shortest text that reads back as the same number, or nothing.
-pub(crate) fn number(value: Option<f64>) -> String {
-    value.map_or(String::new(), |value| {
-        if value != 0.0 && !(1e-5..1e16).contains(&value.abs()) { format!("{value:e}") } else { value.to_string() }
-    })
-}
+pub(crate) use crate::io::csv::{number, table};
 
 pub(super) const HEADER: [&str; 9] =
     ["section", "name", "horizon", "estimate", "std_error", "statistic", "p", "df", "df2"];

@@ -14,9 +14,12 @@ use rayon::prelude::*;
 
 use crate::error::{Result, counted, fail};
 use crate::ids::{Id, Ids};
+use crate::io::memory;
 
 /// The most units that a file may declare.
 const MOST_UNITS: usize = 50_000_000;
+/// The least that describing or fitting takes for each unit, however few its links.
+const BYTES_PER_UNIT: u64 = 100;
 
 /// What tells which unit a row of W is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -36,6 +39,8 @@ pub struct Weights {
     pub(crate) order: Order,
     /// Empty if the rows are unnamed.
     pub(crate) ids: Ids,
+    /// Names of a matrix's columns such as `m1`, which only count them unless the data have them as ids.
+    pub(crate) headings: Ids,
     /// The column of the data that the ids are said to come from.
     pub(crate) id_column: Option<String>,
     /// The width to which ids were padded with zeros.
@@ -135,7 +140,7 @@ impl Weights {
         if !(1..=MOST_UNITS).contains(&units) {
             fail!(Input, "{source} declares {units} units, and the limits are 1 and {MOST_UNITS}; check its header");
         }
-        Ok(())
+        memory::check(units as u64 * BYTES_PER_UNIT, &format!("a W of {units} units, as {source} declares,"))
     }
 
     /// A unit's id as it was written or, without ids, its number.
@@ -191,6 +196,7 @@ impl Weights {
             source: source.into(),
             order: Order::Ids,
             ids,
+            headings: Ids::default(),
             id_column: None,
             padding: 0,
             matrix: rows.finish(),

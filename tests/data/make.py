@@ -46,8 +46,8 @@ table = pd.DataFrame(
     }
 )
 table.to_csv(HERE / "town.csv", index=False)
-for extension in ["xlsx", "ods"]:
-    with pd.ExcelWriter(HERE / f"town.{extension}") as book:
+for extension, engine in [("xlsx", "openpyxl"), ("ods", "odf")]:
+    with pd.ExcelWriter(HERE / f"town.{extension}", engine=engine) as book:
         pd.DataFrame([["A simulated town"]]).to_excel(book, sheet_name="Panel", header=False, index=False)
         table.to_excel(book, sheet_name="Panel", startrow=2, index=False)
         pd.DataFrame(contiguity.full()[0]).to_excel(book, sheet_name="Rook", header=False, index=False)

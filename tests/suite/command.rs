@@ -1,6 +1,9 @@
 //! The command line: streams, exit statuses, formats and files.
 #![cfg(feature = "cli")]
 
+mod limits;
+mod outputs;
+
 use std::process::Command;
 
 use geolag::Fit;
@@ -15,6 +18,17 @@ pub struct Outcome {
     pub said: String,
 }
 
+impl Outcome {
+    fn of(command: &mut Command) -> Self {
+        let done = command.output().unwrap();
+        Self {
+            status: done.status.code().unwrap(),
+            out: String::from_utf8(done.stdout).unwrap(),
+            said: String::from_utf8(done.stderr).unwrap(),
+        }
+    }
+}
+
 /// A folder with data.csv and w.gal.
 pub fn folder() -> TempDir {
     let folder = TempDir::new().unwrap();
@@ -25,14 +39,7 @@ pub fn folder() -> TempDir {
 
 /// Runs geolag with the words of `line`.
 pub fn run_with(folder: &TempDir, line: &str, change: impl FnOnce(&mut Command) -> &mut Command) -> Outcome {
-    let done = change(Command::new(env!("CARGO_BIN_EXE_geolag")).current_dir(folder).args(line.split_whitespace()))
-        .output()
-        .unwrap();
-    Outcome {
-        status: done.status.code().unwrap(),
-        out: String::from_utf8(done.stdout).unwrap(),
-        said: String::from_utf8(done.stderr).unwrap(),
-    }
+    Outcome::of(change(Command::new(env!("CARGO_BIN_EXE_geolag")).current_dir(folder).args(line.split_whitespace())))
 }
 
 pub fn run(folder: &TempDir, line: &str) -> Outcome {

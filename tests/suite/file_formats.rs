@@ -1,6 +1,8 @@
 //! Files that other programs wrote (`tests/data/make.py`), whole and damaged.
 #![cfg(feature = "formats")]
 
+mod as_saved;
+
 use std::path::{Path, PathBuf};
 
 use geolag::{Estimation, Fit, Model, ReadOptions, RuleOptions, Spec, Table, UnitOrder, Weights};
@@ -35,7 +37,12 @@ fn assert_like(got: geolag::Result<Fit>, weights: &str) {
     assert!(got.coefficients.iter().zip(&want.coefficients).all(|(got, want)| got.name == want.name));
 }
 
-const TABLES: [&str; 10] = [
+const TABLES: [&str; 15] = [
+    "town.feather",
+    "town-polars.feather",
+    "town-geo.parquet",
+    "town-brotli.parquet",
+    "town.xls",
     "town.xlsx",
     "town.ods",
     "town.dta",
@@ -47,7 +54,15 @@ const TABLES: [&str; 10] = [
     "town.shp",
     "town.gpkg",
 ];
-const DIRECTED: [&str; 8] = [
+const DIRECTED: [&str; 16] = [
+    "directed.npy",
+    "directed-dense.npz",
+    "directed.dta",
+    "directed-id.dta",
+    "directed-index.parquet",
+    "directed-links.parquet",
+    "directed-links.xlsx",
+    "directed-links.dbf",
     "directed-csr.npz",
     "directed-csc.npz",
     "directed-coo.npz",
@@ -212,7 +227,7 @@ fn swm_with_fixed_weights_wide_ids_and_islands() {
 fn polygons_give_libpysals_neighbours_and_geopandas_centres() {
     let mut by_columns = RuleOptions::default();
     by_columns.coords = vec!["cx,cy".into()];
-    for name in ["town.geojson", "town.shp", "town.gpkg"] {
+    for name in ["town.geojson", "town.shp", "town.gpkg", "town.feather", "town-geo.parquet"] {
         let table = Table::read(sample(name)).unwrap();
         let fit = |rule: &str, options: &RuleOptions| {
             fit_town(&table, &Weights::from_rule(rule, &table, Some("id"), options)?, None)

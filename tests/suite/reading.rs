@@ -1,5 +1,10 @@
 //! Files as people save them give the clean file's result, or a message.
 
+mod fuzzing;
+mod layouts;
+mod numbers;
+mod periods;
+
 use std::path::PathBuf;
 
 use geolag::{Estimation, Fit, Model, ReadOptions, Spec, Table, Weights};
@@ -145,32 +150,6 @@ fn separators_and_numerals_change_nothing() {
         recast(",", |at, text| if at == 0 { format!("{text}.0") } else { text.into() }),
     ];
     all.into_iter().for_each(|data| assert_clean(fit_data(data)));
-}
-
-#[test]
-fn periods_sort_by_time() {
-    let all = [
-        ["9", "10", "11"],
-        ["2000Q4", "2001Q1", "2001Q2"],
-        ["Q4 2000", "Q1 2001", "Q2 2001"],
-        ["2000m12", "2001m1", "2001m2"],
-        ["2000-01-31", "2000-02-29", "2000-03-31"],
-        ["2000-12-25", "2001-01-01", "2001-01-08"],
-        ["31.12.1999", "31.03.2000", "30.06.2000"],
-        ["12/1/2000", "1/1/2001", "2/1/2001"],
-        ["01dec2000", "01jan2001", "01feb2001"],
-        ["Dec-99", "Jan-00", "Feb-00"],
-        ["\"April 30, 2001\"", "\"May 31, 2001\"", "\"June 30, 2001\""],
-        ["wave 9", "wave 10", "wave 11"],
-    ];
-    let with = |labels: [&str; 3]| {
-        fit_data(recast(",", |at, text| {
-            if at == 1 { labels[text.parse::<usize>().unwrap() - 2001] } else { text }.into()
-        }))
-    };
-    all.into_iter().for_each(|labels| assert_clean(with(labels)));
-    assert_refused(with(["2000Q4", "2001Q1", "2001Q3"]), &["gap between 2001Q1 and 2001Q3"]);
-    assert_refused(with(["before", "during", "after"]), &["order of the periods", "'before'"]);
 }
 
 #[test]

@@ -1,94 +1,244 @@
 //! A square matrix, with a header row, a column of labels, both or neither.
 
-use super::grid::Grid;
-use crate::error::{Result, excerpt, fail};
-use crate::ids::{Id, Ids};
-use crate::weights::Weights;
+use std::ops::Range;
 
-/// A column's label as a row's label: R writes `X1001` for 1001, and dots for spaces.
-fn find(ids: &Ids, label: &str, spelt: &Ids) -> Option<u32> {
-    let without_x = || label.strip_prefix(['X', 'x']).and_then(|rest| ids.position(&Id::parse(rest)));
-    ids.position(&Id::parse(label)).or_else(without_x).or_else(|| spelt.position(&Id::parse(label).loosely()))
+use super::grid::WeightCells;
+use crate::error::{Result, counted, excerpt, fail};
+use crate::ids::{Id, Ids};
+use crate::io::grid::Grid;
+use crate::io::numerals::{Mark, is_number};
+use crate::weights::{Order, Weights};
+
+type Link = (u32, u32, f64);
+
+/// What programs put before the number of a column, when it has no name. Such a heading is nobody's id.
+const COUNTER_PREFIXES: [&str; 8] = ["", "v", "var", "w", "m", "c", "col", "column"];
+
+/// A heading such as `m12`, as its prefix and its number.
+fn split_counter(heading: &str) -> Option<(&str, i64)> {
+    let prefix = heading.trim_end_matches(|c: char| c.is_ascii_digit());
+    Some((prefix, heading[prefix.len()..].parse().ok()?))
 }
 
-pub(super) fn parse(grid: &Grid<'_>, width: usize) -> Result<Weights> {
-    let (source, height) = (grid.source, grid.height());
-    let labels_of = |cells: &mut dyn Iterator<Item = &str>| cells.map(Id::parse).collect::<Ids>();
-    // Labels are often numbers, so a square table has them if its corner is no weight, or if its edges agree.
-    let labelled = || {
-        let (top, side) = (
-            labels_of(&mut (1..width).map(|at| grid.cell(0, at))),
-            labels_of(&mut (1..height).map(|at| grid.cell(at, 0))),
-        );
-        let agree = top.len() == width - 1 && top.iter().all(|id| side.position(id).is_some() && id.is_whole());
-        side.len() == height - 1 && (grid.number(0, 0).is_none() || grid.width(0) < width || (agree && width > 3))
+/// The prefix and the first number of headings that count their columns, such as `m1` to `m30`.
+fn counter<'a>(headings: &[&'a str]) -> Option<(&'a str, i64)> {
+    // After a column of ids that is called v1, the count starts at 2.
+    let (prefix, first) = split_counter(headings.first()?).filter(|(_, first)| *first <= 2)?;
+    let counts = headings.iter().zip(first..).all(|(heading, number)| split_counter(heading) == Some((prefix, number)));
+    counts.then_some((prefix, first))
+}
+
+/// Whether headings are the letters of a spreadsheet's columns, which Stata keeps as names. Ids may have had A.
+fn are_letters(headings: &[&str]) -> bool {
+    let number = |heading: &str| {
+        let is_letters = heading.len() <= 3 && heading.bytes().all(|letter| letter.is_ascii_uppercase());
+        is_letters.then(|| heading.bytes().fold(0, |number, letter| 26 * number + usize::from(letter - b'A') + 1))
     };
-    let (header, side) = match height as isize - width as isize {
-        0 if labelled() => (1, 1),
-        0 => (0, 0),
-        1 => (1, 0),
-        -1 => (0, 1),
-        _ => fail!(
+    [1, 2].into_iter().any(|first| headings.iter().zip(first..).all(|(heading, count)| number(heading) == Some(count)))
+}
+
+/// The rank of each of such headings, if they count in any order, as `w1`, `w10`, `w2` do when sorted as text.
+fn ranks(headings: &[&str]) -> Option<Vec<u32>> {
+    let mut sorted = headings.to_vec();
+    sorted.sort_by_key(|heading| split_counter(heading));
+    let (_, first) = counter(&sorted).filter(|(prefix, _)| !prefix.is_empty())?;
+    headings.iter().map(|heading| Some((split_counter(heading)?.1 - first) as u32)).collect()
+}
+
+/// Whether the links have a diagonal as the columns stand, and none once they are put in this order.
+fn clears_diagonal(links: &[Link], order: &[u32]) -> bool {
+    links.iter().any(|link| link.0 == link.1) && links.iter().all(|link| link.0 != order[link.1 as usize])
+}
+
+/// Where the parts of the matrix are.
+struct Layout {
+    /// The rows that hold weights. A header comes before them.
+    rows: Range<usize>,
+    columns: Range<usize>,
+    /// The column that labels the rows.
+    labels: Option<usize>,
+}
+
+fn ids_of<'a>(labels: impl Iterator<Item = &'a str>) -> Ids {
+    labels.map(Id::parse).collect()
+}
+
+impl Layout {
+    fn find(grid: &Grid<'_>, width: usize) -> Result<Self> {
+        let height = grid.height();
+        let side = |column: usize| ids_of((1..height).map(|row| grid.cell(row, column)));
+        if let Some(columns) = Self::counted_columns(grid, width) {
+            // Of several other columns, an unnamed one holds row numbers.
+            let distinct = (0..width).filter(|&at| !columns.contains(&at) && side(at).len() == height - 1);
+            let labels =
+                distinct.min_by_key(|&at| (grid.cell(0, at).is_empty(), !grid.cell(0, at).eq_ignore_ascii_case("id")));
+            if labels.is_none() && (0..width).any(|at| !columns.contains(&at) && side(at).len() > 1) {
+                fail!(Input, "the labels of {} are not all different; give each row an id of its own", grid.source);
+            }
+            return Ok(Self { rows: 1..height, columns, labels });
+        }
+        // Labels are often numbers, so a square table has them if its corner is no weight, or if its edges agree.
+        let labelled = || {
+            let top = ids_of((1..width).map(|at| grid.cell(0, at)));
+            let side = side(0);
+            let agree = top.len() == width - 1 && top.iter().all(|id| side.position(id).is_some() && id.is_whole());
+            side.len() == height - 1 && (!is_number(grid.cell(0, 0)) || grid.width(0) < width || (agree && width > 3))
+        };
+        let (header, side) = match height as isize - width as isize {
+            0 if grid.headed || labelled() => (1, 1),
+            0 => (0, 0),
+            // Under id, w1, w2 the first column holds no weights, so a column is missing.
+            1 if width < 4 || ranks(&Vec::from_iter((1..width).map(|at| grid.cell(0, at)))).is_none() => (1, 0),
+            -1 if !grid.headed => (0, 1),
+            _ => fail!(
+                Input,
+                "{} has {} and {width} columns, so it is neither a square matrix nor a list of links as from,to,weight",
+                grid.source,
+                counted(height - usize::from(grid.headed), "row")
+            ),
+        };
+        Ok(Self { rows: header..height, columns: side..width, labels: (side == 1).then_some(0) })
+    }
+
+    /// In a table with further columns, such as ids and names: a run of headings that counts as many as it has rows.
+    fn counted_columns(grid: &Grid<'_>, width: usize) -> Option<Range<usize>> {
+        let size = grid.height() - 1;
+        let headings: Vec<&str> = (0..width).map(|at| grid.cell(0, at)).collect();
+        let counts = |run: &Range<usize>| {
+            let ends = [run.start, run.end - 1].map(|at| split_counter(headings[at]).map(|(prefix, _)| prefix));
+            ends[0].is_some() && ends[0] == ends[1] && ranks(&headings[run.clone()]).is_some()
+        };
+        let last_start = width.checked_sub(size).filter(|_| size > 1 && grid.width(0) == width)?;
+        // The last run, since the ids themselves may be called v1.
+        (0..=last_start).rev().map(|start| start..start + size).find(counts)
+    }
+
+    fn check_widths(&self, grid: &Grid<'_>, width: usize) -> Result<()> {
+        // R's write.table leaves the corner out.
+        let fits = |row: usize| {
+            (self.columns.end..=width).contains(&grid.width(row))
+                || (row < self.rows.start && grid.width(row) == self.rows.len())
+        };
+        match (0..grid.height()).find(|&row| !fits(row)) {
+            Some(row) => fail!(
+                Input,
+                "row {} of {} has {} cells where the others have {width}; write 0 for no link",
+                row + 1,
+                grid.source,
+                grid.width(row)
+            ),
+            None => Ok(()),
+        }
+    }
+
+    fn headings<'a>(&self, grid: &'a Grid<'_>) -> Vec<&'a str> {
+        let lacking = self.columns.end.saturating_sub(grid.width(0));
+        self.columns
+            .clone()
+            .filter(|_| self.rows.start > 0)
+            .map(|at| grid.cell(0, at.saturating_sub(lacking)))
+            .collect()
+    }
+}
+
+/// R writes `X1001` for the name 1001, and Stata `_1001`.
+fn without_prefix(heading: &str) -> &str {
+    heading
+        .strip_prefix(['X', '_'])
+        .filter(|rest| rest.starts_with(|c: char| c.is_ascii_digit()) && is_number(rest))
+        .unwrap_or(heading)
+}
+
+/// The row that each heading names, or the first heading that names none.
+fn rows_named<'a>(headings: &[&'a str], ids: &Ids) -> std::result::Result<Vec<u32>, &'a str> {
+    let loose: Ids = ids.iter().map(Id::loosely).collect();
+    let row_of = |heading: &str| {
+        let id = Id::parse(heading);
+        // A variable's name cannot start with a digit, so programs put letters before it.
+        let unprefixed = || Id::parse(heading.trim_start_matches(|c: char| c.is_alphabetic() || c == '_'));
+        let loosely = || loose.position(&id.loosely()).filter(|_| loose.len() == ids.len());
+        ids.position(&id).or_else(loosely).or_else(|| ids.position(&unprefixed()))
+    };
+    headings.iter().map(|&heading| row_of(heading).ok_or(heading)).collect()
+}
+
+/// The unit of each column of a matrix with labelled rows, unless the columns are in the order of the rows.
+fn column_order(headings: &[&str], ids: &Ids, links: &[Link], source: &str) -> Result<Option<Vec<u32>>> {
+    let counting = counter(headings);
+    match rows_named(headings, ids) {
+        Ok(rows) if rows.is_empty() => Ok(None),
+        Ok(rows)
+            if counting.is_some_and(|(prefix, _)| !["", "X", "x"].contains(&prefix))
+                && ids.iter().all(Id::is_whole) =>
+        {
+            // w7 counts the seventh column, unless the rows were sorted afterwards: then the diagonal shows it.
+            Ok(clears_diagonal(links, &rows).then_some(rows))
+        }
+        Ok(rows) => Ok(Some(rows)),
+        Err(_) if counting.is_some_and(|(prefix, first)| !prefix.is_empty() || first == 0) => Ok(None),
+        Err(_) if are_letters(headings) => Ok(None),
+        Err(heading) => fail!(Input, "{source} has the column {} but no row of that label", excerpt(heading)),
+    }
+}
+
+/// A matrix that has only headings. Whether `R1` to `R30` are ids or count the columns shows when they meet the data.
+fn headed(source: &str, headings: &[&str], ids: Ids, links: &[Link]) -> Result<Weights> {
+    let is_usual =
+        |prefix: &str| COUNTER_PREFIXES.contains(&prefix.trim_end_matches(['_', '.', ' ']).to_lowercase().as_str());
+    Ok(match counter(headings) {
+        Some(("", 0)) => Weights::without_ids(source, ids.len(), links)?,
+        Some(("", _)) => Weights::from_positions(source, ids, links)?,
+        None if !are_letters(headings) => Weights::from_positions(source, ids, links)?,
+        Some((prefix, _)) if is_usual(prefix) => {
+            Weights { headings: ids, ..Weights::without_ids(source, headings.len(), links)? }
+        }
+        _ => Weights { order: Order::Unnamed, headings: ids.clone(), ..Weights::from_positions(source, ids, links)? },
+    })
+}
+
+pub(super) fn parse(grid: &Grid<'_>, width: usize, given: Option<Mark>) -> Result<Weights> {
+    let source = grid.source;
+    let layout = Layout::find(grid, width)?;
+    layout.check_widths(grid, width)?;
+    let size = layout.rows.len();
+    let places = layout.rows.clone().flat_map(|row| layout.columns.clone().map(move |column| (row, column)));
+    let cells = WeightCells::new(grid, places.clone(), given)?;
+    let mut links = Vec::new();
+    for (row, column) in places {
+        let weight = cells.get(row, column)?;
+        links.extend((weight != 0.0).then_some((
+            (row - layout.rows.start) as u32,
+            (column - layout.columns.start) as u32,
+            weight,
+        )));
+    }
+    let distinct = |ids: Ids| match ids.len() == size {
+        true => Ok(ids),
+        false => fail!(
             Input,
-            "{source} has {height} rows and {width} columns, so it is neither a square matrix nor a list of links as from,to,weight"
+            "the labels of {source} are not all different; check that it is a square matrix, and whether it has labels"
         ),
     };
-    let size = height - header;
-    if let Some(row) = (0..height).find(|&row| grid.width(row) != width && (row >= header || grid.width(row) != size)) {
-        fail!(
-            Input,
-            "row {} of {source} has {} cells where the others have {width}; write 0 for no link",
-            row + 1,
-            grid.width(row)
-        );
+    let mut headings = layout.headings(grid);
+    if let Some(order) = ranks(&headings).filter(|order| clears_diagonal(&links, order)) {
+        links.iter_mut().for_each(|link| link.1 = order[link.1 as usize]);
+        headings.sort_by_key(|heading| split_counter(heading));
     }
-    // R's write.table leaves the corner out.
-    let tops: Vec<&str> = (grid.width(0).saturating_sub(size)..grid.width(0))
-        .map(|at| grid.cell(0, at))
-        .filter(|_| header == 1)
-        .collect();
-    let counts = |prefix: &str, first: usize| {
-        tops.iter().zip(first..).all(|(label, at)| label.eq_ignore_ascii_case(&format!("{prefix}{at}")))
-    };
-    let numbered = tops.is_empty() || counts("V", 1) || counts("", 0) || counts("Column", 1);
-    let ids = match side {
-        1 => Some(labels_of(&mut (header..height).map(|row| grid.cell(row, 0)))),
-        _ if numbered => None,
-        _ => Some(labels_of(
-            &mut tops
-                .iter()
-                .map(|label| label.strip_prefix('X').filter(|rest| Id::parse(rest).is_whole()).unwrap_or(label)),
-        )),
-    };
-    let mut columns: Vec<u32> = (0..size as u32).collect();
-    if let Some(ids) = &ids {
-        if ids.len() != size {
-            fail!(
-                Input,
-                "the labels of {source} are not all different; check that it is a square matrix, and whether it has labels"
-            );
-        }
-        let spelt: Ids = ids.iter().map(Id::loosely).collect();
-        let spelt = if spelt.len() == size { spelt } else { Ids::default() };
-        match tops
-            .iter()
-            .map(|label| find(ids, label, &spelt).ok_or(label))
-            .collect::<std::result::Result<Vec<u32>, _>>()
-        {
-            Ok(found) if !found.is_empty() => columns = found,
-            Err(label) if !numbered => {
-                fail!(Input, "{source} has the column {} but no row of that label", excerpt(label))
+    let mut weights = match layout.labels {
+        Some(column) => {
+            let ids = distinct(ids_of(layout.rows.clone().map(|row| grid.cell(row, column))))?;
+            if let Some(order) = column_order(&headings, &ids, &links, source)? {
+                distinct(order.iter().map(|&unit| Id::Whole(unit.into())).collect())?;
+                links.iter_mut().for_each(|link| link.1 = order[link.1 as usize]);
             }
-            _ => {}
+            Weights::from_positions(source, ids, &links)?
         }
+        None if headings.is_empty() => Weights::without_ids(source, size, &links)?,
+        None => headed(source, &headings, distinct(ids_of(headings.iter().copied().map(without_prefix)))?, &links)?,
+    };
+    weights.notes.extend(cells.note);
+    if let Some(column) = layout.labels.filter(|_| width > size + 1) {
+        weights.notes.push(format!("the ids of {source} are taken from its column {}", excerpt(grid.cell(0, column))));
     }
-    let mut links = Vec::new();
-    for (row, at) in (0..size).flat_map(|row| (0..size).map(move |at| (row, at))) {
-        let weight = grid.weight(header + row, side + at)?;
-        links.extend((weight != 0.0).then_some((row as u32, columns[at], weight)));
-    }
-    match ids {
-        Some(ids) => Weights::from_positions(source, ids, &links),
-        None => Weights::without_ids(source, size, &links),
-    }
+    Ok(weights)
 }

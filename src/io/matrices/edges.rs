@@ -1,54 +1,205 @@
-//! An edge list: `from,to[,weight]`, with or without a header. An island is a link to itself of weight 0.
+//! An edge list: `from,to[,weight]`, with or without a header and row numbers. An island is a link to itself of weight 0.
 
-use super::grid::Grid;
-use crate::error::{Result, fail};
-use crate::ids::Id;
+use super::grid::WeightCells;
+use crate::error::{Result, excerpt, fail, listing};
+use crate::ids::{Id, Ids};
+use crate::io::grid::Grid;
+use crate::io::numerals::{Mark, is_number};
+use crate::table::plain_number;
 use crate::weights::Weights;
 
-const FROM: [&str; 6] = ["from", "focal", "source", "origin", "i", "id"];
-const TO: [&str; 7] = ["to", "neighbor", "neighbour", "target", "destination", "j", "nid"];
-const WEIGHT: [&str; 4] = ["weight", "w", "value", "weights"];
+/// Names of columns, the likeliest first, without their `_` and `.`.
+const FROM: &str = "from focal source origin orig src fromid inputid infid i id";
+const TO: &str = "to neighbor neighbour target destination dest dst toid targetid nearfid j nid";
+const WEIGHT: &str = "weight w value weights wij";
 
-fn named(grid: &Grid<'_>, names: &[&str]) -> Option<usize> {
-    names.iter().find_map(|name| (0..grid.width(0)).find(|&at| grid.cell(0, at).eq_ignore_ascii_case(name)))
+fn named(grid: &Grid<'_>, names: &str) -> Option<usize> {
+    let header: Vec<String> =
+        (0..grid.width(0)).map(|at| grid.cell(0, at).to_lowercase().replace(['_', '.', ' '], "")).collect();
+    names.split(' ').find_map(|name| header.iter().position(|heading| heading == name))
 }
 
-/// Whether the header says which columns are the ends and the weight, so that any others can be passed over.
-pub(super) fn has_names(grid: &Grid<'_>) -> bool {
-    [&FROM[..], &TO, &WEIGHT].into_iter().all(|names| named(grid, names).is_some())
+/// Whether a column counts the rows below the first, as the row numbers of R, pandas and ArcGIS do.
+fn counts_rows(grid: &Grid<'_>, column: usize) -> bool {
+    let mut numbers = (1..grid.height()).map(|row| plain_number(grid.cell(row, column)));
+    let Some(Some(first @ ..=2.0)) = numbers.next() else { return false };
+    grid.height() > 3 && numbers.zip(1..).all(|(number, step)| number == Some(first + f64::from(step)))
 }
 
-/// `first` is the column after any row numbers.
-pub(super) fn parse(grid: &Grid<'_>, first: usize, width: usize) -> Result<Weights> {
-    let recurs = |at: usize| {
-        (1..grid.height()).any(|row| (first..first + 2).any(|other| grid.cell(row, other) == grid.cell(0, at)))
-    };
-    let has_header = match width - first {
-        2 => (first..width).all(|at| grid.number(0, at).is_none() && !recurs(at)),
-        _ => (first..width).all(|at| grid.number(0, at).is_none()),
-    };
-    let by_name = |names: &[&str]| named(grid, names).filter(|_| has_header);
-    let weight = by_name(&WEIGHT).or((width - first == 3).then_some(width - 1));
-    let ends: Vec<usize> = (first..width).filter(|&at| Some(at) != weight).collect();
-    let (from, to) = match (by_name(&FROM).zip(by_name(&TO)), &ends[..]) {
-        (Some(both), _) => both,
-        (None, &[from, to]) => (from, to),
-        _ => fail!(Input, "{} needs two columns of ids, as in from,to,weight", grid.source),
-    };
-    let mut links = Vec::new();
-    for row in usize::from(has_header)..grid.height() {
-        if grid.width(row) > width || grid.cell(row, from).is_empty() || grid.cell(row, to).is_empty() {
-            fail!(Input, "row {} of {} does not have two ids within {width} cells", row + 1, grid.source);
+/// Whether a table of this width is a list of links, and not a square matrix.
+pub(super) fn is_list(grid: &Grid<'_>, width: usize) -> bool {
+    let names_ends = named(grid, TO).is_some() && named(grid, FROM).or(named(grid, WEIGHT)).is_some();
+    let oblong = grid.height() > width + 1;
+    match width {
+        // Three rows of three numbers could be either; only a matrix has zeros on its diagonal.
+        ..=3 => {
+            let zero_diagonal =
+                grid.height() == width && (1..width).all(|at| plain_number(grid.cell(at, at)) == Some(0.0));
+            let is_headed_matrix =
+                grid.height() == width + 1 && (0..width).all(|at| plain_number(grid.cell(at + 1, at)) == Some(0.0));
+            names_ends || !(is_headed_matrix || zero_diagonal)
         }
-        links.push((
-            Id::parse(grid.cell(row, from)),
-            Id::parse(grid.cell(row, to)),
-            weight.map_or(Ok(1.0), |at| grid.weight(row, at))?,
-        ));
+        // The labels of a matrix may well be i and j, or include the island of To.
+        _ if names_ends => oblong || (named(grid, FROM).is_some() && named(grid, WEIGHT).is_some() && width <= 5),
+        4 => oblong && (grid.cell(0, 0).is_empty() || grid.width(0) < width || counts_rows(grid, 0)),
+        _ => false,
     }
-    let mut weights = Weights::from_named_links(grid.source, &links)?;
+}
+
+/// What the columns of a list hold.
+struct Columns<'a> {
+    grid: &'a Grid<'a>,
+    has_header: bool,
+    /// 1 if the header has no cell for the row numbers, as from R's write.table.
+    shift: usize,
+    width: usize,
+}
+
+struct Roles {
+    from: usize,
+    to: usize,
+    weight: Option<usize>,
+}
+
+impl<'a> Columns<'a> {
+    fn new(grid: &'a Grid<'a>, width: usize) -> Self {
+        let recurs = |name: &str| (1..grid.height()).any(|row| (0..2).any(|at| grid.cell(row, at) == name));
+        let top = || (0..grid.width(0)).map(|at| grid.cell(0, at));
+        let above_numbers = grid.height() > 1 && (0..width).any(|at| is_number(grid.cell(1, at)));
+        let names_ends = named(grid, FROM).is_some() && named(grid, TO).is_some();
+        // Ids may be names too, but then they come again.
+        let is_names = !top().any(is_number) && ((above_numbers && width > 2) || names_ends || !top().any(recurs));
+        let has_header = grid.headed || is_names || grid.cell(0, 0).is_empty();
+        let shift = usize::from(
+            has_header && grid.width(0) + 1 == width && counts_rows(grid, 0) && !grid.cell(0, 0).is_empty(),
+        );
+        Self { grid, has_header, shift, width }
+    }
+
+    fn rows(&self) -> std::ops::Range<usize> {
+        usize::from(self.has_header)..self.grid.height()
+    }
+
+    fn name(&self, column: usize) -> &str {
+        column.checked_sub(self.shift).filter(|_| self.has_header).map_or("", |at| self.grid.cell(0, at))
+    }
+
+    fn find(&self, names: &str) -> Option<usize> {
+        named(self.grid, names).filter(|_| self.has_header).map(|at| at + self.shift)
+    }
+
+    fn ids(&self, column: usize) -> Ids {
+        self.rows().map(|row| Id::parse(self.grid.cell(row, column))).collect()
+    }
+
+    /// Whether the first column only numbers the rows. With one link from each unit, the first end counts them too.
+    fn has_row_numbers(&self) -> bool {
+        let unnamed = self.has_header && self.name(0).is_empty();
+        let others_are_ends = || {
+            let [second, third] = [1, 2].map(|column| self.ids(column));
+            let shared = third.iter().filter(|id| second.position(id).is_some()).count();
+            third.len() > 2
+                && 2 * shared > third.len()
+                && second.len() < self.rows().len()
+                && self.find(WEIGHT) != Some(2)
+        };
+        self.width > 2 && (unnamed || (counts_rows(self.grid, 0) && (self.width > 3 || others_are_ends())))
+    }
+
+    /// Whether a column beside the two ends only numbers the links. Those of a subset have gaps.
+    fn numbers_links(&self, column: usize) -> bool {
+        const TOO_MANY_FOR_CHANCE: usize = 8;
+        let numbers =
+            self.rows().map(|row| plain_number(self.grid.cell(row, column)).filter(|number| number.fract() == 0.0));
+        let rises = || numbers.clone().all(|number| number.is_some()) && numbers.clone().is_sorted_by(|a, b| a < b);
+        self.has_header && self.rows().len() >= TOO_MANY_FOR_CHANCE && rises()
+    }
+
+    fn roles(&self) -> Result<Roles> {
+        let source = self.grid.source;
+        let mut weight = self.find(WEIGHT);
+        let to = self.find(TO);
+        let from = self.find(FROM);
+        // A column called id may be the first end, or the number of the link.
+        let starts_with_end = from == Some(0) && (to == Some(1) || !self.name(0).eq_ignore_ascii_case("id"));
+        let first = usize::from(!starts_with_end && to != Some(0) && weight != Some(0) && self.has_row_numbers());
+        let mut free: Vec<usize> = (first..self.width).filter(|&at| ![from, to, weight].contains(&Some(at))).collect();
+        let (from, to) = match (from.filter(|&from| from >= first), to) {
+            (Some(from), Some(to)) => (from, to),
+            // ArcGIS names the first end after the map's own id field, and may put a filler before it.
+            (None, Some(to)) if to > 0 && free.contains(&(to - 1)) => (to - 1, to),
+            (None, Some(to)) if !free.is_empty() => (free[0], to),
+            (Some(from), None) if !free.is_empty() && free.len() + usize::from(weight.is_some()) <= 2 => {
+                (from, free[0])
+            }
+            (None, None) if free.len() >= 2 && free.len() + usize::from(weight.is_some()) <= 3 => (free[0], free[1]),
+            _ => fail!(Input, "{source} needs two columns of ids; name its columns from, to and weight"),
+        };
+        if weight.is_none() {
+            // Remarks are no weights. A column of weights with a slip in it still is one, and the slip is an error.
+            let has_numbers = |at: usize| self.rows().any(|row| is_number(self.grid.cell(row, at)));
+            free.retain(|&at| at != from && at != to && has_numbers(at) && !self.numbers_links(at));
+            if free.len() > 1 {
+                let names = listing(free.iter().map(|&at| excerpt(self.name(at))));
+                fail!(Input, "{source} has numbers in {names}; give the name weight to the column that is meant");
+            }
+            weight = free.pop();
+        }
+        Ok(Roles { from, to, weight })
+    }
+}
+
+/// Whether a heading speaks of a distance, and not of a weight that was made from one.
+fn is_distance(heading: &str) -> bool {
+    let heading = heading.to_lowercase();
+    let is_measure = |word: &str| {
+        word.starts_with("dist") && word != "district"
+            || "d dij km kms mi miles meters metres length minutes hours time duration"
+                .split(' ')
+                .any(|measure| measure == word)
+    };
+    let derived = ["inv", "idw", "decay", "weight", "1/"].iter().any(|word| heading.contains(word));
+    !derived
+        && (heading.contains("distance")
+            || heading.ends_with("dist")
+            || heading.split(|c: char| !c.is_alphabetic()).any(is_measure))
+}
+
+pub(super) fn parse(grid: &Grid<'_>, width: usize, given: Option<Mark>) -> Result<Weights> {
+    let source = grid.source;
+    let columns = Columns::new(grid, width);
+    let Roles { from, to, weight } = columns.roles()?;
+    let cells = WeightCells::new(grid, columns.rows().filter_map(|row| Some((row, weight?))), given)?;
+    let mut links = Vec::new();
+    for row in columns.rows() {
+        if grid.width(row) > width || grid.cell(row, from).is_empty() || grid.cell(row, to).is_empty() {
+            fail!(Input, "row {} of {source} does not have two ids within {width} cells", row + 1);
+        }
+        let weight = weight.map_or(Ok(1.0), |at| cells.get(row, at))?;
+        links.push((Id::parse(grid.cell(row, from)), Id::parse(grid.cell(row, to)), weight));
+    }
+    if links.is_empty() {
+        fail!(Input, "{source} has a header but no links");
+    }
+    let mut weights = Weights::from_named_links(source, &links)?;
+    weights.notes.extend(cells.note);
+    if from.min(to) > 0 && !columns.has_header {
+        weights.notes.push(format!("the first column of {source} is taken for row numbers"));
+    }
+    match weight.map(|at| columns.name(at)) {
+        Some(name) if is_distance(name) => weights.warnings.push(format!(
+            "column {} of {source} is taken as the weight, so the farthest neighbours count most; distances need --distances to become weights",
+            excerpt(name)
+        )),
+        Some(name) if columns.has_header && columns.find(WEIGHT).is_none() => {
+            weights.notes.push(format!("column {} of {source} is taken as the weight", excerpt(name)))
+        }
+        _ => {}
+    }
     if weights.matrix.entries().all(|(row, column, _)| weights.matrix.get(column, row).is_none()) {
-        weights.warnings.push(format!("{} lists each pair one way only, and links are directed; if they are mutual, use `geolag weights --mutual`", grid.source));
+        weights.warnings.push(format!(
+            "{source} lists each pair one way only, and links are directed; if they are mutual, use `geolag weights --mutual`"
+        ));
     }
     Ok(weights)
 }

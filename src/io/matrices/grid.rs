@@ -2,91 +2,76 @@
 
 use super::{dense, edges};
 use crate::error::{Result, excerpt, fail};
-use crate::io::{numerals, records};
-use crate::table::{Texts, plain_number};
+use crate::io::grid::Grid;
+use crate::io::layout::{self, WINDOW};
+use crate::io::numerals::{Evidence, Mark, is_number};
 use crate::weights::Weights;
 
-pub(super) struct Grid<'a> {
-    pub source: &'a str,
-    cells: Texts,
-    /// The first cell of each row, and its width.
-    rows: Vec<(usize, usize)>,
-    decimal: char,
+/// Reads the cells that hold weights, all with one decimal mark.
+pub(super) struct WeightCells<'a> {
+    grid: &'a Grid<'a>,
+    mark: Mark,
+    /// If the mark is not certain.
+    pub note: Option<String>,
 }
 
-impl Grid<'_> {
-    pub fn height(&self) -> usize {
-        self.rows.len()
+impl<'a> WeightCells<'a> {
+    /// `places` are the rows and columns of the weights. Ids and labels say nothing of how weights are written.
+    pub fn new(grid: &'a Grid<'a>, places: impl Iterator<Item = (usize, usize)>, given: Option<Mark>) -> Result<Self> {
+        let written = places.filter(|&(row, column)| !grid.is_typed(row, column));
+        let cells = written.map(|(row, column)| grid.cell(row, column)).filter(|&cell| cell != "0");
+        let (mark, note) = Evidence::of_cells(cells).mark_of_weights(grid.habit, given, grid.source)?;
+        Ok(Self { grid, mark, note })
     }
 
-    pub fn width(&self, row: usize) -> usize {
-        self.rows[row].1
-    }
-
-    pub fn cell(&self, row: usize, column: usize) -> &str {
-        if column < self.width(row) { self.cells.get(self.rows[row].0 + column) } else { "" }
-    }
-
-    pub fn number(&self, row: usize, column: usize) -> Option<f64> {
-        let cell = self.cell(row, column);
-        plain_number(cell).or_else(|| numerals::number(cell, self.decimal))
-    }
-
-    pub fn weight(&self, row: usize, column: usize) -> Result<f64> {
-        match self.number(row, column) {
+    pub fn get(&self, row: usize, column: usize) -> Result<f64> {
+        let cell = self.grid.cell(row, column);
+        let mark = if self.grid.is_typed(row, column) { Mark::Point } else { self.mark };
+        match mark.read(cell) {
             Some(weight) => Ok(weight),
             None => fail!(
                 Input,
                 "row {} of {} has {} in column {}, where a weight belongs; write 0 for no link",
                 row + 1,
-                self.source,
-                excerpt(self.cell(row, column)),
+                self.grid.source,
+                excerpt(cell),
                 column + 1
             ),
         }
     }
 }
 
-pub(super) fn parse(text: &str, source: &str) -> Result<Weights> {
-    let (declared, text) = records::declared_separator(text);
-    let separator = declared.or_else(|| records::detect_separator(text));
-    let mut grid = Grid { source, cells: Texts::default(), rows: Vec::new(), decimal: ',' };
-    let mut end = 0;
-    let mut add = |cells: &mut dyn Iterator<Item = &str>| {
-        let (start, mut width) = (end, 0);
-        for cell in cells {
-            grid.cells.push(cell);
-            end += 1;
-            width = if cell.is_empty() { width } else { end - start };
-        }
-        grid.rows.extend((width > 0).then_some((start, width)));
-        true
+/// Takes off the titles and the footnotes.
+fn remove_remarks(grid: &mut Grid<'_>) {
+    let width = grid.width(grid.height() / 2);
+    let first = grid.window(0..WINDOW.min(grid.height() - 1), 0);
+    let is_title = |row: &&layout::Row| {
+        // Between spaces, a sentence may have more cells than the table.
+        let is_sentence = grid.between_spaces && row.cells.len() > width;
+        let is_short = 2 * row.cells.len() <= width || row.cells.len() == 1;
+        !is_number(row.opening()) && (is_short || is_sentence || row.is_remark(width))
     };
-    match separator {
-        Some(separator) => records::each(text, separator, |record, _| add(&mut record.iter().map(records::cell_text))),
-        None => text.lines().for_each(|line| _ = add(&mut line.split_whitespace().map(|word| word.trim_matches('"')))),
+    let titles = first.iter().take_while(is_title).count();
+    grid.remove_rows(0..titles);
+    grid.notes.extend(layout::titles_note(titles, grid.source));
+    grid.remove_footnotes(width);
+    grid.remove_margin();
+}
+
+/// `given` is the decimal mark of the data, if one was named.
+pub(super) fn parse(mut grid: Grid<'_>, given: Option<Mark>) -> Result<Weights> {
+    if grid.height() == 0 || grid.width(grid.height() / 2) < 2 {
+        fail!(Input, "{} is neither a square matrix nor a list of links as from,to,weight", grid.source);
+    } else if !grid.headed {
+        remove_remarks(&mut grid);
     }
-    let Some(&(_, width)) = grid.rows.get(grid.rows.len() / 2).filter(|row| row.1 > 1) else {
-        fail!(Input, "{source} is neither a square matrix nor a list of links as from,to,weight");
-    };
-    let is_title = |&row: &usize| {
-        grid.number(row, 0).is_none()
-            && (grid.width(row) == 1
-                || grid.cell(row, 0).starts_with('#')
-                || (separator.is_none() && grid.width(row) > width))
-    };
-    let titles = (0..grid.height() - 1).take_while(is_title).count();
-    grid.rows.drain(..titles);
-    if separator == Some(b',') && grid.cells.iter().any(|cell| cell.contains('.')) {
-        grid.decimal = '.';
-    }
-    // Three rows of three numbers could be either; only a matrix has zeros on its diagonal.
-    let tiny_matrix = grid.height() == width && (0..width).skip(1).all(|at| grid.number(at, at) == Some(0.0));
-    let (width, oblong) = (width.max(grid.width(0)), grid.height().abs_diff(width) > 1);
-    let indexed = width == 4 && oblong && grid.cell(0, 0).is_empty();
-    if (width <= 3 && !tiny_matrix) || indexed || (oblong && edges::has_names(&grid)) {
-        edges::parse(&grid, usize::from(indexed), width)
+    let width = grid.width(grid.height() / 2).max(grid.width(0));
+    let parsed = if edges::is_list(&grid, width) {
+        edges::parse(&grid, width, given)
     } else {
-        dense::parse(&grid, width)
-    }
+        dense::parse(&grid, width, given)
+    };
+    let mut weights = parsed.map_err(|error| error.after(&grid.notes))?;
+    weights.notes.extend(grid.notes);
+    Ok(weights)
 }

@@ -2,17 +2,19 @@
 
 use rayon::prelude::*;
 
-use super::tokens::header;
+use super::tokens::{decimal_mark, header};
 use crate::error::{Result, excerpt, fail};
 use crate::ids::Id;
-use crate::io::{numerals, text};
-
+use crate::io::numerals::Mark;
+use crate::io::text;
 use crate::weights::Weights;
 
-pub(super) fn parse(text: &str, source: &str) -> Result<Weights> {
+pub(super) fn parse(text: &str, source: &str, given: Option<Mark>) -> Result<Weights> {
     let (units, id_column, body) = header(text, source)?;
+    let third_column = body.lines().filter_map(|line| line.split_whitespace().nth(2));
+    let (mark, note) = decimal_mark(body, third_column, given, source)?;
     let mut links = Vec::new();
-    for part in text::pieces(body).into_par_iter().map(scan).collect::<Vec<_>>() {
+    for part in text::pieces(body).into_par_iter().map(|piece| scan(piece, mark)).collect::<Vec<_>>() {
         match part {
             Ok(part) => links.extend(part),
             Err(line) => {
@@ -26,22 +28,23 @@ pub(super) fn parse(text: &str, source: &str) -> Result<Weights> {
         fail!(Input, "{source} announces {units} units but links {}; correct its first line", weights.units());
     };
     weights.unnamed = unnamed;
+    weights.notes.extend(note);
     let varies =
         (0..weights.matrix.size()).any(|row| weights.matrix.row(row).1.windows(2).any(|pair| pair[0] != pair[1]));
     if varies {
-        weights
-            .notes
-            .push(format!("the third column of {source} is taken as the weight; GeoDa writes distances there"));
+        weights.notes.push(format!(
+            "the third column of {source} is taken as the weight; GeoDa writes distances there, which need --distances"
+        ));
     }
     Ok(weights)
 }
 
 /// The links in a piece of the file, or its first bad line.
-fn scan(piece: &str) -> std::result::Result<Vec<(Id, Id, f64)>, &str> {
+fn scan(piece: &str, mark: Mark) -> std::result::Result<Vec<(Id, Id, f64)>, &str> {
     let link = |line: &str| {
         let mut words = line.split_whitespace();
         let (from, to, weight) = (words.next()?, words.next()?, words.next()?);
-        let weight = numerals::weight(weight)?;
+        let weight = mark.read(weight)?;
         words.next().is_none().then(|| (Id::parse(from), Id::parse(to), weight))
     };
     piece.lines().filter(|line| !line.trim().is_empty()).map(|line| link(line).ok_or(line)).collect()

@@ -1,10 +1,11 @@
 //! Matrix Market. It has no ids.
 
+use super::tokens::decimal_mark;
 use crate::error::{Result, excerpt, fail};
-use crate::io::numerals;
+use crate::io::numerals::Mark;
 use crate::weights::Weights;
 
-pub(super) fn parse(text: &str, source: &str) -> Result<Weights> {
+pub(super) fn parse(text: &str, source: &str, given: Option<Mark>) -> Result<Weights> {
     let banner = text.trim_start().lines().next().unwrap_or_default().to_lowercase();
     let [
         "%%matrixmarket",
@@ -32,6 +33,8 @@ pub(super) fn parse(text: &str, source: &str) -> Result<Weights> {
         _ => fail!(Input, "the size line of {source} is not that of a square matrix"),
     };
     Weights::check_units(source, size)?;
+    let last_words = lines.clone().filter_map(|(_, line)| line.split_whitespace().next_back());
+    let (mark, note) = decimal_mark(text, last_words, given, source)?;
     // An array runs down the columns, from the diagonal if it is symmetric.
     let mut places = (1..=size)
         .flat_map(|column| (if symmetry == "general" { 1 } else { column }..=size).map(move |row| (row, column)));
@@ -40,7 +43,7 @@ pub(super) fn parse(text: &str, source: &str) -> Result<Weights> {
         let mut words = line.split_whitespace();
         let mut index = || words.next()?.parse().ok().filter(|index| (1..=size).contains(index));
         let place = if layout == "array" { places.next() } else { index().zip(index()) };
-        let weight = if kind == "pattern" { Some(1.0) } else { words.next().and_then(numerals::weight) };
+        let weight = if kind == "pattern" { Some(1.0) } else { words.next().and_then(|word| mark.read(word)) };
         let (Some((row, column)), Some(weight), None) = (place, weight, words.next()) else {
             fail!(
                 Input,
@@ -57,5 +60,7 @@ pub(super) fn parse(text: &str, source: &str) -> Result<Weights> {
     if count != expected {
         fail!(Input, "{source} announces {expected} entries but has {count}; get a complete copy");
     }
-    Weights::without_ids(source, size, &links)
+    let mut weights = Weights::without_ids(source, size, &links)?;
+    weights.notes.extend(note);
+    Ok(weights)
 }

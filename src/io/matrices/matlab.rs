@@ -3,8 +3,8 @@
 use std::io::Read;
 
 use crate::error::{Result, fail, listing};
+use crate::io::File;
 use crate::io::bytes::Bytes;
-use crate::io::{File, MOST_UNPACKED};
 use crate::weights::Weights;
 
 const MATRIX: u32 = 14;
@@ -109,13 +109,7 @@ pub(super) fn read(file: &File<'_>) -> Result<Weights> {
                 stream.read_exact(&mut tag).map_err(|cause| file.damaged(cause))?;
                 let size = u64::from(Bytes { rest: &tag[4..], ..bytes }.u32().unwrap_or_default());
                 total += size;
-                if total > MOST_UNPACKED {
-                    fail!(
-                        Input,
-                        "{} unpacks to more than the limit of {MOST_UNPACKED} bytes; save W alone, as a sparse matrix",
-                        file.name
-                    );
-                }
+                file.check_unpacked(total)?;
                 // One byte more, so that the stream's end and its checksum are read.
                 stream.take(size + 1).read_to_end(&mut inner).map_err(|cause| file.damaged(cause))?;
                 unpacked.push(inner);
@@ -129,7 +123,7 @@ pub(super) fn read(file: &File<'_>) -> Result<Weights> {
         .filter_map(Variable::square)
         .collect();
     let names = listing(squares.iter().map(|variable| &variable.name));
-    squares.retain(|variable| file.options.matrix.as_ref().is_none_or(|wanted| *wanted == variable.name));
+    squares.retain(|variable| file.part.name.is_none_or(|wanted| wanted == variable.name));
     let (Some(variable), true) = (squares.pop(), squares.is_empty()) else {
         fail!(Input, "the real square matrices in {} are [{names}]; name one with --matrix", file.name);
     };

@@ -18,67 +18,77 @@ pub(crate) mod write;
 
 use std::path::Path;
 
-use super::{File, ReadOptions, optional};
+use super::grid::Grid;
+use super::numerals::Mark;
+use super::tables::Format;
+use super::{File, Part, ReadOptions, optional};
 use crate::error::{Result, fail};
 use crate::weights::Weights;
 
 impl Weights {
-    /// Reads GAL, GWT, KWT, SWM, Matrix Market, npz, mat, Stata text, a dense table or an edge list.
+    /// Reads GAL, GWT, KWT, SWM, Matrix Market, npy, npz, mat or Stata text; or a square matrix or an edge list in any
+    /// format of [`Table::read`](crate::Table::read).
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         Self::read_with(path, &ReadOptions::default())
     }
 
-    /// Reads a file whose encoding or matrix has to be named. The other options are those of the data, and do not apply.
+    /// Reads a file whose encoding or matrix has to be named. The other options are those of the data, and do not
+    /// apply, but that the decimal mark settles weights that are in doubt.
     pub fn read_with(path: impl AsRef<Path>, options: &ReadOptions) -> Result<Self> {
-        let file = File::read(path.as_ref(), options)?;
-        if options.matrix.is_some() && !["mat", "xlsx", "xlsm", "xls", "ods"].contains(&file.extension.as_str()) {
-            fail!(Usage, "--matrix is for a MATLAB file or a workbook, and {} is neither", file.name);
+        let given = Mark::given(options.decimal)?;
+        let own = ReadOptions { encoding: options.encoding.clone(), ..ReadOptions::default() };
+        let file = File::read(path.as_ref(), &own, Part::of_weights(options))?;
+        let table = Format::of(&file).filter(|_| file.extension != "npz");
+        if file.part.name.is_some() && file.extension != "mat" && !table.is_some_and(Format::has_parts) {
+            fail!(
+                Usage,
+                "--matrix names a part of a MATLAB file, a workbook, a GeoPackage or a zip archive, and {} has no such part",
+                file.name
+            );
         }
-        let parse = match file.extension.as_str() {
-            "swm" => return swm::read(&file),
-            "npz" => return optional!("matrices", &file, scipy::read),
-            "mat" => return optional!("matrices", &file, matlab::read),
-            "xlsx" | "xlsm" | "xls" | "ods" => return optional!("excel", &file, from_workbook),
-            "gal" => gal::parse,
-            "gwt" | "kwt" => gwt::parse,
-            "mtx" | "mm" => market::parse,
-            "csv" | "tsv" | "txt" | "dat" | "" => by_contents,
+        let parse: fn(&str, &str, Option<Mark>) -> Result<Self> = match (file.extension.as_str(), table) {
+            ("swm", _) => return swm::read(&file),
+            ("npy", _) => return optional!("matrices", &file, scipy::read_array),
+            ("npz", _) => return optional!("matrices", &file, scipy::read),
+            ("mat", _) => return optional!("matrices", &file, matlab::read),
+            #[cfg(feature = "excel")]
+            (_, Some(Format::Workbook)) => {
+                return super::foreign::guarded(&file, |file| grid::parse(super::tables::excel::sheet(file)?, given));
+            }
+            (_, Some(Format::Shapefile | Format::GeoJson)) => {
+                fail!(Input, "{} is a map, and not yet W; give it as the data, with a rule such as -w queen", file.name)
+            }
+            (_, Some(format)) => return grid::parse(Grid::from_table(&format.read(&file)?), given),
+            ("gal", _) => |text, source, _| gal::parse(text, source),
+            ("gwt" | "kwt", _) => gwt::parse,
+            ("mtx" | "mm", _) => market::parse,
+            ("csv" | "tsv" | "tab" | "txt" | "dat" | "", _) => by_contents,
             _ => fail!(
                 Input,
-                "cannot tell the format of {}: weights end in .gal, .gwt, .kwt, .swm, .mtx, .npz, .mat, .txt, .csv or .xlsx",
+                "cannot tell the format of {}: weights end in .gal, .gwt, .kwt, .swm, .mtx, .npy, .npz, .mat or .txt, or as a table does",
                 file.name
             ),
         };
-        let (text, note) = file.text()?;
-        let mut weights = parse(&text, &file.name)?;
-        weights.padding = zero_padding(&text);
+        let padded = |text: &str| Ok(Self { padding: zero_padding(text), ..parse(text, &file.name, given)? });
+        let (mut weights, note) = file.parse_text(padded)?;
         weights.notes.extend(note);
         Ok(weights)
     }
 }
 
-fn by_contents(text: &str, source: &str) -> Result<Weights> {
+fn by_contents(text: &str, source: &str, given: Option<Mark>) -> Result<Weights> {
     let first: Vec<&str> = text.trim_start().lines().next().unwrap_or_default().split_whitespace().collect();
     let is_count = |word: &str| word.parse::<u32>().is_ok();
+    let is_name = |word: &str| word.chars().any(char::is_alphabetic) && !super::numerals::is_number(word);
+    let gal_or_gwt = || gal::parse(text, source).or_else(|_| gwt::parse(text, source, given));
+    let as_table = || grid::parse(Grid::from_text(text, source)?, given);
     match first[..] {
-        [start, ..] if start.starts_with("%%") => market::parse(text, source),
-        ["0", count, name, ..] if is_count(count) && name.parse::<f64>().is_err() => {
-            gal::parse(text, source).or_else(|_| gwt::parse(text, source))
-        }
+        [start, ..] if start.starts_with("%%") => market::parse(text, source, given),
+        ["0", count, name, ..] | ["1", count, name, _, ..] if is_count(count) && is_name(name) => gal_or_gwt(),
         // A GAL or GWT file with a short header starts like Stata's, and has more lines.
-        [count] if is_count(count) => {
-            stata::parse(text, source).unwrap_or_else(|| gal::parse(text, source).or_else(|_| gwt::parse(text, source)))
-        }
-        _ => stata::parse(text, source).unwrap_or_else(|| grid::parse(text, source)),
+        [count] if is_count(count) => stata::parse(text, source, given).unwrap_or_else(gal_or_gwt),
+        _ => stata::parse(text, source, given).unwrap_or_else(as_table),
     }
-}
-
-#[cfg(feature = "excel")]
-fn from_workbook(file: &File<'_>) -> Result<Weights> {
-    let (text, note) = super::tables::excel::sheet_text(file, file.options.matrix.as_deref(), "--matrix")?;
-    let mut weights = grid::parse(&text, &file.name)?;
-    weights.notes.extend(note);
-    Ok(weights)
 }
 
 /// The width of the first id that starts a line with a leading zero, so that a converted file can keep it.

@@ -1,4 +1,4 @@
-//! A sparse matrix from `scipy.sparse.save_npz`, in any of its layouts. It has no ids.
+//! A sparse matrix from `scipy.sparse.save_npz`, in any of its layouts, or a dense one from NumPy. It has no ids.
 
 use npyz::{DType, NpyFile, TypeChar};
 
@@ -103,8 +103,28 @@ fn links(layout: &[u8], size: usize, array: impl Fn(&str) -> Option<Array>) -> O
     }
 }
 
+fn dense(file: &File<'_>, bytes: &[u8]) -> Result<Weights> {
+    let array = numbers(bytes).ok_or_else(|| file.damaged("it is not an array of real numbers"))?;
+    let size = match array.shape[..] {
+        [rows, columns] if rows == columns => rows,
+        _ => fail!(Input, "the array in {} has the shape {:?}, and W is square", file.name, array.shape),
+    };
+    Weights::check_units(&file.name, size)?;
+    let entries = array.values.iter().enumerate().filter(|(_, weight)| **weight != 0.0);
+    let links: Vec<Link> = entries.map(|(at, &weight)| ((at / size) as u32, (at % size) as u32, weight)).collect();
+    Weights::without_ids(&file.name, size, &links)
+}
+
+/// The file of `numpy.save`.
+pub(super) fn read_array(file: &File<'_>) -> Result<Weights> {
+    dense(file, &file.bytes)
+}
+
 pub(super) fn read(file: &File<'_>) -> Result<Weights> {
     let entries = archive::unpack(file, Vec::new)?;
+    if let [(_, only)] = &entries[..] {
+        return dense(file, only);
+    }
     let entry =
         |name: &str| entries.iter().find(|entry| entry.0.strip_suffix(".npy") == Some(name)).map(|entry| &entry.1[..]);
     // The array is its header and then the three letters, as bytes or as UTF-32.

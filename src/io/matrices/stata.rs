@@ -1,12 +1,13 @@
 //! The text of Stata's `spmatrix export` and `spmat export`: a line with N, then one line for each unit.
 
+use super::tokens::decimal_mark;
 use crate::error::{Result, excerpt, fail};
 use crate::ids::{Id, Ids};
-use crate::io::numerals;
+use crate::io::numerals::Mark;
 use crate::weights::Weights;
 
 /// `None` if the text is not of this shape.
-pub(super) fn parse(text: &str, source: &str) -> Option<Result<Weights>> {
+pub(super) fn parse(text: &str, source: &str, given: Option<Mark>) -> Option<Result<Weights>> {
     let mut lines = text.lines().filter(|line| !line.trim().is_empty());
     let header =
         lines.next()?.split_whitespace().take(4).map(|word| word.parse().ok()).collect::<Option<Vec<usize>>>()?;
@@ -15,11 +16,20 @@ pub(super) fn parse(text: &str, source: &str) -> Option<Result<Weights>> {
     let lines: Vec<&str> = lines.take(size.saturating_add(1)).collect();
     let all_have = |width: usize| lines.iter().all(|line| line.split_whitespace().count() == width);
     (lines.len() == size && (header.len() == 1 || (size > 2 && all_have(size + 1)))).then(|| {
-        match (all_have(size + 1), all_have(size)) {
-            (true, _) => Weights::from_positions(source, ids(&lines, source)?, &dense(&lines, 1, source)?),
-            (_, true) => Weights::without_ids(source, size, &dense(&lines, 0, source)?),
-            _ => neighbour_lists(&lines, source),
+        let labelled = all_have(size + 1);
+        if !labelled && !all_have(size) {
+            return neighbour_lists(&lines, source);
         }
+        let skipped = usize::from(labelled);
+        let cells = lines.iter().flat_map(|line| line.split_whitespace().skip(skipped));
+        let (mark, note) = decimal_mark(text, cells, given, source)?;
+        let links = dense(&lines, skipped, mark, source)?;
+        let mut weights = match labelled {
+            true => Weights::from_positions(source, ids(&lines, source)?, &links)?,
+            false => Weights::without_ids(source, size, &links)?,
+        };
+        weights.notes.extend(note);
+        Ok(weights)
     })
 }
 
@@ -31,11 +41,11 @@ fn ids(lines: &[&str], source: &str) -> Result<Ids> {
     Ok(ids)
 }
 
-fn dense(lines: &[&str], skipped: usize, source: &str) -> Result<Vec<(u32, u32, f64)>> {
+fn dense(lines: &[&str], skipped: usize, mark: Mark, source: &str) -> Result<Vec<(u32, u32, f64)>> {
     let mut links = Vec::new();
     for (row, line) in (0..).zip(lines) {
         for (column, word) in (0..).zip(line.split_whitespace().skip(skipped)) {
-            let Some(weight) = numerals::weight(word) else {
+            let Some(weight) = mark.read(word) else {
                 fail!(Input, "row {} of {source} has {} where a weight belongs", row + 1, excerpt(word))
             };
             links.extend((weight != 0.0).then_some((row, column, weight)));

@@ -1,19 +1,20 @@
-//! What GAL and GWT files share: the header, and words between white space.
+//! What the formats of words between white space share: the header, the ids and the decimal mark.
 
 use rayon::prelude::*;
 
 use crate::error::{Result, excerpt, fail};
 use crate::ids::Id;
+use crate::io::numerals::{Evidence, Habit, Mark};
 use crate::io::text;
 
 /// The number of units that the first line announces (`N`, or `0 N LAYER COLUMN`), the column if it names one, and
-/// the text after that line.
+/// the text after that line. Some programs write 1 for that 0.
 pub(super) fn header<'a>(text: &'a str, source: &str) -> Result<(usize, Option<String>, &'a str)> {
     let text = text.trim_start();
     let (line, body) = text.split_once('\n').unwrap_or((text, ""));
     let words: Vec<&str> = line.split_whitespace().collect();
     let count = match words[..] {
-        [count] | ["0", count, ..] => count.parse::<u32>().ok(),
+        [count] | ["0", count, ..] | ["1", count, _, _, ..] => count.parse::<u32>().ok(),
         _ => None,
     };
     match count {
@@ -25,6 +26,23 @@ pub(super) fn header<'a>(text: &'a str, source: &str) -> Result<(usize, Option<S
             "{source} starts with {}, not with the number of units or with '0 N LAYER ID'",
             excerpt(line.trim())
         ),
+    }
+}
+
+/// The decimal mark of the `weights` of a text, and a note if it is not certain. Programs write these formats, so
+/// points are decimal ones unless there are commas too.
+pub(super) fn decimal_mark<'a>(
+    text: &str,
+    weights: impl Iterator<Item = &'a str>,
+    given: Option<Mark>,
+    source: &str,
+) -> Result<(Mark, Option<String>)> {
+    let weights: Vec<&str> =
+        if text.contains(',') { weights.filter(|&word| word != "0").collect() } else { Vec::new() };
+    if weights.iter().any(|word| word.contains(',')) {
+        Evidence::of_cells(weights.into_iter()).mark_of_weights(Habit::Unknown, given, source)
+    } else {
+        Ok((Mark::Point, None))
     }
 }
 

@@ -2,9 +2,9 @@
 
 use std::fmt::Write;
 
-use crate::error::{Result, fail};
-use crate::ids::Id;
-use crate::report::csv;
+use crate::error::{Result, excerpt, fail};
+use crate::ids::{Id, Ids};
+use crate::io::{csv, numerals};
 use crate::weights::Weights;
 
 /// Units in Stata's text, which has a cell for every pair.
@@ -17,6 +17,9 @@ pub(crate) fn write(weights: &Weights, extension: &str) -> Result<(Vec<u8>, Vec<
     let words: Vec<String> = labels.iter().map(|label| label.replace(char::is_whitespace, "_")).collect();
     let column = weights.id_column.as_deref().unwrap_or("id").replace(|c: char| c.is_whitespace() || c == ';', "_");
     let number = |weight: f64| csv::number(Some(weight));
+    if ["gal", "gwt", "txt"].contains(&extension) {
+        check_distinct(&words)?;
+    }
     if weights.unnamed > 0 && extension != "gwt" {
         fail!(Input, "{} counts {} islands without naming them; give --data and --id", weights.source, weights.unnamed);
     }
@@ -83,15 +86,28 @@ pub(crate) fn write(weights: &Weights, extension: &str) -> Result<(Vec<u8>, Vec<
             };
             text = csv::table(
                 &["from", "to", "weight"],
-                (0..size)
-                    .flat_map(of_unit)
-                    .map(|(from, to, weight)| [labels[from].clone(), labels[to].clone(), number(weight)]),
+                (0..size).flat_map(of_unit).map(|(from, to, weight)| {
+                    [labels[from].clone(), labels[to].clone(), numerals::unmistakable(weight)]
+                }),
             );
         }
         "swm" => return Ok((swm(weights, &labels, &column)?, notes)),
         _ => fail!(Usage, "weights are written as .gal, .gwt, .mtx, .csv (an edge list), .txt (Stata) or .swm"),
     }
     Ok((text.into(), notes))
+}
+
+/// Refuses ids that a format of words between spaces cannot keep apart.
+fn check_distinct(words: &[String]) -> Result<()> {
+    let mut seen = Ids::default();
+    match words.iter().enumerate().find(|(at, word)| word.is_empty() || seen.insert(Id::parse(word)) as usize != *at) {
+        Some((_, word)) => fail!(
+            Input,
+            "this format has _ for a space, so the id {} would not be read back; write .csv",
+            excerpt(word)
+        ),
+        None => Ok(()),
+    }
 }
 
 fn swm(weights: &Weights, labels: &[String], column: &str) -> Result<Vec<u8>> {

@@ -1,8 +1,11 @@
 //! Columns from formats whose cells have types.
 
+use super::markers;
 use crate::error::{Result, fail};
-use crate::io::{File, numerals};
-use crate::table::{Column, Table, Texts};
+use crate::ids::EXACT_BELOW;
+use crate::io::numerals::Habit;
+use crate::io::{File, memory};
+use crate::table::{Column, Table, Texts, plain_number};
 
 /// Rows times columns: 16 GB of numbers.
 const MOST_CELLS: u64 = 2_000_000_000;
@@ -20,20 +23,30 @@ impl Builder {
 
     pub fn number(&mut self, number: Option<f64>) {
         let number = number.unwrap_or(f64::NAN);
-        self.0.text.iter_mut().for_each(|text| text.push(&numerals::written(number)));
+        self.0.text.iter_mut().for_each(|text| text.push(&written(number)));
         self.0.numbers.push(number);
     }
 
     /// A long id keeps all its digits.
     pub fn whole(&mut self, whole: i128) {
-        if whole.unsigned_abs() < 1 << 52 { self.number(Some(whole as f64)) } else { self.text(&whole.to_string()) }
+        if (whole as f64).abs() < EXACT_BELOW { self.number(Some(whole as f64)) } else { self.text(&whole.to_string()) }
+    }
+
+    /// A number that is stored as its digits, of which a long id keeps all.
+    pub fn numeral(&mut self, digits: &str) {
+        match plain_number(digits).filter(|number| number.abs() < EXACT_BELOW) {
+            Some(number) => self.number(Some(number)),
+            None => self.text(digits),
+        }
     }
 
     pub fn text(&mut self, text: &str) {
-        let earlier = || self.0.numbers.iter().map(|&number| numerals::written(number)).collect::<Texts>();
-        let mut all = self.0.text.take().unwrap_or_else(earlier);
-        all.push(text.trim());
-        self.0.text = Some(all);
+        let text = text.trim();
+        if text.is_empty() {
+            return self.number(None);
+        }
+        let earlier = || self.0.numbers.iter().map(|&number| written(number)).collect::<Texts>();
+        self.0.text.get_or_insert_with(earlier).push(text);
         self.0.numbers.push(f64::NAN);
     }
 
@@ -64,16 +77,21 @@ impl Builder {
     }
 }
 
+fn written(number: f64) -> String {
+    if number.is_nan() { String::new() } else { number.to_string() }
+}
+
 /// Refuses a size that a file declares, before anything of that size is made.
 pub(super) fn check_size(file: &File<'_>, rows: u64, columns: usize) -> Result<()> {
-    if rows.saturating_mul(columns.max(1) as u64) > MOST_CELLS {
+    let cells = rows.saturating_mul(columns.max(1) as u64);
+    if cells > MOST_CELLS {
         fail!(
             Input,
             "{} declares {rows} rows of {columns} columns and the limit is {MOST_CELLS} cells; save only the columns that are needed",
             file.name
         );
     }
-    Ok(())
+    memory::check(cells * size_of::<f64>() as u64, &format!("reading {}", file.name))
 }
 
 /// The table, with any numbers that were stored as text read as numbers.
@@ -84,6 +102,10 @@ pub(super) fn finish(file: &File<'_>, columns: Vec<Builder>) -> Result<Table> {
     } else if columns.iter().any(|column| column.numbers.len() != columns[0].numbers.len()) {
         return Err(file.damaged("its columns differ in length"));
     }
-    numerals::interpret(&mut columns, None, Some('.'));
-    Ok(Table { source: file.name.clone(), columns, ..Table::default() })
+    let notes = markers::interpret(&mut columns, file.options, Habit::Points, &file.name)?;
+    for column in &mut columns {
+        // These formats have a missing value of their own, so among names NA is one more.
+        column.verbatim = (0..column.numbers.len()).any(|row| column.word(row).is_some());
+    }
+    Ok(Table { source: file.name.clone(), columns, notes, shapes: None })
 }

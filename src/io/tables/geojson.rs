@@ -5,7 +5,7 @@ use rustc_hash::FxHashSet;
 
 use super::cells::{self, Builder};
 use crate::error::Result;
-use crate::io::File;
+use crate::io::{File, crs};
 use crate::shapes::Shapes;
 use crate::table::Table;
 
@@ -27,8 +27,8 @@ fn add(shapes: &mut Shapes, geometry: &GeometryValue) {
 }
 
 pub(super) fn read(file: &File<'_>) -> Result<Table> {
-    let (text, note) = file.text()?;
-    let features = serde_json::from_str::<FeatureCollection>(&text).map_err(|cause| file.damaged(cause))?.features;
+    let parse = |text: &str| serde_json::from_str::<FeatureCollection>(text).map_err(|cause| file.damaged(cause));
+    let (FeatureCollection { features, foreign_members, .. }, note) = file.parse_text(parse)?;
     let mut seen = FxHashSet::default();
     let names =
         features.iter().flat_map(|feature| feature.properties.iter().flat_map(|all| all.keys().map(String::as_str)));
@@ -57,5 +57,10 @@ pub(super) fn read(file: &File<'_>) -> Result<Table> {
         feature.geometry.iter().for_each(|geometry| add(&mut shapes, &geometry.value));
         shapes.end_row();
     }
-    Ok(Table { shapes: Some(shapes), notes: Vec::from_iter(note), ..cells::finish(file, columns)? })
+    // The standard says degrees, but many files without a reference system are planar all the same.
+    let stated = foreign_members.as_ref().and_then(|members| members.get("crs")).filter(|crs| !crs.is_null());
+    shapes.in_degrees = stated.is_none_or(crs::code_in_degrees) && shapes.fit_degrees();
+    let mut table = cells::finish(file, columns)?;
+    table.notes.extend(note);
+    Ok(Table { shapes: Some(shapes), ..table })
 }

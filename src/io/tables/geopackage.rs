@@ -5,9 +5,9 @@ use rusqlite::{Connection, OpenFlags};
 
 use super::cells::{self, Builder};
 use crate::error::{Result, fail, listing};
-use crate::io::File;
 use crate::io::bytes::Bytes;
 use crate::io::wkb::add_geometry;
+use crate::io::{File, crs};
 use crate::shapes::Shapes;
 use crate::table::Table;
 
@@ -19,10 +19,14 @@ fn add_blob(shapes: &mut Shapes, blob: &[u8]) -> Option<()> {
 
 pub(super) fn read(file: &File<'_>) -> Result<Table> {
     let damaged = |cause: rusqlite::Error| file.damaged(cause);
-    if !file.path.is_file() {
-        fail!(Input, "a GeoPackage cannot be read from a pipe; give the name of its file");
+    if file.packed_with.is_some() || !file.path.is_file() {
+        fail!(
+            Input,
+            "{} is a GeoPackage, which cannot be read from a pipe or an archive; give its own file",
+            file.name
+        );
     }
-    let database = Connection::open_with_flags(file.path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(damaged)?;
+    let database = Connection::open_with_flags(&file.path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(damaged)?;
     let texts = |query: &str| {
         database.prepare(query)?.query_map([], |row| row.get(0))?.collect::<rusqlite::Result<Vec<String>>>()
     };
@@ -33,13 +37,11 @@ pub(super) fn read(file: &File<'_>) -> Result<Table> {
     }
     let mut layers =
         texts("SELECT table_name FROM gpkg_contents WHERE data_type IN ('features', 'attributes')").map_err(damaged)?;
-    layers.retain(|layer| tables.contains(layer));
-    let wanted: Vec<&String> = layers
-        .iter()
-        .filter(|layer| file.options.sheet.as_ref().is_none_or(|wanted| wanted.eq_ignore_ascii_case(layer)))
-        .collect();
+    // QGIS keeps its colours and its projects in tables that it lists as data.
+    layers.retain(|layer| tables.contains(layer) && !["layer_styles", "qgis_projects"].contains(&layer.as_str()));
+    let wanted: Vec<&String> = layers.iter().filter(|layer| file.part.allows(layer)).collect();
     let [layer] = wanted[..] else {
-        fail!(Input, "{} has the layers [{}]; name one with --layer", file.name, listing(&layers))
+        fail!(Input, "{} has the layers [{}]; name one with {}", file.name, listing(&layers), file.part.layer_option())
     };
     let mut query = database.prepare(&format!("SELECT * FROM \"{}\"", layer.replace('"', "\"\""))).map_err(damaged)?;
     let mut columns: Vec<Builder> = query.column_names().map(Builder::new).collect();
@@ -60,6 +62,13 @@ pub(super) fn read(file: &File<'_>) -> Result<Table> {
             }
         }
         shapes.end_row();
+    }
+    if ["gpkg_geometry_columns", "gpkg_spatial_ref_sys"].iter().all(|name| tables.iter().any(|table| table == name)) {
+        let definitions = texts(&format!(
+            "SELECT definition FROM gpkg_geometry_columns JOIN gpkg_spatial_ref_sys USING (srs_id) WHERE table_name = '{}'",
+            layer.replace('\'', "''")
+        ));
+        shapes.in_degrees = definitions.map_err(damaged)?.iter().any(|text| crs::definition_in_degrees(text));
     }
     Ok(Table { shapes: Some(shapes), ..cells::finish(file, columns)? })
 }

@@ -1,4 +1,4 @@
-//! ESRI shapefiles: shapes from the .shp, and their attributes from the .dbf beside it.
+//! ESRI shapefiles: shapes from the .shp in the order of the .shx, attributes from the .dbf, and units from the .prj.
 
 use std::io::Cursor;
 
@@ -7,7 +7,7 @@ use shapefile::{PolygonRing, Shape, ShapeReader};
 
 use super::dbase;
 use crate::error::{Result, fail};
-use crate::io::File;
+use crate::io::{File, crs};
 use crate::shapes::Shapes;
 use crate::table::Table;
 
@@ -18,38 +18,66 @@ fn add_rings<P: HasXY>(shapes: &mut Shapes, rings: &[PolygonRing<P>]) {
     }
 }
 
+fn add_points<P: HasXY>(shapes: &mut Shapes, points: &[P]) {
+    points.iter().for_each(|point| shapes.add_ring([[point.x(), point.y()]], false));
+}
+
+fn add(shapes: &mut Shapes, shape: Shape) {
+    match shape {
+        Shape::Polygon(polygon) => add_rings(shapes, polygon.rings()),
+        Shape::PolygonM(polygon) => add_rings(shapes, polygon.rings()),
+        Shape::PolygonZ(polygon) => add_rings(shapes, polygon.rings()),
+        Shape::Point(point) => add_points(shapes, &[point]),
+        Shape::PointM(point) => add_points(shapes, &[point]),
+        Shape::PointZ(point) => add_points(shapes, &[point]),
+        Shape::Multipoint(several) => add_points(shapes, several.points()),
+        Shape::MultipointM(several) => add_points(shapes, several.points()),
+        Shape::MultipointZ(several) => add_points(shapes, several.points()),
+        _ => {}
+    }
+    shapes.end_row();
+}
+
+/// Calls `visit` with the shape of each record in turn. Editing in place moves a shape to the end of the .shp, and
+/// only the index says so.
+fn each_shape(file: &File<'_>, mut visit: impl FnMut(Shape)) -> Result<()> {
+    let damaged = |cause: shapefile::Error| file.damaged(cause);
+    let source = Cursor::new(&file.bytes);
+    if let Some(index) = file.beside("shx")? {
+        let mut reader = ShapeReader::with_shx(source, Cursor::new(&index.bytes))
+            .map_err(|cause| file.damaged(format!("its header or that of its .shx cannot be read: {cause}")))?;
+        (0..).map_while(|record| reader.read_nth_shape(record)).try_for_each(|shape| shape.map(&mut visit))
+    } else {
+        ShapeReader::new(source).map_err(damaged)?.iter_shapes().try_for_each(|shape| shape.map(&mut visit))
+    }
+    .map_err(damaged)
+}
+
 pub(super) fn read(file: &File<'_>) -> Result<Table> {
-    let beside = ["dbf", "DBF"].map(|extension| file.path.with_extension(extension));
-    let Some(attributes) = beside.iter().find(|path| path.exists()) else {
+    let Some(attributes) = file.beside("dbf")? else {
         fail!(Input, "{} has its data in a .dbf file of the same name, which is not beside it", file.name);
     };
-    let attributes = File::read(attributes, file.options)?;
-    let (table, live) = (dbase::read(&attributes)?, dbase::live_records(&attributes)?);
-    let mut reader = ShapeReader::new(Cursor::new(&file.bytes)).map_err(|cause| file.damaged(cause))?;
-    let (mut shapes, mut count) = (Shapes::default(), 0);
-    for shape in reader.iter_shapes() {
-        let shape = shape.map_err(|cause| file.damaged(cause))?;
-        count += 1;
-        match shape {
-            _ if live.get(count - 1) != Some(&true) => continue,
-            Shape::Polygon(polygon) => add_rings(&mut shapes, polygon.rings()),
-            Shape::PolygonM(polygon) => add_rings(&mut shapes, polygon.rings()),
-            Shape::PolygonZ(polygon) => add_rings(&mut shapes, polygon.rings()),
-            Shape::Point(point) => shapes.add_ring([[point.x, point.y]], false),
-            Shape::PointM(point) => shapes.add_ring([[point.x, point.y]], false),
-            Shape::PointZ(point) => shapes.add_ring([[point.x, point.y]], false),
-            _ => {}
+    let table = dbase::read_with_page(&attributes, file.beside("cpg")?)?;
+    let live = dbase::live_records(&attributes)?;
+    let mut shapes = Shapes::default();
+    let mut count = 0;
+    each_shape(file, |shape| {
+        if live.get(count) == Some(&true) {
+            add(&mut shapes, shape);
         }
-        shapes.end_row();
-    }
+        count += 1;
+    })?;
     if count != live.len() {
         fail!(
             Input,
-            "{} has {count} shapes but {} has {} records; use the two files of one shapefile",
+            "{} has {count} shapes but {} has {} records; use the files of one shapefile",
             file.name,
             attributes.name,
             live.len()
         );
     }
+    let system = file.beside("prj")?;
+    shapes.in_degrees =
+        system.is_some_and(|system| crs::definition_in_degrees(&String::from_utf8_lossy(&system.bytes)));
     Ok(Table { source: file.name.clone(), shapes: Some(shapes), ..table })
 }

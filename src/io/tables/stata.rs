@@ -6,18 +6,30 @@ use dta::stata::dta::dta_error::DtaError;
 use dta::stata::dta::dta_reader::DtaReader;
 use dta::stata::dta::long_string_table::LongStringTable;
 use dta::stata::dta::value::Value;
+use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 
 use super::cells::{self, Builder};
 use crate::error::Result;
-use crate::io::File;
+use crate::io::{File, text};
 use crate::table::Table;
 
 /// Stata counts from 1960.
 const DAYS_BEFORE_1970: i64 = 3653;
 
+/// Files from before Stata 14 do not say what their encoding is, and other programs write UTF-8 into them too.
 pub(super) fn read(file: &File<'_>) -> Result<Table> {
+    let named = text::named_encoding(file.options)?;
+    read_as(file, UTF_8).or_else(|_| {
+        let mut table = read_as(file, named.unwrap_or(WINDOWS_1252))?;
+        table.notes.extend(named.is_none().then(|| file.encoding_guessed()));
+        Ok(table)
+    })
+}
+
+fn read_as(file: &File<'_>, encoding: &'static Encoding) -> Result<Table> {
     let damaged = |cause: DtaError| file.damaged(cause);
-    let header = DtaReader::new().from_reader(Cursor::new(&file.bytes)).read_header().map_err(damaged)?;
+    let header =
+        DtaReader::new().encoding(encoding).from_reader(Cursor::new(&file.bytes)).read_header().map_err(damaged)?;
     let (rows, width) = (header.header().observation_count(), header.header().variable_count() as usize);
     if width == 0 || rows.max(1).saturating_mul(width as u64) > file.bytes.len() as u64 {
         return Err(file.damaged(format!("it declares {rows} rows of {width} variables")));
@@ -64,12 +76,15 @@ pub(super) fn read(file: &File<'_>) -> Result<Table> {
             .and_then(|mut reader| reader.read_remaining_into(&mut strings))
             .map_err(damaged)?;
         for (at, reference) in references {
-            columns[at].text(
-                &strings
-                    .get(&reference)
-                    .and_then(|text| Some(text.data_str(encoding_rs::UTF_8)?.into_owned()))
-                    .unwrap_or_default(),
-            );
+            match strings.get(&reference) {
+                // The empty string is not stored.
+                None if reference.observation() == 0 => columns[at].text(""),
+                None => return Err(file.damaged("one of its long strings is absent")),
+                Some(string) => match string.data_str(encoding) {
+                    Some(text) => columns[at].text(&text),
+                    None => return Err(file.damaged(format!("a long string is not in {}", encoding.name()))),
+                },
+            }
         }
     }
     cells::finish(file, columns)

@@ -52,12 +52,12 @@ impl Classes {
 impl<'a> Geometry<'a> {
     /// `None` if the table has neither shapes nor named coordinates.
     pub fn find(table: &'a Table, id: Option<&str>, options: &RuleOptions) -> Result<Option<Self>> {
-        if options.coords.is_empty() && table.shapes.is_none() && !options.lonlat {
+        if options.coords.is_empty() && table.shapes.is_none() && !options.lonlat && !options.planar {
             return Ok(None);
         }
         let places = options.places_by_row(table, id)?;
         let latitude = places.iter().map(|place| place[1]).sum::<f64>() / places.len() as f64;
-        let stretch = if options.lonlat { latitude.to_radians().cos().max(0.1) } else { 1.0 };
+        let stretch = if options.on_sphere(table) { latitude.to_radians().cos().max(0.1) } else { 1.0 };
         Ok(Some(Self { places, shapes: table.shapes.as_ref().filter(|_| options.coords.is_empty()), stretch }))
     }
 

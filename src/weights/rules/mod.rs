@@ -10,8 +10,8 @@ use super::matrix::Rows;
 use super::{Order, Weights};
 use crate::error::{Error, Result, excerpt, fail};
 use crate::ids::{Id, Ids};
-
-use crate::shapes::Place;
+use crate::io::memory;
+use crate::shapes::{Place, Shapes, fits_degrees};
 use crate::table::Table;
 
 /// The most links that a rule may make: 3 GB, and several times that in a fit.
@@ -29,6 +29,9 @@ pub struct RuleOptions {
     /// The coordinates are longitude and latitude in degrees; distances are great-circle km
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Rules"))]
     pub lonlat: bool,
+    /// Measure distances in the plane of the coordinates, even if the data say that they are degrees
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Rules"))]
+    pub planar: bool,
     /// Polygons this close touch (default: 1e-9 of the map's extent)
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Rules", value_name = "DISTANCE"))]
     pub snap: Option<f64>,
@@ -83,6 +86,30 @@ impl RuleOptions {
         Ok(units.of_row.iter().map(|&unit| places[unit as usize]).collect())
     }
 
+    /// The shapes of a table, if they give the coordinates and are said to be in degrees, and no option overrides that.
+    fn shapes_in_degrees<'a>(&self, table: &'a Table) -> Option<&'a Shapes> {
+        let left_open = self.coords.is_empty() && !self.lonlat && !self.planar;
+        table.shapes.as_ref().filter(|shapes| shapes.in_degrees && left_open)
+    }
+
+    /// Whether distances are on the sphere: by the option, or by the reference system of the table's shapes.
+    pub(crate) fn on_sphere(&self, table: &Table) -> bool {
+        self.lonlat || self.shapes_in_degrees(table).is_some_and(Shapes::fit_degrees)
+    }
+
+    /// What was made of shapes in degrees.
+    fn degrees_note(&self, table: &Table) -> Option<String> {
+        let source = &table.source;
+        Some(match self.shapes_in_degrees(table)?.fit_degrees() {
+            true => format!(
+                "the geometry of {source} is in degrees, so distances are great-circle km, as under --lonlat; --planar measures them in the plane"
+            ),
+            false => format!(
+                "{source} says that it is in degrees, but its coordinates cannot be; they are taken to be planar"
+            ),
+        })
+    }
+
     /// Refuses the options that none of these weights, each a rule or a file, would use.
     pub(crate) fn check(&self, sources: &[&str]) -> Result<()> {
         let rules =
@@ -95,6 +122,8 @@ impl RuleOptions {
             );
         } else if self.lonlat && rules.is_empty() {
             fail!(Usage, "--lonlat is for --plot or a rule such as -w knn:6; a weights file is used as it is");
+        } else if self.planar && (self.lonlat || rules.is_empty()) {
+            fail!(Usage, "--planar is for --plot or a rule such as -w knn:6, and is the opposite of --lonlat");
         } else if self.snap.is_some_and(|snap| polygons == 0 || !(0.0..1e100).contains(&snap)) {
             fail!(Usage, "--snap is a distance of 0 or more, for the rules queen and rook");
         }
@@ -165,9 +194,7 @@ impl<'a> Units<'a> {
             }
             _ => fail!(Usage, "two columns of coordinates are needed; name them with --coords X,Y"),
         };
-        if let Some(unit) =
-            places.iter().position(|[lon, lat]| options.lonlat && (lon.abs() > 360.0 || lat.abs() > 90.0))
-        {
+        if let Some(unit) = places.iter().position(|place| options.lonlat && !fits_degrees(place)) {
             let ([lon, lat], row) = (places[unit], self.first_rows[unit] + 1);
             fail!(
                 Input,
@@ -191,7 +218,8 @@ pub(crate) fn check_links(rule: &str, links: f64) -> Result<()> {
             "{rule} would make about {links:.1e} links and the limit is {MOST_LINKS}; choose fewer neighbours or a shorter distance"
         );
     }
-    Ok(())
+    // A link is held twice while W is built.
+    memory::check((24.0 * links) as u64, &format!("{rule}, with about {links:.1e} links,"))
 }
 
 impl Weights {
@@ -208,16 +236,18 @@ impl Weights {
             fail!(Usage, "{} is not a rule such as queen or knn:6", excerpt(rule))
         };
         let units = Units::new(data, id)?;
+        let on_sphere = options.on_sphere(data);
         let made = match parsed {
             Rule::Contiguity { corners } => contiguity::build(&units, corners, options.snap)?,
-            Rule::Lattice { corners } => lattice::build(&units, &units.places(options)?, corners, options.lonlat)?,
-            _ => points::build(&units.ids, &units.places(options)?, parsed, rule, options.lonlat)?,
+            Rule::Lattice { corners } => lattice::build(&units, &units.places(options)?, corners, on_sphere)?,
+            _ => points::build(&units.ids, &units.places(options)?, parsed, rule, on_sphere)?,
         };
         let mut weights = Self::from_rows(&format!("the rule {}", rule.trim()), units.ids, made.rows)?;
         let in_degrees = options.coords.first().is_some_and(|name| name.to_lowercase().starts_with("lon"));
-        if in_degrees && !options.lonlat && matches!(parsed, Rule::Nearest(_) | Rule::Band { .. }) {
+        if in_degrees && !options.lonlat && !options.planar && matches!(parsed, Rule::Nearest(_) | Rule::Band { .. }) {
             weights.warnings.push("the coordinates are taken to be planar; if they are degrees, add --lonlat".into());
         }
+        weights.notes.extend(options.degrees_note(data).filter(|_| !matches!(parsed, Rule::Contiguity { .. })));
         weights.notes.extend(made.notes);
         weights.padding = id.and_then(|name| data.column(name).ok()).map_or(0, |column| column.zero_padding());
         Ok(Self {
