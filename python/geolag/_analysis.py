@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from . import _core, _inputs
+from ._matching import match_by_index
 from ._result import Plot, Result
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ class Analysis(Result):
 
 
 def _run(command: str, data: Any, weights: Any, plot: Plot, options: dict[str, Any]) -> Analysis:
+    match_by_index(data, [weights], options)
     source = _inputs.weights(weights, options) if weights is not None else None
     table = _inputs.table(data, options, [weights], mapped=bool(plot))
     result = Analysis(_core.analyse(command, table, source, _inputs.options_json(options), bool(plot)))

@@ -7,7 +7,11 @@ VERSION: str
 
 class Table:
     def __new__(
-        cls, columns: list[tuple[str, NDArray[np.float64] | list[str]]], shapes: list[bytes | None] | None
+        cls,
+        columns: list[tuple[str, NDArray[np.float64] | list[str]]],
+        shapes: list[bytes | None] | None,
+        in_degrees: bool,
+        categories: dict[str, list[str]],
     ) -> Table: ...
     @staticmethod
     def at(path: str | PathLike[str]) -> Table: ...

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import _core, _inputs
+from ._matching import match_by_index
 from ._result import Plot, Result, frame
 
 if TYPE_CHECKING:
@@ -20,8 +21,9 @@ _SERIES = ("observed", "fitted", "residual", "unit_effect", "time_effect")
 class Fit(Result):
     """A fitted model. It prints as a table, and its data frames need pandas."""
 
-    def __init__(self, core: _core.Fit, series: list[bytes] | None = None) -> None:
+    def __init__(self, core: _core.Fit, series: list[bytes] | None = None, index: Any = None) -> None:
         self._core = core
+        self._index = index
         self._series = series
         self.figure = core.figure()
 
@@ -37,13 +39,21 @@ class Fit(Result):
     @property
     def impacts(self) -> pd.DataFrame:
         """estimate and std_error, by variable, horizon and kind. On a path the horizon is a number of periods."""
+        return self._impacts(["estimate", "std_error"])
+
+    @property
+    def intervals(self) -> pd.DataFrame:
+        """low and high of each of the `impacts`, at the fit's `level`."""
+        return self._impacts(["low", "high"])
+
+    def _impacts(self, columns: list[str]) -> pd.DataFrame:
         result = self.to_dict()
         rows = [
             {"variable": row["variable"], "horizon": row.get("period", row["horizon"]), "kind": kind, **row[kind]}
             for row in result["impacts"] + result.get("impact_path", [])
             for kind in ("direct", "indirect", "total")
         ]
-        return frame(rows, ["variable", "horizon", "kind"], ["estimate", "std_error"])
+        return frame(rows, ["variable", "horizon", "kind"], columns)
 
     @property
     def variances(self) -> pd.DataFrame:
@@ -58,10 +68,31 @@ class Fit(Result):
 
     @property
     def observations(self) -> pd.DataFrame:
-        """observed, fitted, residual, unit_effect and time_effect for each row of the data; NaN where there is none."""
+        """observed, fitted, residual, unit_effect and time_effect for each row of the data; NaN where there is none.
+
+        It has the index of the data. With several formulas, the equation is a further level before that.
+        """
         import pandas as pd
 
-        return pd.DataFrame({name: self._values(name) for name in _SERIES})
+        values = pd.DataFrame({name: self._values(name) for name in _SERIES})
+        if self._index is None:
+            return values
+        if len(values) == len(self._index):
+            return values.set_axis(self._index)
+        names = [equation["name"] for equation in self.to_dict()["equations"]]
+        rows = len(self._index)
+        parts = [values.iloc[at * rows : (at + 1) * rows].set_axis(self._index) for at in range(len(names))]
+        return pd.concat(parts, keys=names, names=["equation"])
+
+    @property
+    def fittedvalues(self) -> pd.Series[float]:
+        """`fitted` with the index of the data."""
+        return self.observations["fitted"]
+
+    @property
+    def resid(self) -> pd.Series[float]:
+        """`residuals` with the index of the data."""
+        return self.observations["residual"]
 
     @property
     def fitted(self) -> NDArray[np.float64]:
@@ -82,11 +113,12 @@ class Fit(Result):
         return np.frombuffer(self._all_series()[_SERIES.index(name)], dtype=np.float64).copy()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"json": self.render("json"), "series": self._all_series(), "figure": self.figure}
+        return {"json": self.render("json"), "series": self._all_series(), "figure": self.figure, "index": self._index}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._core, self._series = _core.Fit(state["json"]), state["series"]
         self.figure = state.get("figure")
+        self._index = state.get("index")
 
 
 def fit(
@@ -113,9 +145,11 @@ def probabilities(fits: Iterable[Fit]) -> list[float]:
 
 
 def _run(data: Any, given: list[Any], plot: Plot, options: dict[str, Any]) -> Fit:
+    match_by_index(data, given, options)
     first, second = (None if source is None else _inputs.weights(source, options) for source in given)
     rules = [*given, *given[0]] if isinstance(given[0], list | tuple) else given
     table = _inputs.table(data, options, rules, mapped=bool(plot))
-    result = Fit(_core.fit(table, first, second, _inputs.options_json(options), bool(plot)))
+    index = data.index if hasattr(getattr(data, "index", None), "nlevels") else None
+    result = Fit(_core.fit(table, first, second, _inputs.options_json(options), bool(plot)), index=index)
     result._deliver(plot, stacklevel=4)
     return result

@@ -53,6 +53,22 @@ def _column(name: str, values: Any, used: bool) -> NDArray[np.float64] | list[st
     return [_cell(value) for value in array]
 
 
+def _categories(values: Any) -> list[str] | None:
+    """The levels of a categorical column of pandas or polars, in their order. Without any, they are sorted."""
+    dtype = getattr(values, "dtype", None)
+    if type(dtype).__name__ == "Categorical":
+        # The order in which polars met the levels means nothing.
+        return []
+    if type(dtype).__name__ in ("CategoricalDtype", "Enum"):
+        return [_cell(level) for level in getattr(dtype, "categories", [])]
+    return None
+
+
+def index_name(name: object) -> str:
+    """The column that a level of an index becomes."""
+    return "index" if name is None else str(name)
+
+
 def table(data: Any, options: Mapping[str, object], rules: list[object], mapped: bool = False) -> _core.Table:
     """A path, a pandas, GeoPandas or polars frame, or a mapping of names to arrays. A map needs its shapes."""
     if isinstance(data, str | os.PathLike):
@@ -68,7 +84,7 @@ def table(data: Any, options: Mapping[str, object], rules: list[object], mapped:
     index, taken = getattr(data, "index", None), {name for name, _ in columns}
     # The levels of an index can be keys, and they show when rows are not in the order of W.
     for level, name in enumerate(getattr(index, "names", [])):
-        name = "index" if name is None else str(name)
+        name = index_name(name)
         if index is not None and name not in taken:
             columns.append((name, index.get_level_values(level)))
             taken.add(name)
@@ -78,9 +94,20 @@ def table(data: Any, options: Mapping[str, object], rules: list[object], mapped:
     # Turning objects into text is slow, so only columns that the options mention, or that may hold ids, get that.
     mentioned, unkeyed = " ".join(map(str, options.values())).lower(), options.get("id") is None
     used = [name.lower() in mentioned or (unkeyed and name != geometry) for name, _ in columns]
+    declared = {name: _categories(values) for (name, values), use in zip(columns, used, strict=True) if use}
     return _core.Table(
-        [(name, _column(name, values, use)) for (name, values), use in zip(columns, used, strict=True)], shapes
+        [(name, _column(name, values, use)) for (name, values), use in zip(columns, used, strict=True)],
+        shapes,
+        shapes is not None and data.crs is not None and bool(data.crs.is_geographic),
+        {name: levels for name, levels in declared.items() if levels is not None},
     )
+
+
+def unit_ids(source: Any) -> list[Any] | None:
+    """The ids of a libpysal W or Graph, in its order."""
+    if not hasattr(source, "sparse"):
+        return None
+    return list(source.unique_ids if hasattr(source, "unique_ids") else source.id_order or []) or None
 
 
 def weights(source: Any, options: dict[str, Any]) -> _core.Weights:
@@ -97,10 +124,8 @@ def weights(source: Any, options: dict[str, Any]) -> _core.Weights:
         return _core.Weights.by_period([weights(each, options) for each in source])
     if isinstance(source, str | os.PathLike):
         return _core.Weights.named(os.fspath(source))
-    ids = None
-    if hasattr(source, "sparse"):
-        ids = list(source.unique_ids if hasattr(source, "unique_ids") else source.id_order or []) or None
-        source = source.sparse
+    ids = unit_ids(source)
+    source = getattr(source, "sparse", source)
     if ids is not None and ids == list(range(len(ids))):
         # libpysal numbers units that it was given no ids for.
         ids = None

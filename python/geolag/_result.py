@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import json
 import os
 import warnings
@@ -62,11 +63,18 @@ class Result(ABC):
         if self.figure is not None and not isinstance(plot, bool):
             Path(plot).write_text(self.figure, encoding="utf-8")
 
+    def _remarks(self) -> list[str]:
+        return [f"note: {note}" for note in self.notes] + [f"warning: {warning}" for warning in self.warnings]
+
     def __repr__(self) -> str:
-        return self.render()
+        # The report has some of the notes already.
+        report = self.render()
+        remarks = [line for line in self._remarks() if line.removeprefix("note: ") not in report]
+        return report + "".join(f"{line}\n" for line in remarks)
 
     def _repr_html_(self) -> str:
-        return self.render("html") + (self.figure or "")
+        remarks = "".join(f"<p>{html.escape(line)}</p>\n" for line in self._remarks())
+        return self.render("html") + remarks + (self.figure or "")
 
 
 def frame(rows: list[dict[str, Any]], keys: list[str], values: list[str]) -> pd.DataFrame:

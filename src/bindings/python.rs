@@ -1,5 +1,6 @@
 //! The module `geolag._core`. The package in `python/` converts data frames and matrices for it.
 
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -73,20 +74,26 @@ struct Table(Data);
 #[pymethods]
 impl Table {
     /// Each column is a buffer of doubles or a list of strings. `shapes` are well-known binary, one for each row.
+    /// `categories` are the levels of each column that is a factor, in their order.
     #[new]
     fn new(
         py: Python<'_>,
         columns: Vec<(String, Bound<'_, PyAny>)>,
         shapes: Option<Vec<Option<Vec<u8>>>>,
+        in_degrees: bool,
+        mut categories: HashMap<String, Vec<String>>,
     ) -> PyResult<Self> {
         let mut table = crate::Table::new();
         for (name, values) in columns {
-            table = table.with(match PyBuffer::<f64>::get(&values) {
+            let categories = categories.remove(&name);
+            let column = match PyBuffer::<f64>::get(&values) {
                 Ok(numbers) => Column::from_numbers(name, numbers.to_vec(py)?),
-                Err(_) => Column::from_text(name, values.extract::<Vec<String>>()?.into_iter().collect()),
-            })?;
+                Err(_) => Column::from_verbatim_text(name, values.extract::<Vec<String>>()?.into_iter().collect()),
+            };
+            table = table.with(Column { categories, ..column })?;
         }
         table.shapes = shapes.map(|all| crate::io::wkb::shapes(&all, table.rows())).transpose()?;
+        table.shapes.iter_mut().for_each(|shapes| shapes.in_degrees = in_degrees);
         Ok(Self(Data::Given(Arc::new(table))))
     }
 
