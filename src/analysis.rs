@@ -184,10 +184,10 @@ impl Context<'_> {
 pub(crate) fn variables(option: &str, lists: &[String]) -> Result<Vec<Atom>> {
     let mut atoms: Vec<Atom> = Vec::new();
     for list in lists.iter().filter(|list| !list.trim().is_empty()) {
-        for (power, term) in parse_lagged_terms(list)? {
+        for (power, term) in parse_lagged_terms(list, None)? {
             match &term.0[..] {
                 [atom] if atoms.contains(atom) => fail!(Usage, "{option} has {} twice; keep one", atom.name),
-                [atom] if power == 0 && !atom.categorical => atoms.push(atom.clone()),
+                [atom] if power == 0 && !atom.is_factor() => atoms.push(atom.clone()),
                 _ => fail!(Usage, "{option} takes columns and calls such as log(x) or I(a*b), not {}", excerpt(list)),
             }
         }
@@ -255,7 +255,9 @@ impl Task {
             Ok((findings, remarks, backend))
         };
         let ((findings, remarks, backend), fallback) =
-            Selection::new(setup.backend, None, weights.map_or(0, Weights::links)).run(job)?;
+            Selection::new(setup.backend, None, weights.map_or(0, Weights::links))
+                .run(job)
+                .map_err(|error| error.after(&sample.notes))?;
         let periods = sample.periods - remarks.lost_periods;
         Ok(Analysis {
             schema: SCHEMA,

@@ -66,10 +66,16 @@ pub(crate) fn quadratic_form(matrix: MatRef<'_, f64>, vector: &[f64]) -> Option<
 }
 
 /// The value below which this share of sorted values lies, interpolated.
-pub(crate) fn quantile(sorted: &[f64], share: f64) -> f64 {
+fn quantile(sorted: &[f64], share: f64) -> f64 {
     let place = share * (sorted.len() - 1) as f64;
     let (low, high) = (sorted[place.floor() as usize], sorted[place.ceil() as usize]);
     low + place.fract() * (high - low)
+}
+
+/// The interval that holds the share `level` of some values, with as many below it as above. It sorts them.
+pub(crate) fn central_interval(values: &mut [f64], level: f64) -> [f64; 2] {
+    values.sort_unstable_by(f64::total_cmp);
+    [1.0 - level, 1.0 + level].map(|twice| quantile(values, 0.5 * twice))
 }
 
 /// An orthonormal basis of these columns, and those of them that added more than a share of their length to it.
@@ -78,13 +84,22 @@ pub(crate) fn span(
     columns: impl Iterator<Item = usize>,
     collinear: f64,
 ) -> (Mat<f64>, Vec<usize>) {
+    span_above(matrix, columns, |at| collinear * matrix.col(at).norm_l2())
+}
+
+/// An orthonormal basis of these columns, and those of them that added more than their `least` length to it.
+pub(crate) fn span_above(
+    matrix: MatRef<'_, f64>,
+    columns: impl Iterator<Item = usize>,
+    least: impl Fn(usize) -> f64,
+) -> (Mat<f64>, Vec<usize>) {
     let (mut basis, mut kept) = (Mat::<f64>::zeros(matrix.nrows(), matrix.ncols()), Vec::new());
     for at in columns {
         let known = basis.get(.., ..kept.len());
         // The second pass removes what rounding left.
         let rest = (0..2).fold(matrix.col(at).to_owned(), |rest, _| &rest - known * (known.transpose() * &rest));
         let length = rest.norm_l2();
-        if length > collinear * matrix.col(at).norm_l2() && length > 1e-100 {
+        if length > least(at) && length > 1e-100 {
             basis.col_mut(kept.len()).copy_from(rest / length);
             kept.push(at);
         }

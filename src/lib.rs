@@ -64,15 +64,15 @@ pub use estimators::moran::MoranSpec;
 pub use estimators::unit_root::UnitRootSpec;
 pub use estimators::var::{VarForm, VarSpec, Weighting};
 pub use fit::{
-    Coefficient, Effect, Equation, ErrorCorrection, Evidence, Fit, Group, Horizon, Impact, Levels, Marginal, Numerics,
-    Posterior, Regime, Series, Stability, Test, Variance,
+    Coefficient, Comparison, Effect, Equation, ErrorCorrection, Evidence, Fit, Group, Horizon, Impact, Levels,
+    Marginal, Numerics, Posterior, Regime, Series, Stability, Test, Variance,
 };
 pub use io::ReadOptions;
 pub use progress::Progress;
 pub use report::Format;
 pub use spec::{
-    Approach, BackendChoice, Dynamic, Estimator, Fixed, Heterogeneity, Logdet, Missing, Model, Normalize, Random,
-    Restriction, Spec, StdErrors, UnitOrder,
+    Approach, BackendChoice, Dynamic, Estimator, Fixed, Heterogeneity, ImpactErrors, Logdet, Missing, Model, Normalize,
+    Random, Restriction, Spec, StdErrors, UnitOrder,
 };
 pub use spectrum::prepared::{Multipliers, Spectrum, SpectrumOptions};
 pub use table::Table;

@@ -135,12 +135,19 @@ choice! {
         UnitRoot = "unit-root",
         /// Dynamic with spatial errors: the likelihood has the first period too
         Unconditional = "unconditional",
+        /// Static: each score loses its exact mean, which does for any W what transform does for equal row sums
+        Recentred = "recentred" | "recentered",
     }
 }
 
 impl Approach {
+    /// Whether its likelihood leaves out the observations that the effects use up.
+    pub(crate) fn counts_effects(self) -> bool {
+        matches!(self, Self::Transform | Self::SpatialDifference | Self::Recentred)
+    }
+
     pub(crate) fn needs_dynamics(self) -> bool {
-        !matches!(self, Self::Direct | Self::Corrected | Self::Transform)
+        !matches!(self, Self::Direct | Self::Corrected | Self::Transform | Self::Recentred)
     }
 }
 
@@ -230,6 +237,16 @@ choice! {
 }
 
 choice! {
+    /// How the standard errors of impacts are computed.
+    ImpactErrors {
+        /// By the delta method
+        Delta = "delta",
+        /// As the standard deviation of the draws, as in Elhorst's tables
+        Draws = "draws",
+    }
+}
+
+choice! {
     /// How log-determinants and other sums over W's eigenvalues are computed.
     Logdet {
         /// Exact up to 30,000 regions, then the fastest accurate method
@@ -307,6 +324,9 @@ pub struct Spec {
     /// Lag only these terms by W, separated by commas (default: all)
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Model", value_name = "TERMS"))]
     pub durbin: Vec<String>,
+    /// Add the row sums of W as a term, so that the level of y cannot move rho where those sums differ
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Model"))]
+    pub lag_intercept: bool,
     /// Scaling of W
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Model", default_value_t = Spec::default().normalize))]
     pub normalize: Normalize,
@@ -388,7 +408,13 @@ pub struct Spec {
     /// Chains of --estimator bayes (default: 4)
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation"))]
     pub chains: Option<usize>,
-    /// Draws for the standard errors of impacts; under bayes, those of each chain
+    /// The probability that each interval covers
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation", default_value_t = Spec::default().level))]
+    pub level: f64,
+    /// Standard errors of the impacts (default: delta; draws under bayes)
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation"))]
+    pub impact_errors: Option<ImpactErrors>,
+    /// Draws for the intervals of impacts; under bayes, those of each chain
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation", default_value_t = Spec::default().draws))]
     pub draws: usize,
     /// Method for log-determinants and traces
@@ -410,6 +436,11 @@ impl Spec {
     pub fn new(formula: impl Into<String>) -> Self {
         Self { formula: formula.into(), ..Self::default() }
     }
+
+    pub(crate) fn errors_of_impacts(&self) -> ImpactErrors {
+        let usual = if self.estimator == Estimator::Bayes { ImpactErrors::Draws } else { ImpactErrors::Delta };
+        self.impact_errors.unwrap_or(usual)
+    }
 }
 
 impl Default for Spec {
@@ -419,6 +450,7 @@ impl Default for Spec {
             equations: Vec::new(),
             model: Model::Sar,
             durbin: Vec::new(),
+            lag_intercept: false,
             normalize: Normalize::Row,
             id: None,
             time: None,
@@ -446,6 +478,8 @@ impl Default for Spec {
             se: None,
             tests: false,
             chains: None,
+            level: 0.95,
+            impact_errors: None,
             draws: 1000,
             logdet: Logdet::Auto,
             backend: BackendChoice::Auto,

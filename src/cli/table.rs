@@ -37,10 +37,31 @@ pub(super) fn run(Arguments { fits, names, output }: &Arguments) -> Result<()> {
             fit,
         ));
     }
+    incomparable(&columns).iter().for_each(|warning| say("warning", warning));
     if let Err(cause) = Fit::probabilities(columns.iter().map(|(_, fit)| fit))
         && columns.iter().all(|(_, fit)| fit.posterior.is_some())
     {
         say("warning", &cause.to_string());
     }
     output.write(compare(&columns, output.format()), Vec::new())
+}
+
+/// A warning for each fit whose measures cannot be set against those of the first.
+fn incomparable(columns: &[(String, Fit)]) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for (name, fit) in columns {
+        let (first_name, first) = &columns[0];
+        if let Some(difference) = fit.difference_from(first) {
+            warnings.push(format!(
+                "{first_name} and {name} differ in their {difference}, so their likelihoods, AIC, BIC and R2 cannot be compared"
+            ));
+        }
+        if fit.log_likelihood.is_some() && fit.comparable().is_none() {
+            warnings.push(format!(
+                "{name} has only the likelihood of --approach {}, which cannot be compared with that of another approach; fit it again to get one that can",
+                fit.approach
+            ));
+        }
+    }
+    warnings
 }

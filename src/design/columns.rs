@@ -5,36 +5,12 @@ use rayon::prelude::*;
 
 use super::effects::{Groups, Means};
 use super::factor::Factor;
-use super::{Sample, rank};
+use super::{Regressor, Role, Sample, rank};
 use crate::dense::{add_scaled, dot, mean, stacked, triangular};
 use crate::error::{Result, counted, fail};
+use crate::formula::Variable;
 use crate::spec::{Dynamic, Fixed, Random};
 use crate::spectrum::{Form, Spectrum};
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Role {
-    Intercept,
-    Own,
-    /// W times the regressor at this position.
-    Durbin(usize),
-    Tau,
-    Eta,
-    Rho,
-    /// Any other parameter.
-    Other,
-}
-
-#[derive(Debug, Clone)]
-pub(crate) struct Regressor {
-    pub name: String,
-    pub role: Role,
-}
-
-impl Regressor {
-    pub fn new(name: impl Into<String>, role: Role) -> Self {
-        Self { name: name.into(), role }
-    }
-}
 
 /// Which columns and effects a model has.
 #[derive(Clone)]
@@ -49,7 +25,9 @@ pub(crate) struct Layout<'a> {
     /// The W of rho, and that of lambda, where the model has them.
     pub lag_map: Option<&'a Spectrum>,
     pub error_map: Option<&'a Spectrum>,
-    /// Names of variables that are not to be used.
+    /// The columns of `--lag-intercept`.
+    pub row_sums: &'a [Variable],
+    /// Names of regressors that are not to be used.
     pub left_out: Vec<String>,
 }
 
@@ -66,6 +44,8 @@ pub(crate) struct Design<'a> {
     /// Under random effects, of the variation within units only.
     pub factor: Factor,
     pub between: Option<Between>,
+    /// The names of the columns that were dropped because others span them.
+    pub dropped: Vec<String>,
     pub warnings: Vec<String>,
 }
 
@@ -86,28 +66,38 @@ pub(crate) struct Residuals {
 
 impl Layout<'_> {
     /// Each regressor with its values, and whether they are yet to be lagged by W.
-    pub fn sources<'s>(&self, sample: &'s Sample, ones: &'s [f64]) -> Vec<(Regressor, &'s [f64], bool)> {
-        let named = |name: &str, role| Regressor::new(name, role);
-        let mut sources =
-            Vec::from_iter((!ones.is_empty()).then(|| (named("intercept", Role::Intercept), ones, false)));
+    pub fn sources<'s>(&'s self, sample: &'s Sample, ones: &'s [f64]) -> Vec<(Regressor, &'s [f64], bool)> {
+        let mut sources = Vec::new();
+        if !ones.is_empty() {
+            sources.push((Regressor::new("intercept", Role::Intercept), ones, false));
+        }
         let mut lags = Vec::new();
+        for sums in self.row_sums {
+            // An equation of one period takes the first, since all are alike.
+            lags.push((Regressor::new(&sums.name, Role::RowSums), &sums.values[..sample.rows.len()], false));
+        }
         for (term, variables) in sample.terms.iter().enumerate() {
-            for variable in variables.iter().filter(|variable| !self.left_out.contains(&variable.name)) {
+            for variable in variables {
+                let own = Regressor::of_term(term, variable);
                 if self.durbin.is_some_and(|(_, lagged)| lagged[term]) {
-                    lags.push((
-                        named(&format!("W*{}", variable.name), Role::Durbin(sources.len())),
-                        &variable.values[..],
-                        true,
-                    ));
+                    let lag =
+                        Regressor { name: format!("W*{}", own.name), role: Role::Durbin(sources.len()), ..own.clone() };
+                    lags.push((lag, &variable.values[..], true));
                 }
-                sources.push((named(&variable.name, Role::Own), &variable.values, false));
+                sources.push((own, &variable.values, false));
             }
         }
         sources.extend(lags);
-        let dynamic = |without| self.dynamic.is_some_and(|dynamic| dynamic != without);
-        sources.extend(dynamic(Dynamic::Spacetime).then(|| (named("tau", Role::Tau), &sample.previous[..], false)));
-        sources.extend(dynamic(Dynamic::Time).then(|| (named("eta", Role::Eta), &sample.previous[..], true)));
-        sources
+        if matches!(self.dynamic, Some(Dynamic::Time | Dynamic::Both)) {
+            sources.push((Regressor::new("tau", Role::Tau), &sample.previous, false));
+        }
+        if matches!(self.dynamic, Some(Dynamic::Spacetime | Dynamic::Both)) {
+            sources.push((Regressor::new("eta", Role::Eta), &sample.previous, true));
+        }
+        let all: Vec<Regressor> = sources.iter().map(|source| source.0.clone()).collect();
+        let kept: Vec<usize> = (0..all.len()).filter(|&at| !self.left_out.contains(&all[at].name)).collect();
+        let with_values = |(regressor, &at): (Regressor, &usize)| (regressor, sources[at].1, sources[at].2);
+        Regressor::select(&all, &kept).into_iter().zip(&kept).map(with_values).collect()
     }
 
     /// Time effects in each period.
@@ -160,7 +150,7 @@ impl<'a> Design<'a> {
             .into_iter()
             .map(|(regressor, values, lag)| (regressor, (values, lag)))
             .unzip();
-        layout.check_size(sample, regressors.len())?;
+        layout.check_size(sample, regressors.iter().filter(|regressor| !regressor.may_be_dropped()).count())?;
         let response = &sample.response;
         values.extend(
             layout.lag_map.map(|_| (&response.values[..], true)).into_iter().chain([(&response.values[..], false)]),
@@ -176,7 +166,7 @@ impl<'a> Design<'a> {
         let mut columns: Vec<Vec<f64>> =
             values.iter().filter_map(|source| both[usize::from(source.1)].next()).collect();
         let remove = |column: &mut Vec<f64>| (dot(column, column).sqrt(), layout.remove_effects(column, units));
-        let (lengths, means): (Vec<f64>, Vec<Means>) = columns.par_iter_mut().map(remove).unzip();
+        let (mut lengths, means): (Vec<f64>, Vec<Means>) = columns.par_iter_mut().map(remove).unzip();
         let mut lagged = Vec::new();
         if let Some(spectrum) = layout.error_map {
             lagged = columns.par_iter().cloned().collect();
@@ -194,28 +184,78 @@ impl<'a> Design<'a> {
                 )
             }
         };
-        let mut names: Vec<String> = regressors.iter().map(|regressor| regressor.name.clone()).collect();
-        names.extend(layout.lag_map.map(|_| format!("W*{}", response.name)).into_iter().chain([response.name.clone()]));
-        let within = factor.at(0.0);
-        if between.is_some() && within.col(names.len() - 1).norm_l2() <= rank::COLLINEAR * lengths[names.len() - 1] {
+        let mut design = Self {
+            layout,
+            units,
+            periods,
+            regressors,
+            columns,
+            lagged,
+            means,
+            factor,
+            between,
+            dropped: Vec::new(),
+            warnings: Vec::new(),
+        };
+        design.drop_spanned(&mut lengths);
+        design.layout.check_size(sample, design.regressors.len())?;
+        design.warnings = design.check_rank(&response.name, &lengths)?;
+        Ok(design)
+    }
+
+    /// The factor of the columns, with their variation both within and between units.
+    fn whole_factor(&self) -> Mat<f64> {
+        let within = self.factor.at(0.0);
+        match &self.between {
+            Some(between) => triangular(stacked(&[within.as_ref(), between.factor.at(0.0).as_ref()]).as_ref()),
+            None => within,
+        }
+    }
+
+    /// Drops the columns that others span, as far as they may be dropped, and their `lengths` with them.
+    fn drop_spanned(&mut self, lengths: &mut Vec<f64>) {
+        if !self.regressors.iter().any(Regressor::may_be_dropped) {
+            return;
+        }
+        let mut spanned = rank::spanned(self.whole_factor().as_ref(), lengths);
+        spanned.retain(|&at| self.regressors.get(at).is_some_and(Regressor::may_be_dropped));
+        if spanned.is_empty() {
+            return;
+        }
+        let kept: Vec<usize> = (0..self.columns.len()).filter(|at| !spanned.contains(at)).collect();
+        self.dropped = spanned.iter().map(|&at| self.regressors[at].name.clone()).collect();
+        self.regressors = Regressor::select(&self.regressors, &kept);
+        self.factor = self.factor.select(&kept);
+        keep(&mut self.columns, &kept);
+        keep(&mut self.lagged, &kept);
+        keep(&mut self.means, &kept);
+        keep(lengths, &kept);
+        if let Some(between) = &mut self.between {
+            between.factor = between.factor.select(&kept);
+            keep(&mut between.columns, &kept);
+        }
+    }
+
+    /// Refuses collinear columns, and returns a warning for each that is nearly so.
+    fn check_rank(&self, response: &str, lengths: &[f64]) -> Result<Vec<String>> {
+        let mut names: Vec<String> = self.regressors.iter().map(|regressor| regressor.name.clone()).collect();
+        names.extend(self.layout.lag_map.map(|_| format!("W*{response}")));
+        names.push(response.into());
+        let last = names.len() - 1;
+        if self.between.is_some() && self.factor.at(0.0).col(last).norm_l2() <= rank::COLLINEAR * lengths[last] {
             fail!(
                 Input,
-                "{} does not vary within units, so the effects cannot be told from the errors; fit one period as a cross-section",
-                response.name
+                "{response} does not vary within units, so the effects cannot be told from the errors; fit one period as a cross-section"
             );
         }
-        let whole = between
-            .as_ref()
-            .map(|between| triangular(stacked(&[within.as_ref(), between.factor.at(0.0).as_ref()]).as_ref()));
-        let warnings = rank::check(whole.unwrap_or(within).as_ref(), &names, &lengths, regressors.len(), layout.fixed)?;
-        Ok(Self { layout, units, periods, regressors, columns, lagged, means, factor, between, warnings })
+        rank::check(self.whole_factor().as_ref(), &names, lengths, self.regressors.len(), self.layout.fixed)
     }
 
     pub fn position(&self, role: Role) -> Option<usize> {
         self.regressors.iter().position(|regressor| regressor.role == role)
     }
 
-    /// Under random effects, the variables that fixed unit effects would absorb.
+    /// Under random effects, the regressors that fixed unit effects would absorb.
     pub fn constant_within_units(&self) -> Vec<String> {
         let within = self.factor.at(0.0);
         let constant = |&at: &usize| {
@@ -280,6 +320,12 @@ impl<'a> Design<'a> {
         let products: Vec<f64> = (0..self.columns.len()).into_par_iter().map(product).collect();
         Mat::from_fn(products.len(), 1, |at, _| products[at])
     }
+}
+
+/// Keeps the items at these positions, which are in ascending order.
+fn keep<T>(items: &mut Vec<T>, kept: &[usize]) {
+    let mut positions = 0..;
+    items.retain(|_| positions.next().is_some_and(|at| kept.binary_search(&at).is_ok()));
 }
 
 /// The deviations of each variable from its unit means, and those means scaled so that the squares still add up.

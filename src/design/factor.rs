@@ -79,6 +79,18 @@ impl Factor {
         Self { width, upper, plane }
     }
 
+    /// The factor of some of the columns.
+    pub fn select(&self, kept: &[usize]) -> Self {
+        let blocks = (0..self.upper.ncols()).step_by(self.width);
+        let columns: Vec<usize> = blocks.flat_map(|first| kept.iter().map(move |at| first + at)).collect();
+        let select = |all: &Mat<f64>| Mat::from_fn(all.nrows(), columns.len(), |row, at| all[(row, columns[at])]);
+        Self {
+            width: kept.len(),
+            upper: triangular(select(&self.upper).as_ref()),
+            plane: self.plane.as_ref().map(|plane| Plane { data: plane.data.each_ref().map(select), ..*plane }),
+        }
+    }
+
     fn filtered(&self, both: MatRef<'_, f64>, lambda: f64) -> Mat<f64> {
         both.get(.., ..self.width) - lambda * both.get(.., self.width..)
     }

@@ -1,14 +1,26 @@
-//! Names the first column that adds nothing to those before it.
+//! Finds the columns that add nothing to those before them.
 
 use faer::MatRef;
 
-use crate::dense::solve_upper;
+use crate::dense::{solve_upper, span_above};
 use crate::error::{Result, fail, listing};
 use crate::spec::Fixed;
 
 /// A column is redundant if the others leave less than this share of its length.
 pub(crate) const COLLINEAR: f64 = 1e-10;
 const NEARLY_COLLINEAR: f64 = 1e-6;
+
+/// The columns that the effects or earlier columns span. `upper` and `lengths` are as in [`check`].
+pub(crate) fn spanned(upper: MatRef<'_, f64>, lengths: &[f64]) -> Vec<usize> {
+    let least = |at: usize| COLLINEAR * lengths[at];
+    let columns = 0..upper.ncols();
+    // The diagonal shows the first such column, but says nothing of those after it.
+    if columns.clone().all(|at| upper[(at, at)].abs() > least(at)) {
+        return Vec::new();
+    }
+    let (_, kept) = span_above(upper, columns.clone(), least);
+    columns.filter(|at| kept.binary_search(at).is_err()).collect()
+}
 
 /// `upper` is the factor of the columns, of which the first `regressors` could be removed. `lengths` are from
 /// before the effects were. Returns the warnings.

@@ -9,10 +9,13 @@ use super::keys::Keys;
 use super::matching::Match;
 use crate::error::{Result, counted, fail, listing};
 use crate::formula::{Atom, Expr, Formula, Frame, Term, Variable};
-use crate::spec::{Missing, Spec};
+use crate::spec::{Missing, Model, Spec};
 use crate::spectrum::prepared::Spectrum;
 use crate::table::Table;
 use crate::weights::{Map, Order, Weights, graph};
+
+/// Dropping units gets a warning if the others lose more than this share of their links.
+const FEW_LINKS: f64 = 0.03;
 
 /// Terms that an estimator needs beside those of the formula.
 #[derive(Default)]
@@ -31,6 +34,8 @@ pub(crate) struct Sample {
     pub periods: usize,
     /// The periods of the data before those.
     pub lost: usize,
+    /// The labels of the periods that are left.
+    pub period_labels: Vec<String>,
     /// The table's row for unit i in period t, at `t * units + i`. Variables have the same order.
     pub rows: Vec<u32>,
     pub response: Variable,
@@ -133,13 +138,20 @@ impl Sample {
             },
             || weights.iter().zip(&positions).map(map).collect::<Result<Vec<_>>>(),
         );
-        let response = Variable { name: formula.response.name.clone(), values: response? };
+        let response = Variable::new(&formula.response.name, response?);
         let previous = previous.map(|atom| frame.values(&atom, lost..all)).transpose()?.unwrap_or_default();
         let (terms, maps) = (terms.into_iter().collect::<Result<_>>()?, maps?);
         let instruments =
             further.instruments.iter().map(|term| frame.variables(term, lost..all)).collect::<Result<_>>()?;
         let histories = further.histories.par_iter().map(|term| history(&frame, term, all)).collect::<Vec<_>>();
         let histories = histories.into_iter().collect::<Result<_>>()?;
+        if spec.model != Model::Ols || spec.dynamic.is_some() {
+            let cuts = maps.iter().zip(weights).zip(&positions).filter_map(|((map, weights), positions)| {
+                cut_links(weights, map, units.iter().map(|&unit| positions[unit as usize]))
+            });
+            // With a W for each period, one warning stands for all.
+            warnings.extend(cuts.take(1));
+        }
         for (map, weights) in maps.iter().zip(weights) {
             let mut islands: Vec<u32> =
                 units.iter().zip(&map.row_sums).filter(|(_, sum)| **sum == 0.0).map(|(&unit, _)| unit).collect();
@@ -154,6 +166,7 @@ impl Sample {
             units: units.len(),
             periods: all - lost,
             lost,
+            period_labels: keys.periods.labels[lost..].to_vec(),
             instruments,
             histories,
             rows: rows.split_off(lost * units.len()),
@@ -169,8 +182,11 @@ impl Sample {
     /// One equation's part: a response and some terms, in some periods.
     pub fn part(&self, response: &Variable, terms: Range<usize>, periods: Range<usize>) -> Self {
         let cells = periods.start * self.units..periods.end * self.units;
-        let cut =
-            |whole: &Variable| Variable { name: whole.name.clone(), values: whole.values[cells.clone()].to_vec() };
+        let cut = |whole: &Variable| Variable {
+            name: whole.name.clone(),
+            values: whole.values[cells.clone()].to_vec(),
+            levels: whole.levels.clone(),
+        };
         Self {
             units: self.units,
             periods: periods.len(),
@@ -189,6 +205,23 @@ impl Sample {
         let labels = order.iter().map(|&unit| label(self.rows[unit] as usize)).collect();
         Ok((order, labels))
     }
+}
+
+/// The warning that the units in use, which are at `positions` in the whole W, have lost many of their links.
+fn cut_links(whole: &Weights, left: &Map, positions: impl Iterator<Item = u32>) -> Option<String> {
+    if left.matrix.links() == whole.links() {
+        return None;
+    }
+    let in_matrix = positions.map(|at| at as usize).filter(|&at| at < whole.matrix.size());
+    let before: usize = in_matrix.map(|at| whole.matrix.neighbours(at).len()).sum();
+    let share = 1.0 - left.matrix.links() as f64 / before as f64;
+    (share > FEW_LINKS).then(|| {
+        format!(
+            "--missing drop removes {:.1}% of the links that the remaining units have in {}; if the dropped units still affect their neighbours, rho and the other spatial estimates are biased, usually towards 0",
+            100.0 * share,
+            whole.source
+        )
+    })
 }
 
 /// The columns of a term in all periods, with NaN in those that its own lags use up.

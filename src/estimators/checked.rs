@@ -3,8 +3,9 @@
 use super::family::Family;
 use super::gmm::options::{self, Instruments};
 use crate::error::{Result, fail};
-use crate::formula::{self, Formula, Term};
-use crate::spec::{Approach, BackendChoice, Dynamic, Estimator, Fixed, Model, Random, Spec, StdErrors};
+use crate::formula::{self, Formula, Spanned, Term, code_factors};
+use crate::spec::{Approach, BackendChoice, Dynamic, Estimator, Fixed, ImpactErrors, Model, Random, Spec, StdErrors};
+use crate::table::Table;
 
 pub(super) const MOST_HORIZON: usize = 200;
 pub(super) const MOST_DRAWS: usize = 1_000_000;
@@ -31,18 +32,27 @@ pub(crate) struct Checked<'a> {
     pub durbin: Vec<bool>,
     pub instruments: Instruments,
     pub se: StdErrors,
+    /// What was read into the options.
+    pub notes: Vec<String>,
 }
 
 impl<'a> Checked<'a> {
     /// Needs no data.
+    #[cfg(any(feature = "capi", feature = "cli"))]
     pub fn new(spec: &'a Spec, given: Given) -> Result<Self> {
+        Self::on(None, spec, given)
+    }
+
+    /// The `data` can declare a column to be a factor.
+    pub fn on(data: Option<&Table>, spec: &'a Spec, given: Given) -> Result<Self> {
         let (model, family, has_weights) = (spec.model, Family::of(spec, given)?, given.weights > 0);
-        let (formula, equations) = formulas(spec)?;
         let fixed = spec.fixed.unwrap_or(if spec.time.is_some() && family.has_unit_effects(spec) {
             Fixed::Unit
         } else {
             Fixed::None
         });
+        let mut notes = Vec::new();
+        let (formula, equations) = formulas(spec, fixed, data, &mut notes)?;
         options::check(spec, fixed)?;
         family.check(spec, fixed, given)?;
         check_panel(spec, fixed, family)?;
@@ -54,7 +64,9 @@ impl<'a> Checked<'a> {
         };
         if given.weights > 2 {
             fail!(Usage, "-w is given once, or twice for a second-order model");
-        } else if !has_weights && model != Model::Ols {
+        } else if !has_weights && spec.lag_intercept {
+            fail!(Usage, "--lag-intercept needs spatial weights; give them with -w");
+        } else if !has_weights && family.uses_weights(model) {
             fail!(Usage, "--model {model} needs spatial weights; give them with -w");
         } else if !has_weights && spec.dynamic.is_some_and(|dynamic| dynamic != Dynamic::Time) {
             fail!(Usage, "the lag of W y in time needs spatial weights; give them with -w, or use --dynamic time");
@@ -69,27 +81,52 @@ impl<'a> Checked<'a> {
             );
         } else if !(2..=MOST_DRAWS).contains(&spec.draws) {
             fail!(Usage, "--draws is from 2 to {MOST_DRAWS}");
+        } else if !(spec.level > 0.0 && spec.level < 1.0) {
+            fail!(Usage, "--level is between 0 and 1, as in 0.95; not {}", spec.level);
+        } else if spec.estimator == Estimator::Bayes && spec.impact_errors == Some(ImpactErrors::Delta) {
+            fail!(
+                Usage,
+                "under --estimator bayes the errors of impacts are those of the posterior draws; leave out --impact-errors delta"
+            );
         } else if equations.iter().chain([&formula]).any(is_empty) {
             fail!(Usage, "--model {model} needs at least one term after the ~");
         }
         // The filter I - W removes time effects whether or not they are asked for.
         let fixed = if spec.approach == Some(Approach::SpatialDifference) { Fixed::Both } else { fixed };
-        let durbin = durbin_terms(spec, &formula)?;
-        let instruments = Instruments::new(spec, &formula, &durbin, has_weights)?;
+        let durbin = durbin_terms(spec, &formula, data)?;
+        let instruments = Instruments::new(spec, &formula, &durbin, has_weights, data, &mut notes)?;
         if spec.time.is_none() && instruments.outside.iter().any(|source| source.term.lost_periods() > 0) {
             fail!(Usage, "lag() and diff() need a panel; name its periods with --time");
         }
         let se = spec.se.unwrap_or(if spec.estimator.differences() { StdErrors::Robust } else { StdErrors::Classic });
-        let mut varying = formula.positions("--varying", &spec.varying)?;
+        let mut varying = formula.positions("--varying", &spec.varying, data)?;
         varying.sort_unstable();
         varying.dedup();
-        Ok(Self { spec, family, formula, equations, varying, fixed, durbin, instruments, se })
+        Ok(Self { spec, family, formula, equations, varying, fixed, durbin, instruments, se, notes })
     }
 }
 
-fn formulas(spec: &Spec) -> Result<(Formula, Vec<Formula>)> {
-    let equations = spec.equations.iter().map(|text| formula::parse(text)).collect::<Result<Vec<Formula>>>()?;
-    let Some((first, others)) = equations.split_first() else { return Ok((formula::parse(&spec.formula)?, equations)) };
+/// The formula, and the equations of a SUR, with their factors coded.
+fn formulas(
+    spec: &Spec,
+    fixed: Fixed,
+    data: Option<&Table>,
+    notes: &mut Vec<String>,
+) -> Result<(Formula, Vec<Formula>)> {
+    // The equation in levels of sys-gmm keeps its effects.
+    let removed = if spec.estimator == Estimator::SysGmm { Fixed::None } else { fixed };
+    let keys = [spec.id.as_deref().filter(|_| removed.unit()), spec.time.as_deref().filter(|_| removed.time())];
+    let mut coded = |text: &String| {
+        let mut formula = formula::parse(text, data)?;
+        let constant = formula.intercept || removed != Fixed::None;
+        notes.extend(code_factors(
+            &mut formula.terms,
+            &Spanned { constant, effects: keys.into_iter().flatten().collect() },
+        )?);
+        Ok(formula)
+    };
+    let equations = spec.equations.iter().map(&mut coded).collect::<Result<Vec<Formula>>>()?;
+    let Some((first, others)) = equations.split_first() else { return Ok((coded(&spec.formula)?, equations)) };
     let repeated = |&at: &usize| equations[..at].iter().any(|earlier| earlier.response == equations[at].response);
     if !spec.formula.is_empty() {
         fail!(Usage, "the equations of a spatial SUR take the place of the formula; leave that out");
@@ -125,9 +162,11 @@ fn check_panel(spec: &Spec, fixed: Fixed, family: Family) -> Result<()> {
             Usage,
             "--random cannot be combined with --dynamic (but in sem and sdem) or with fixed unit effects; leave one out (--fixed time is allowed)"
         );
-    } else if spec.random.is_some() && approach != Approach::Direct {
-        fail!(Usage, "with --random the approach is direct, not {approach}; leave --approach out");
-    } else if approach != Approach::Direct && fixed == Fixed::None {
+    } else if spec.random.is_some() && !matches!(approach, Approach::Direct | Approach::Recentred) {
+        fail!(Usage, "with --random the approach is direct or recentred, not {approach}; leave --approach out");
+    } else if approach == Approach::Recentred && spec.dynamic.is_some() && fixed.unit() {
+        fail!(Usage, "in a dynamic model with unit effects, the recentred scores are --approach fixed-t; use that");
+    } else if !matches!(approach, Approach::Direct | Approach::Recentred) && fixed == Fixed::None {
         fail!(
             Usage,
             "--approach {approach} deals with fixed effects, and the model has none; give --time and --fixed, or leave it out"
@@ -150,12 +189,12 @@ fn check_panel(spec: &Spec, fixed: Fixed, family: Family) -> Result<()> {
     Ok(())
 }
 
-fn durbin_terms(spec: &Spec, formula: &Formula) -> Result<Vec<bool>> {
+fn durbin_terms(spec: &Spec, formula: &Formula, data: Option<&Table>) -> Result<Vec<bool>> {
     if !spec.durbin.is_empty() && !spec.model.has_theta() {
         fail!(Usage, "--durbin chooses terms of W X, which --model {} lacks; use slx, sdm, sdem or gns", spec.model);
     }
     let mut lagged = vec![spec.model.has_theta() && spec.durbin.is_empty(); formula.terms.len()];
-    for at in formula.positions("--durbin", &spec.durbin)? {
+    for at in formula.positions("--durbin", &spec.durbin, data)? {
         // Several equations may have the term.
         lagged.iter_mut().zip(&formula.terms).for_each(|(lagged, term)| *lagged |= term.same_as(&formula.terms[at]));
     }

@@ -65,6 +65,7 @@ pub(super) fn climb(
 }
 
 /// A function at one point, with its first and second derivatives.
+#[derive(Clone)]
 pub(super) struct Local {
     pub value: f64,
     pub slope: Vec<f64>,
@@ -126,12 +127,19 @@ pub(super) fn ascend(
                 .zip(eigen.U().col(at).iter())
                 .for_each(|(step, part)| *step += part * along[at] / eigen.S()[at].abs().max(flat))
         });
-        let (gain, longest) = (dot(&slope, &step), step.iter().fold(0.0f64, |most, step| most.max(step.abs())));
-        step.iter_mut().zip(scales).for_each(|(step, scale)| *step *= scale);
+        let gain = dot(&slope, &step);
         // Along a flat ridge the last digits come slowly, and mean nothing.
-        if gain < 1e-10 || (taken > 25 && eigen.S()[0] < flat && gain < 1e-5) {
+        let is_level = gain < 1e-10 || (taken > 25 && eigen.S()[0] < flat && gain < 1e-5);
+        let is_saddle = is_level && eigen.S()[0] <= -flat;
+        if is_saddle {
+            // A step can land on one, as on a standard deviation of 0. The way up is along the upward curvature.
+            step = eigen.U().col(0).iter().map(|part| 0.3 * LONGEST_STEP * part).collect();
+        }
+        let longest = step.iter().fold(0.0f64, |most, step| most.max(step.abs()));
+        step.iter_mut().zip(scales).for_each(|(step, scale)| *step *= scale);
+        if is_level && !is_saddle {
             add_scaled(&mut here, 1.0, &step);
-            return Ok((here, eigen.S()[0] > -flat));
+            return Ok((here, true));
         }
         for halvings in 0..20 {
             let mut next = here.clone();

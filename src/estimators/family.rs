@@ -58,6 +58,11 @@ impl Family {
         !matches!(self, Self::Standard | Self::Sur | Self::Bayes) || spec.random == Some(Random::Spatial)
     }
 
+    /// Whether W is part of the model. With coefficients by unit, a free covariance takes the place of lambda.
+    pub fn uses_weights(self, model: Model) -> bool {
+        model != Model::Ols && (self, model) != (Self::ByUnit, Model::Sem)
+    }
+
     /// Whether a panel has unit effects unless the options say otherwise.
     pub fn has_unit_effects(self, spec: &Spec) -> bool {
         !matches!(self, Self::ByUnit | Self::Multilevel) && spec.equations.len() != 1 && spec.random.is_none()
@@ -77,6 +82,7 @@ impl Family {
         let takes_approach = match self {
             Self::Unconditional => approach == Approach::Unconditional,
             Self::SecondOrder | Self::Sur => !approach.needs_dynamics(),
+            Self::Standard => matches!(approach, Approach::Direct | Approach::Recentred),
             _ => approach == Approach::Direct,
         };
         let takes_fixed = match self {

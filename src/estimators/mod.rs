@@ -6,6 +6,8 @@ mod climb;
 mod family;
 mod gls;
 mod gmm;
+mod impacts;
+mod level;
 mod ml;
 pub(crate) mod moran;
 mod problem;
@@ -23,6 +25,7 @@ use crate::backend::{Backend, Selection};
 use crate::design::{Sample, period_labels};
 use crate::error::{Result, fail};
 use crate::fit::Fit;
+use crate::formula::Variable;
 use crate::progress::{Progress, Reporter};
 use crate::spec::{Estimator, Spec};
 use crate::spectrum::{Spectrum, prepared};
@@ -111,7 +114,8 @@ impl<'a> Estimation<'a> {
     /// Estimates the model.
     pub fn run(&self) -> Result<Fit> {
         let count = self.weights.map_or(0, |_| 1 + usize::from(self.second_weights.is_some()));
-        let checked = Checked::new(self.spec, Given { weights: count, errors: self.error_weights.is_some() })?;
+        let given = Given { weights: count, errors: self.error_weights.is_some() };
+        let checked = Checked::on(Some(self.data), self.spec, given)?;
         if let Some(other) =
             self.prepared.iter().map(|spectrum| spectrum.options.normalize).find(|&other| other != self.spec.normalize)
         {
@@ -142,39 +146,43 @@ impl<'a> Estimation<'a> {
                 .collect();
             let mut further = checked.instruments.further(self.spec.estimator.differences());
             further.histories.extend(checked.formula.terms.iter().filter(|_| checked.family == Family::Unconditional));
-            let sample = Sample::new(self.data, &checked.formula, &further, self.spec, &weights, &self.prepared)?;
+            let mut sample = Sample::new(self.data, &checked.formula, &further, self.spec, &weights, &self.prepared)?;
+            let (row_sums, note) = level::columns(&checked, &sample);
+            sample.notes.extend(checked.notes.iter().cloned().chain(note));
             let links = if self.spec.model.is_linear() || checked.family.is_exact(self.spec) {
                 0
             } else {
                 weights.iter().map(|weights| weights.links()).sum()
             };
-            let (mut fit, fallback) =
-                Selection::new(self.spec.backend, self.backend.clone(), links).run(|backend| {
-                    let spectra = sample.maps.iter().map(|map| {
-                        match self.prepared.iter().find(|known| Arc::ptr_eq(&known.core.map, map)) {
-                            Some(known) => known.core.fork(backend.clone(), self.spec.seed, self.progress.clone()),
-                            None => Spectrum::new(map.clone(), backend.clone(), self.spec.seed, self.progress.clone()),
-                        }
-                    });
-                    let fit = match checked.family {
-                        Family::Standard if self.spec.estimator == Estimator::Ml => ml::fit,
-                        Family::Standard => gmm::fit,
-                        Family::SecondOrder | Family::Sur => ml::system::fit,
-                        Family::Bayes => ml::bayes::fit,
-                        Family::Unconditional => ml::unconditional::fit,
-                        Family::ByUnit => by_unit::fit,
-                        Family::Multilevel => ml::multilevel::fit,
-                    };
-                    fit(&Problem {
-                        checked: &checked,
+            let job = |backend: Arc<dyn Backend>| {
+                let spectrum = |map| match self.prepared.iter().find(|known| Arc::ptr_eq(&known.core.map, map)) {
+                    Some(known) => known.core.fork(backend.clone(), self.spec.seed, self.progress.clone()),
+                    None => Spectrum::new(map.clone(), backend.clone(), self.spec.seed, self.progress.clone()),
+                };
+                let spectra: Vec<Spectrum> = sample.maps.iter().map(spectrum).collect();
+                let estimate = |checked: &Checked<'_>, row_sums: &[Variable], wants_impacts: bool| {
+                    estimate(&Problem {
+                        checked,
                         data: self.data,
                         sample: &sample,
-                        spectra: spectra.collect(),
+                        row_sums,
+                        spectra: &spectra,
                         backend: &*backend,
                         progress: &self.progress,
-                        wants_impacts: self.wants_impacts,
+                        wants_impacts,
                     })
-                })?;
+                };
+                let mut fit = estimate(&checked, &row_sums, self.wants_impacts)?;
+                if self.wants_impacts {
+                    let refit = |checked: &Checked<'_>, row_sums: &[Variable]| estimate(checked, row_sums, false);
+                    let warning = level::warning(&checked, (self.data, given), &sample, &fit, refit)?;
+                    fit.warnings.extend(warning);
+                }
+                Ok(fit)
+            };
+            let (mut fit, fallback) = Selection::new(self.spec.backend, self.backend.clone(), links)
+                .run(job)
+                .map_err(|error| error.after(&sample.notes))?;
             fit.warnings.extend(fallback);
             let observations = &mut fit.observations;
             (observations.table_rows, observations.rows) = (self.data.rows(), sample.rows);
@@ -183,5 +191,17 @@ impl<'a> Estimation<'a> {
             observations.observed.extend(further);
             Ok(fit)
         })
+    }
+}
+
+fn estimate(problem: &Problem<'_>) -> Result<Fit> {
+    match problem.checked.family {
+        Family::Standard if problem.checked.spec.estimator == Estimator::Ml => ml::fit(problem),
+        Family::Standard => gmm::fit(problem),
+        Family::SecondOrder | Family::Sur => ml::system::fit(problem),
+        Family::Bayes => ml::bayes::fit(problem),
+        Family::Unconditional => ml::unconditional::fit(problem),
+        Family::ByUnit => by_unit::fit(problem),
+        Family::Multilevel => ml::multilevel::fit(problem),
     }
 }

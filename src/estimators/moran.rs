@@ -106,7 +106,7 @@ impl MoranSpec {
         if spectrum.size() < 4 {
             fail!(Input, "Moran's I needs at least 4 units, and the data have {n}");
         }
-        let (s0, s1) = (map.row_sums.iter().sum::<f64>(), 2.0 * map.symmetric_square());
+        let (s0, s1) = (map.row_sums.iter().sum::<f64>(), 2.0 * map.symmetric_product(map));
         let s2: f64 =
             map.row_sums.iter().zip(map.transposed().row_sums()).map(|(row, column)| (row + column).powi(2)).sum();
         let (expected, mut seeds) = (-1.0 / (n - 1.0), ChaCha8Rng::seed_from_u64(context.setup.seed));

@@ -2,18 +2,17 @@
 
 use super::Checked;
 use super::family::Family;
+use super::impacts::Impacts;
 use crate::backend::Backend;
 use crate::dense::{add_scaled, dot, mean, spread};
-use crate::design::{Design, Layout, Residuals, Sample};
+use crate::design::{Design, Layout, Residuals, Sample, dropped_note};
 use crate::error::Result;
-use crate::fit::{ErrorCorrection, Fit, Horizon, Impact, Numerics, Observations, Regime, Variance};
-use crate::formula::Formula;
+use crate::fit::{Comparison, Fit, Numerics, Observations, Variance};
+use crate::formula::{Formula, Variable};
 use crate::inference::Estimates;
-use crate::inference::dynamics::{Dynamics, error_correction};
-use crate::inference::impacts::{self, Draws};
 use crate::inference::statistics::Tests;
 use crate::progress::Reporter;
-use crate::spec::{Approach, BackendChoice, Fixed, Logdet, Model};
+use crate::spec::{Approach, BackendChoice, Dynamic, Fixed, Logdet, Model};
 use crate::spectrum::{Method, Spectrum, Traces};
 use crate::table::Table;
 
@@ -24,11 +23,13 @@ pub(super) struct Problem<'a> {
     pub checked: &'a Checked<'a>,
     pub data: &'a Table,
     pub sample: &'a Sample,
+    /// The columns of `--lag-intercept`.
+    pub row_sums: &'a [Variable],
     /// W, then any second W or that of the errors; or else the W of each period, from the last to the first.
-    pub spectra: Vec<Spectrum>,
+    pub spectra: &'a [Spectrum],
     pub backend: &'a dyn Backend,
     pub progress: &'a Reporter,
-    /// A Monte Carlo study reads only the coefficients.
+    /// A Monte Carlo study or a refit reads only the coefficients.
     pub wants_impacts: bool,
 }
 
@@ -40,6 +41,8 @@ pub(super) struct Outcome<'a> {
     /// Those of a model that has several.
     pub variances: Vec<Variance>,
     pub log_likelihood: Option<f64>,
+    /// The maximum of the direct likelihood, and its free parameters if they are not those of this fit.
+    pub direct: Option<(f64, Option<usize>)>,
     pub residuals: Residuals,
     /// (I - rho W)^-1 u: the part of y that X and the effects do not predict.
     pub unpredicted: Option<Vec<f64>>,
@@ -50,8 +53,8 @@ pub(super) struct Outcome<'a> {
     pub traces: Vec<Traces<'a>>,
     /// The name of the method behind a log-determinant that no traces gave.
     pub logdet: Option<&'static str>,
-    /// The impacts and the draws behind them, where they are not those of one equation with at most one rho.
-    pub impacts: Option<(Vec<Impact>, usize)>,
+    /// The impacts, where they are not those of one equation with at most one rho.
+    pub impacts: Option<Impacts>,
     /// The free parameters, if they are not the coefficients and the variances.
     pub parameters: Option<usize>,
     pub error_in_se: f64,
@@ -59,16 +62,6 @@ pub(super) struct Outcome<'a> {
     pub tests: Tests,
     pub warnings: Vec<String>,
     pub notes: Vec<String>,
-}
-
-/// The impacts, what the dynamics add to them, and the draws that they took.
-#[derive(Default)]
-pub(super) struct Effects {
-    pub rows: Vec<Impact>,
-    pub draws: usize,
-    pub warnings: Vec<String>,
-    dynamics: Option<Dynamics>,
-    error_correction: Option<ErrorCorrection>,
 }
 
 impl Outcome<'_> {
@@ -79,6 +72,7 @@ impl Outcome<'_> {
             sigma2,
             variances: Vec::new(),
             log_likelihood: None,
+            direct: None,
             residuals,
             unpredicted: None,
             instruments: None,
@@ -109,6 +103,7 @@ impl Problem<'_> {
             durbin: self.spectra.first().filter(|_| model.has_theta()).map(|spectrum| (spectrum, &durbin[..])),
             lag_map: self.spectra.first().filter(|_| model.has_rho()),
             error_map: self.spectra.last().filter(|_| model.has_lambda()),
+            row_sums: self.row_sums,
             left_out: Vec::new(),
         }
     }
@@ -132,66 +127,39 @@ impl Problem<'_> {
         }
     }
 
-    /// The impacts of one equation. Without `traces`, a rho is outside its range.
-    pub fn impacts(&self, estimates: &Estimates, traces: Option<&Traces<'_>>) -> Result<Effects> {
-        let (spec, without_draws) = (self.checked.spec, |rows| Ok(Effects { rows, ..Effects::default() }));
-        self.progress.report("impacts", 0, 1)?;
-        if !self.wants_impacts {
-            return without_draws(Vec::new());
-        } else if spec.dynamic.is_none() && (estimates.rho.is_none() || estimates.variables().is_empty()) {
-            return without_draws(impacts::local(
-                estimates,
-                self.spectra.first().map_or(0.0, |spectrum| mean(&spectrum.map.row_sums)),
-            ));
-        }
-        let Some(traces) = traces else {
-            let horizons =
-                if spec.dynamic.is_some() { &[Horizon::Short, Horizon::Long][..] } else { &[Horizon::Static] };
-            return without_draws(impacts::lacking(estimates, horizons));
-        };
-        let admits = |point: &[f64]| traces.admits(estimates.rho.map_or(0.0, |rho| point[rho]));
-        let draws = Draws::new(estimates, &admits, spec.draws, spec.seed)?;
-        let mut dynamics =
-            spec.dynamic.map(|_| Dynamics::new(&draws, traces, self.method(ACCURACY), spec.horizon)).transpose()?;
-        let mut rows = draws.immediate(traces, if dynamics.is_some() { Horizon::Short } else { Horizon::Static })?;
-        let error_correction =
-            if spec.ecm { error_correction(&draws, traces, &self.sample.response.name)? } else { None };
-        let mut warnings = Vec::from_iter(draws.warning);
-        if let Some(dynamics) = &mut dynamics {
-            rows.append(&mut dynamics.long_run);
-            warnings.append(&mut dynamics.warnings);
-        }
-        Ok(Effects { rows, draws: spec.draws, warnings, dynamics, error_correction })
-    }
-
     pub fn finish(&self, design: Option<&Design<'_>>, mut outcome: Outcome<'_>) -> Result<Fit> {
         let (spec, sample) = (self.checked.spec, self.sample);
-        let Effects { rows: impacts, draws, warnings, dynamics, error_correction } = match outcome.impacts.take() {
-            Some((rows, draws)) => Effects { rows, draws, ..Effects::default() },
+        let impacts = match outcome.impacts.take() {
+            Some(impacts) => impacts,
             None => self.impacts(&outcome.estimates, outcome.traces.first())?,
         };
-        outcome.warnings.extend(warnings);
-        let (stability, impact_path) = dynamics.map(|dynamics| (dynamics.stability, dynamics.path)).unzip();
-        outcome.notes.extend(stability.as_ref().and_then(|found| suggestion(found.classification, outcome.approach)));
+        outcome.warnings.extend(impacts.warnings);
         let parameters = outcome.parameters.unwrap_or(outcome.estimates.values.len() + outcome.variances.len().max(1));
         outcome.traces.retain(|_| !self.spectra.is_empty());
-        let (numerics, fixed) = (self.numerics(&mut outcome, draws), self.checked.fixed);
+        let (numerics, fixed) = (self.numerics(&mut outcome, impacts.draws), self.checked.fixed);
         let r2 = r2(&sample.response.values, &outcome.residuals.e);
         let squared_correlation =
             design.zip(outcome.unpredicted).map(|(design, rest)| squared_correlation(design, rest));
         let of_design = design.map(|design| design.warnings.clone()).unwrap_or_default();
         let mut warnings = [sample.warnings.clone(), of_design, outcome.warnings, outcome.tests.warnings].concat();
-        warnings.extend(self.biases());
+        warnings.extend(self.biases(outcome.approach));
         if r2.is_none() || squared_correlation == Some(None) {
             warnings.push("y or its prediction from X does not vary, so a measure of fit does not exist".into());
         }
-        let mut notes = [sample.notes.clone(), outcome.notes].concat();
-        if !self.checked.formula.intercept
-            && fixed == Fixed::None
-            && sample.terms.iter().flatten().any(|column| column.name.ends_with(']'))
-        {
-            notes.push("C() drops its first level even without an intercept, so that level's constant is 0".into());
-        }
+        let impact_notes = [impacts.notes, self.impact_notes()].concat();
+        let dropped = Vec::from_iter(design.and_then(|design| dropped_note(&design.dropped)));
+        let unused = Vec::from_iter(self.unused_weights());
+        let notes =
+            [sample.notes.clone(), unused, dropped, outcome.notes, outcome.tests.notes, impact_notes.clone()].concat();
+        let observations = outcome.observations.unwrap_or(sample.rows.len());
+        let comparison = outcome.direct.map(|(value, own)| {
+            Comparison::new(
+                value,
+                own.unwrap_or(parameters) as f64,
+                observations,
+                Some(spread(&sample.response.values)),
+            )
+        });
         let Residuals { e, effects, .. } = outcome.residuals;
         Ok(Fit {
             schema: crate::fit::SCHEMA,
@@ -206,12 +174,14 @@ impl Problem<'_> {
             heterogeneity: spec.coefficients,
             approach: outcome.approach,
             se: self.checked.se,
+            level: spec.level,
+            impact_errors: spec.errors_of_impacts(),
             steps: spec.estimator.differences().then_some(self.checked.instruments.steps),
             n_instruments: outcome.instruments,
             n_units: sample.units,
             n_periods: sample.periods,
-            n_obs: outcome.observations.unwrap_or(sample.rows.len()),
-            coefficients: outcome.estimates.coefficients(),
+            n_obs: observations,
+            coefficients: outcome.estimates.coefficients(spec.level),
             sigma2: outcome.sigma2,
             sigma2_unit: outcome
                 .variances
@@ -220,14 +190,16 @@ impl Problem<'_> {
                 .map(|variance| variance.estimate),
             log_likelihood: outcome.log_likelihood,
             aic: outcome.log_likelihood.map(|value| 2.0 * (parameters as f64 - value)),
+            comparison,
             variances: outcome.variances,
             r2,
             squared_correlation: squared_correlation.flatten(),
-            impacts,
-            impact_path: impact_path.unwrap_or_default(),
-            stability,
+            impacts: impacts.rows,
+            impact_notes,
+            impact_path: impacts.path,
+            stability: impacts.stability,
             equations: Vec::new(),
-            error_correction,
+            error_correction: impacts.error_correction,
             posterior: None,
             levels: None,
             tests: outcome.tests.done,
@@ -243,13 +215,30 @@ impl Problem<'_> {
         })
     }
 
+    /// The note that `-w` was given to a model whose estimates do not depend on it.
+    fn unused_weights(&self) -> Option<String> {
+        let Checked { spec, family, instruments, .. } = self.checked;
+        let errors_have_their_own =
+            spec.model == Model::Sem && self.spectra.len() > 1 && *family != Family::SecondOrder;
+        let in_model = (family.uses_weights(spec.model) && !errors_have_their_own)
+            || spec.dynamic.is_some_and(|dynamic| dynamic != Dynamic::Time)
+            || (spec.random == Some(crate::Random::Spatial) && !errors_have_their_own)
+            || spec.lag_intercept;
+        let in_instruments = instruments.w_lags > 0
+            || instruments.outside.iter().chain(&instruments.histories).any(|source| source.power > 0);
+        let in_tests = spec.tests && *family == Family::Standard;
+        (!self.spectra.is_empty() && !in_model && !in_instruments && !in_tests)
+            .then(|| "the W of -w is not used in this model, and only says which units there are".into())
+    }
+
     /// The biases that effects cause, where the estimator does not remove them.
-    fn biases(&self) -> Vec<String> {
+    fn biases(&self, approach: Approach) -> Vec<String> {
         let (Checked { spec, formula, equations, fixed, family, .. }, sample) = (self.checked, self.sample);
         let is_mixed = spec.random.is_some() || spec.group.is_some();
         let has_effects = fixed.unit() || is_mixed || spec.coefficients.is_some();
         let looks_back = [formula].into_iter().chain(equations).any(Formula::looks_back);
-        let has_dummies = fixed.time() && (is_mixed || *family == Family::Unconditional);
+        let has_dummies =
+            fixed.time() && approach != Approach::Recentred && (is_mixed || *family == Family::Unconditional);
         let biases = [
             (
                 has_effects && looks_back && !spec.estimator.differences(),
@@ -258,7 +247,7 @@ impl Problem<'_> {
             // The bias is of order 1/N, and the standard error of order 1/sqrt(NT).
             (
                 has_dummies && !spec.model.is_linear() && 4 * sample.periods > sample.units,
-                "with so many periods for these units, the time dummies bias rho and lambda downwards by a standard error or more; a static fit with --fixed both corrects that",
+                "with so many periods for these units, the time dummies bias rho and lambda downwards by a standard error or more; a static fit with --fixed both corrects that, as does --approach recentred under --random",
             ),
         ];
         biases.into_iter().filter(|bias| bias.0).map(|bias| bias.1.into()).collect()
@@ -296,20 +285,6 @@ impl Problem<'_> {
             seed: spec.seed,
         }
     }
-}
-
-/// The approach made for the case that the estimates point to, if the stable-case correction was used.
-fn suggestion(regime: Regime, approach: Approach) -> Option<String> {
-    let suited = match regime {
-        Regime::Stable => return None,
-        Regime::Cointegrated => "cointegrated or spatial-difference",
-        Regime::UnitRoot => "unit-root",
-        Regime::Explosive => "spatial-difference",
-    };
-    let assumes_stability = matches!(approach, Approach::Corrected | Approach::Transform);
-    assumes_stability.then(|| {
-        format!("the correction assumes a stable model, but the estimates look {regime}; consider --approach {suited}")
-    })
 }
 
 /// Over the cells that have a residual.

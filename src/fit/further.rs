@@ -53,9 +53,9 @@ pub struct Posterior {
 pub struct Marginal {
     /// Its name.
     pub name: String,
-    /// The 2.5% point.
+    /// The lower end of the central interval at [`Fit::level`]: by default the 2.5% point.
     pub lower: f64,
-    /// The 97.5% point.
+    /// The upper end.
     pub upper: f64,
     /// The split R-hat, which is near 1 if the chains agree.
     pub r_hat: f64,

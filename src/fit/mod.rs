@@ -1,15 +1,33 @@
 //! The result of an estimation. Its serialized form is the JSON that `--format json` prints.
 
+mod comparison;
 mod further;
 
+pub use comparison::Comparison;
 pub use further::{Equation, ErrorCorrection, Evidence, Group, Levels, Marginal, Posterior};
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
-use crate::spec::{Approach, Dynamic, Estimator, Fixed, Heterogeneity, Model, Random, Restriction, StdErrors, choice};
+use crate::spec::{
+    Approach, Dynamic, Estimator, Fixed, Heterogeneity, ImpactErrors, Model, Random, Restriction, StdErrors, choice,
+};
 
 /// The version of the JSON. Fields may be added without changing it.
 pub(crate) const SCHEMA: u32 = 1;
+
+fn usual_level() -> f64 {
+    0.95
+}
+
+/// A saved fit that does not say is from a release that had no delta method.
+fn errors_of_first_release() -> ImpactErrors {
+    ImpactErrors::Draws
+}
+
+/// JSON has no infinity, and writes `null` for it.
+fn infinite_if_null<'de, D: serde::Deserializer<'de>>(json: D) -> std::result::Result<f64, D::Error> {
+    Ok(Option::deserialize(json)?.unwrap_or(f64::INFINITY))
+}
 
 /// A fitted model.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -43,6 +61,12 @@ pub struct Fit {
     pub approach: Approach,
     /// The kind of standard errors.
     pub se: StdErrors,
+    /// The probability that each interval covers.
+    #[serde(default = "usual_level")]
+    pub level: f64,
+    /// How the standard errors of the impacts were computed.
+    #[serde(default = "errors_of_first_release")]
+    pub impact_errors: ImpactErrors,
     /// The steps of `diff-gmm` or `sys-gmm`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub steps: Option<usize>,
@@ -68,16 +92,23 @@ pub struct Fit {
     /// Whether a dynamic model settles after a shock.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stability: Option<Stability>,
-    /// The full Gaussian log-likelihood at its maximum, before any bias correction. Only `ml` has one.
+    /// The full Gaussian log-likelihood of the approach at its maximum, before any bias correction. Only `ml` has
+    /// one. A transformation changes the data that it is of, so compare fits by [`comparison`](Self::comparison).
     pub log_likelihood: Option<f64>,
     /// Akaike's criterion, counting coefficients and variances but not fixed effects.
     pub aic: Option<f64>,
+    /// The measures by which fits of any approach can be compared.
+    #[serde(default)]
+    pub comparison: Option<Comparison>,
     /// 1 - e'e over the total sum of squares. Fixed effects and spatial terms count as explained.
     pub r2: Option<f64>,
     /// The squared correlation of y with its prediction from X alone, both without the fixed effects.
     pub squared_correlation: Option<f64>,
     /// One for each column of the formula's terms; in a dynamic model, one for the short and one for the long run.
     pub impacts: Vec<Impact>,
+    /// Where a row of the impacts is not simply the effect of its variable. These are among the `notes` too.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub impact_notes: Vec<String>,
     /// The impacts in each period after a lasting change, if [`Spec::horizon`](crate::Spec::horizon) asks for them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub impact_path: Vec<Impact>,
@@ -119,6 +150,12 @@ pub struct Coefficient {
     pub z: f64,
     /// The two-sided probability from the normal distribution.
     pub p: f64,
+    /// The lower end of its interval, from the normal distribution or else from the posterior.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub low: Option<f64>,
+    /// The upper end.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub high: Option<f64>,
 }
 
 choice! {
@@ -143,7 +180,9 @@ pub struct Variance {
     pub name: String,
     /// The estimate.
     pub estimate: f64,
-    /// Its standard error.
+    /// Its standard error. Where the curvature of the likelihood gives none, as for a variance of 0, this is
+    /// infinite, the JSON has `null`, and a warning says why.
+    #[serde(deserialize_with = "infinite_if_null")]
     pub std_error: f64,
 }
 
@@ -165,11 +204,12 @@ choice! {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Stability {
-    /// The largest modulus of (tau + eta w) / (1 - rho w) over W's eigenvalues w. Long-run impacts exist below 1.
+    /// The largest modulus of a root of the dynamics over W's eigenvalues w: with one lag of y, of
+    /// (tau + eta w) / (1 - rho w). Long-run impacts exist below 1.
     pub largest_eigenvalue: f64,
     /// The case that the estimates point to.
     pub classification: Regime,
-    /// The share of draws without a long run, which are left out of its standard errors.
+    /// The share of draws without a long run, which are left out of its intervals.
     pub unstable_draws: f64,
 }
 
@@ -198,8 +238,14 @@ pub struct Impact {
 pub struct Effect {
     /// The value at the estimated parameters, not the mean of the draws.
     pub estimate: Option<f64>,
-    /// The standard deviation of the draws, or the exact one where the impact is linear in the coefficients.
+    /// By the delta method, or as [`Fit::impact_errors`] says.
     pub std_error: Option<f64>,
+    /// The lower end of the interval that holds the share [`Fit::level`] of the draws.
+    #[serde(default)]
+    pub low: Option<f64>,
+    /// The upper end.
+    #[serde(default)]
+    pub high: Option<f64>,
 }
 
 /// A specification test.
@@ -218,6 +264,9 @@ pub struct Test {
     pub df2: Option<usize>,
     /// The probability of so extreme a statistic under the null hypothesis.
     pub p: f64,
+    /// For a test on least-squares residuals, the model whose residuals those are.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub residuals: Option<Model>,
 }
 
 /// How a fit was computed.
@@ -238,7 +287,7 @@ pub struct Numerics {
     pub probes: usize,
     /// Terms of the series; 0 on an exact path.
     pub terms: usize,
-    /// Draws behind the standard errors of the impacts; 0 where those are exact.
+    /// Draws behind the intervals of the impacts.
     pub draws: usize,
     /// The seed of the probes and draws.
     pub seed: u64,

@@ -1,16 +1,15 @@
 //! Terms to columns, on data arranged by period and unit.
 
-use std::cmp::Ordering;
 use std::ops::Range;
 
-use rustc_hash::FxHashSet;
+use super::{Atom, Coding, Expr, Function, Operator, Term};
+use crate::error::{Result, excerpt, fail, listing};
+use crate::ids::{Id, Ids};
+use crate::table::{Column, Table, plain_number};
 
-use super::{Atom, Expr, Function, Term};
-use crate::error::{Result, excerpt, fail};
-use crate::table::{Column, Table};
-
-/// Far above real use: each level is a dense column.
+/// Far above real use: each level, and each combination of levels, is a dense column.
 const MOST_LEVELS: usize = 1000;
+const MOST_COMBINATIONS: usize = 2000;
 
 /// In place of the row of a cell that has none.
 pub(crate) const NO_ROW: u32 = u32::MAX;
@@ -28,6 +27,14 @@ pub(crate) struct Frame<'a> {
 pub(crate) struct Variable {
     pub name: String,
     pub values: Vec<f64>,
+    /// Each factor that it is made from, with its level, as in `C(g)[a]`; in sorted order.
+    pub levels: Vec<String>,
+}
+
+impl Variable {
+    pub fn new(name: impl Into<String>, values: Vec<f64>) -> Self {
+        Self { name: name.into(), values, levels: Vec::new() }
+    }
 }
 
 /// A value that the model needs and the table lacks.
@@ -53,36 +60,51 @@ impl Function {
     }
 }
 
-fn operate(operator: char, left: f64, right: f64) -> f64 {
-    match operator {
-        '+' => left + right,
-        '-' => left - right,
-        '*' => left * right,
-        '/' => left / right,
-        _ => left.powf(right),
-    }
-}
-
-/// A level of a factor. Numbers sort as numbers, and before words.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Level<'a> {
-    Number(u64),
-    Word(&'a str),
-}
-
-impl Level<'_> {
-    fn number(number: f64) -> Option<Self> {
-        (!number.is_nan()).then(|| Self::Number((number + 0.0).to_bits()))
-    }
-
-    fn compare(&self, other: &Self) -> Ordering {
-        match (self, other) {
-            (Self::Number(a), Self::Number(b)) => f64::from_bits(*a).total_cmp(&f64::from_bits(*b)),
-            (Self::Word(a), Self::Word(b)) => a.cmp(b),
-            (Self::Number(_), _) => Ordering::Less,
-            (Self::Word(_), _) => Ordering::Greater,
+impl Operator {
+    fn at(self, left: f64, right: f64) -> f64 {
+        match self {
+            // A comparison would turn a missing value into "false".
+            _ if left.is_nan() || right.is_nan() => f64::NAN,
+            Self::Add => left + right,
+            Self::Subtract => left - right,
+            Self::Multiply => left * right,
+            Self::Divide => left / right,
+            Self::Power => left.powf(right),
+            Self::Less => f64::from(left < right),
+            Self::AtMost => f64::from(left <= right),
+            Self::Greater => f64::from(left > right),
+            Self::AtLeast => f64::from(left >= right),
+            Self::Equal => f64::from(left == right),
+            Self::Unequal => f64::from(left != right),
+            Self::And => f64::from(left != 0.0 && right != 0.0),
+            Self::Or => f64::from(left != 0.0 || right != 0.0),
         }
     }
+}
+
+/// The positions of some levels, in their `declared` order. Otherwise numbers sort as numbers, and before words.
+fn sorted_levels(levels: &Ids, declared: &[String]) -> Vec<u32> {
+    let declared: Ids = declared.iter().map(|level| Id::parse(level)).collect();
+    let rank = |level: &Id| declared.position(level).unwrap_or(u32::MAX);
+    let number = |level: &Id| plain_number(level.to_string()).unwrap_or(f64::INFINITY);
+    let mut order: Vec<u32> = (0..levels.len() as u32).collect();
+    order.sort_by(|&a, &b| {
+        let [a, b] = [a, b].map(|at| levels.get(at as usize));
+        rank(a).cmp(&rank(b)).then(number(a).total_cmp(&number(b))).then(a.cmp(b))
+    });
+    order
+}
+
+/// The level in a row of the table, unless the value or the row is missing.
+fn level_at(column: &Column, row: u32) -> Option<Id> {
+    if row == NO_ROW { None } else { column.level(row as usize) }
+}
+
+/// What a term reads from a column.
+#[derive(Clone, Copy, PartialEq)]
+enum Reading {
+    Numbers,
+    Levels,
 }
 
 impl<'a> Frame<'a> {
@@ -90,16 +112,17 @@ impl<'a> Frame<'a> {
         &self.rows[periods.start * self.units..periods.end * self.units]
     }
 
-    /// Calls `visit` with each column that `expr` reads, and the periods in which it does.
+    /// Calls `visit` with each column that `expr` reads, how it does, and in which periods.
     fn reads(
         &self,
         expr: &Expr,
         periods: Range<usize>,
-        visit: &mut impl FnMut(&'a Column, Range<usize>) -> Result<()>,
+        visit: &mut impl FnMut(&'a Column, Reading, Range<usize>) -> Result<()>,
     ) -> Result<()> {
         match expr {
             Expr::Number(_) => Ok(()),
-            Expr::Column(name) => visit(self.table.column(name)?, periods),
+            Expr::Column(name) => visit(self.table.column(name)?, Reading::Numbers, periods),
+            Expr::HasLevel { column, .. } => visit(self.table.column(column)?, Reading::Levels, periods),
             Expr::Call(_, inner) => self.reads(inner, periods, visit),
             Expr::Binary(_, left, right) => {
                 self.reads(left, periods.clone(), visit).and_then(|()| self.reads(right, periods, visit))
@@ -112,8 +135,9 @@ impl<'a> Frame<'a> {
     /// The missing values that `atom` meets in these periods. Text where a number belongs is an error.
     pub fn gaps(&self, atom: &Atom, periods: Range<usize>) -> Result<Vec<Gap<'a>>> {
         let (mut gaps, source) = (Vec::new(), &self.table.source);
-        let words_allowed = atom.categorical && matches!(atom.value, Expr::Column(_));
-        self.reads(&atom.value, periods, &mut |column, periods| {
+        let is_plain_factor = atom.is_factor() && matches!(atom.value, Expr::Column(_));
+        self.reads(&atom.value, periods, &mut |column, reading, periods| {
+            let words_allowed = is_plain_factor || reading == Reading::Levels;
             let name = &column.name;
             if let Some(doubt) = column.doubt.as_ref().filter(|_| !words_allowed) {
                 fail!(Input, "in column {name} of {source}, {doubt}");
@@ -124,12 +148,12 @@ impl<'a> Frame<'a> {
             let cells = self.cells(&periods).iter().map(|&row| row as usize).enumerate();
             for (cell, row) in cells.filter(|&(_, row)| column.numbers.get(row).is_some_and(|number| number.is_nan())) {
                 match column.word(row) {
+                    _ if words_allowed && column.level(row).is_some() => {}
                     None => gaps.push(Gap { unit: cell % self.units, row, column: name }),
-                    Some(_) if words_allowed => {}
                     Some(word) => {
                         let way_out = match column.numbers.iter().all(|number| number.is_nan()) {
                             true => format!("write C({name}) if the column is a category"),
-                            false => "correct it, or write NA if it is missing".into(),
+                            false => "correct it, or name it with --na if it marks a missing value".into(),
                         };
                         fail!(
                             Input,
@@ -152,10 +176,25 @@ impl<'a> Frame<'a> {
                 let numbers = &self.table.column(name)?.numbers;
                 self.cells(&periods).iter().map(|&row| numbers.get(row as usize).copied().unwrap_or(f64::NAN)).collect()
             }
+            Expr::HasLevel { column, level } => {
+                let column = self.table.column(column)?;
+                let wanted = Id::parse(level);
+                if !(0..self.table.rows()).any(|row| column.level(row).as_ref() == Some(&wanted)) {
+                    let source = &self.table.source;
+                    fail!(
+                        Input,
+                        "no row of {source} has {} in column {}; check its spelling",
+                        excerpt(level),
+                        column.name
+                    );
+                }
+                let indicator = |&row: &u32| level_at(column, row).map_or(f64::NAN, |found| f64::from(found == wanted));
+                self.cells(&periods).iter().map(indicator).collect()
+            }
             Expr::Call(function, inner) => self.evaluate(inner, periods)?.into_iter().map(|x| function.at(x)).collect(),
             Expr::Binary(operator, left, right) => {
                 let pairs = self.evaluate(left, periods.clone())?.into_iter().zip(self.evaluate(right, periods)?);
-                pairs.map(|(left, right)| operate(*operator, left, right)).collect()
+                pairs.map(|(left, right)| operator.at(left, right)).collect()
             }
             Expr::Lag(inner, by) => self.evaluate(inner, periods.start - by..periods.end - by)?,
             Expr::Diff(inner, by) => {
@@ -173,6 +212,9 @@ impl<'a> Frame<'a> {
                 .table
                 .column(name)
                 .is_ok_and(|column| column.numbers.get(self.rows[cell] as usize).is_none_or(|number| number.is_nan())),
+            Expr::HasLevel { column, .. } => {
+                self.table.column(column).is_ok_and(|column| level_at(column, self.rows[cell]).is_none())
+            }
             Expr::Call(_, inner) => self.lacks(inner, cell),
             Expr::Binary(_, left, right) => self.lacks(left, cell) || self.lacks(right, cell),
             Expr::Lag(inner, by) => self.lacks(inner, cell - by * self.units),
@@ -213,67 +255,64 @@ impl<'a> Frame<'a> {
         })
     }
 
-    /// One indicator for each level but the first.
-    fn indicators(&self, atom: &Atom, periods: Range<usize>) -> Result<Vec<Variable>> {
-        let cells: Vec<Option<Level<'a>>> = match &atom.value {
+    /// An indicator for each level of a factor, but for its base unless that is kept.
+    fn indicators(&self, atom: &Atom, coding: &Coding, periods: Range<usize>) -> Result<Vec<Variable>> {
+        let name = &atom.name;
+        let mut levels = Ids::default();
+        let mut declared: &[String] = &[];
+        let level_of_cell: Vec<Option<u32>> = match &atom.value {
             Expr::Column(name) => {
                 let column = self.table.column(name)?;
-                let level = |row: usize| {
-                    column
-                        .numbers
-                        .get(row)
-                        .and_then(|&number| column.word(row).map(Level::Word).or(Level::number(number)))
-                };
-                self.cells(&periods).iter().map(|&row| level(row as usize)).collect()
+                declared = column.categories.as_deref().unwrap_or_default();
+                self.cells(&periods).iter().map(|&row| Some(levels.insert(level_at(column, row)?))).collect()
             }
-            _ => self.values(atom, periods.clone())?.into_iter().map(Level::number).collect(),
+            _ => {
+                let level = |value: f64| (!value.is_nan()).then(|| levels.insert(Id::from_number(value)));
+                self.values(atom, periods.clone())?.into_iter().map(level).collect()
+            }
         };
-        let mut levels = Vec::from_iter(cells.iter().flatten().copied().collect::<FxHashSet<_>>());
-        match levels.len() {
-            0 | 1 => fail!(Input, "{} has only one level; remove it from the formula", atom.name),
-            levels if levels > MOST_LEVELS => {
-                fail!(
-                    Input,
-                    "{} has {levels} levels and the limit is {MOST_LEVELS}; use --fixed for effects of units",
-                    atom.name
-                )
-            }
-            _ => {}
+        if levels.len() < 2 {
+            fail!(Input, "{name} has only one level; remove it from the formula");
+        } else if levels.len() > MOST_LEVELS {
+            let count = levels.len();
+            fail!(Input, "{name} has {count} levels and the limit is {MOST_LEVELS}; use --fixed for effects of units");
         }
-        levels.sort_by(Level::compare);
-        let indicator = |&level: &Level<'a>| {
-            let label = match level {
-                Level::Number(bits) => f64::from_bits(bits).to_string(),
-                Level::Word(word) => word.into(),
-            };
-            Variable {
-                name: format!("{}[{label}]", atom.name),
-                values: cells.iter().map(|cell| cell.map_or(f64::NAN, |cell| f64::from(cell == level))).collect(),
+        let label = |level: u32| levels.get(level as usize).to_string();
+        let order = sorted_levels(&levels, declared);
+        let base = match coding.base.as_deref().map(|base| (base, levels.position(&Id::parse(base)))) {
+            None => order[0],
+            Some((_, Some(level))) => level,
+            Some((base, None)) => {
+                let known = listing(order.iter().map(|&level| label(level)));
+                fail!(Input, "{name} has no level {} to be its base; its levels are {known}", excerpt(base))
             }
         };
-        Ok(levels[1..].iter().map(indicator).collect())
+        let indicator = |level: u32| {
+            let name = format!("{name}[{}]", label(level));
+            let values = level_of_cell.iter().map(|cell| cell.map_or(f64::NAN, |own| f64::from(own == level)));
+            Variable { levels: vec![name.clone()], name, values: values.collect() }
+        };
+        Ok(order.iter().copied().filter(|&level| coding.keeps_base || level != base).map(indicator).collect())
     }
 
     /// The columns of a term: one, unless it has a factor.
     pub fn variables(&self, term: &Term, periods: Range<usize>) -> Result<Vec<Variable>> {
         let mut product: Vec<Variable> = Vec::new();
         for atom in &term.0 {
-            let next = match atom.categorical {
-                true => self.indicators(atom, periods.clone())?,
-                false => vec![Variable { name: atom.name.clone(), values: self.values(atom, periods.clone())? }],
+            let next = match &atom.factor {
+                Some(coding) => self.indicators(atom, coding, periods.clone())?,
+                None => vec![Variable::new(&atom.name, self.values(atom, periods.clone())?)],
             };
-            if product.len() * next.len() > MOST_LEVELS {
-                fail!(Input, "{} has more than {MOST_LEVELS} combinations of levels; merge some", term.name());
+            if product.len() * next.len() > MOST_COMBINATIONS {
+                fail!(Input, "{} has more than {MOST_COMBINATIONS} combinations of levels; merge some", term.name());
             }
             let times = |left: &Variable, right: &Variable| {
                 let name = format!("{}:{}", left.name, right.name);
-                let values = self.checked(
-                    &name,
-                    left.values.iter().zip(&right.values).map(|(a, b)| a * b).collect(),
-                    &periods,
-                    |_| true,
-                )?;
-                Ok(Variable { name, values })
+                let values = left.values.iter().zip(&right.values).map(|(a, b)| a * b).collect();
+                let values = self.checked(&name, values, &periods, |_| true)?;
+                let mut levels = [&left.levels[..], &right.levels].concat();
+                levels.sort_unstable();
+                Ok(Variable { name, values, levels })
             };
             product = match product.is_empty() {
                 true => next,

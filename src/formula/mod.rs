@@ -1,12 +1,17 @@
 //! Text to terms to columns.
 
+mod coding;
 mod evaluate;
 mod parse;
+mod timing;
 
+pub(crate) use coding::{Spanned, code_factors};
 pub(crate) use evaluate::{Frame, NO_ROW, Variable};
 pub(crate) use parse::{parse, parse_lagged_terms};
+pub(crate) use timing::Feedback;
 
 use crate::error::{Result, fail};
+use crate::table::Table;
 
 /// `response ~ terms`.
 #[derive(Debug, Clone, PartialEq)]
@@ -23,19 +28,33 @@ pub(crate) struct Term(pub Vec<Atom>);
 /// A column or a call.
 #[derive(Debug, Clone)]
 pub(crate) struct Atom {
-    /// As typed, without spaces.
+    /// As typed, without spaces and without any `base=`.
     pub name: String,
     pub value: Expr,
-    /// Whether it is wrapped in `C()`.
-    pub categorical: bool,
+    /// How its levels become columns, if it is a factor.
+    pub factor: Option<Coding>,
+}
+
+/// Which levels of a factor get a column in one term.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Coding {
+    /// The level that `base=` names. Otherwise the base is the first.
+    pub base: Option<String>,
+    /// Whether the base has a column too.
+    pub keeps_base: bool,
 }
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) enum Expr {
     Number(f64),
     Column(String),
+    /// 1 where a column has this level, and 0 elsewhere.
+    HasLevel {
+        column: String,
+        level: String,
+    },
     Call(Function, Box<Expr>),
-    Binary(char, Box<Expr>, Box<Expr>),
+    Binary(Operator, Box<Expr>, Box<Expr>),
     Lag(Box<Expr>, usize),
     /// The change over so many periods.
     Diff(Box<Expr>, usize),
@@ -54,9 +73,33 @@ pub(crate) enum Function {
     Asinh,
 }
 
+/// Comparisons, `And` and `Or` give 1 for true and 0 for false.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Operator {
+    Add,
+    Subtract,
+    Multiply,
+    Divide,
+    Power,
+    Less,
+    AtMost,
+    Greater,
+    AtLeast,
+    Equal,
+    Unequal,
+    And,
+    Or,
+}
+
+impl Atom {
+    pub fn is_factor(&self) -> bool {
+        self.factor.is_some()
+    }
+}
+
 impl PartialEq for Atom {
     fn eq(&self, other: &Self) -> bool {
-        self.value == other.value && self.categorical == other.categorical
+        self.value == other.value && self.is_factor() == other.is_factor()
     }
 }
 
@@ -69,67 +112,26 @@ impl Term {
     pub fn same_as(&self, other: &Self) -> bool {
         self.0.len() == other.0.len() && self.0.iter().all(|atom| other.0.contains(atom))
     }
-
-    /// Periods that lags use up.
-    pub fn lost_periods(&self) -> usize {
-        self.0.iter().map(|atom| atom.value.lost_periods()).max().unwrap_or(0)
-    }
-}
-
-impl Expr {
-    /// Periods that lags use up.
-    pub fn lost_periods(&self) -> usize {
-        match self {
-            Self::Number(_) | Self::Column(_) => 0,
-            Self::Call(_, inner) => inner.lost_periods(),
-            Self::Binary(_, left, right) => left.lost_periods().max(right.lost_periods()),
-            Self::Lag(inner, periods) | Self::Diff(inner, periods) => inner.lost_periods() + periods,
-        }
-    }
-
-    /// Whether it holds a lag or a difference of `wanted`.
-    fn looks_back_at(&self, wanted: &Self) -> bool {
-        match self {
-            Self::Number(_) | Self::Column(_) => false,
-            Self::Call(_, inner) => {
-                inner.looks_back_at(wanted) || matches!(wanted, Self::Call(_, own) if inner.looks_back_at(own))
-            }
-            Self::Binary(_, left, right) => left.looks_back_at(wanted) || right.looks_back_at(wanted),
-            Self::Lag(inner, _) | Self::Diff(inner, _) => **inner == *wanted || inner.looks_back_at(wanted),
-        }
-    }
 }
 
 impl Formula {
-    /// Whether a term holds a lag of the response.
-    pub fn looks_back(&self) -> bool {
-        self.terms.iter().any(|term| self.is_lag_of_response(term))
-    }
-
-    pub fn is_lag_of_response(&self, term: &Term) -> bool {
-        term.0.iter().any(|atom| atom.value.looks_back_at(&self.response.value))
-    }
-
-    /// The positions of the terms that an option lists.
-    pub fn positions(&self, option: &str, lists: &[String]) -> Result<Vec<usize>> {
-        let position = |(power, term): (usize, Term)| match self.terms.iter().position(|known| known.same_as(&term)) {
-            Some(at) if power == 0 => Ok(at),
-            _ => {
-                let name = "W*".repeat(power) + &term.name();
-                fail!(Usage, "{option} names {name}, which is not a term of the formula; write it as it is there")
+    /// The positions of the terms that an option lists. `data` is as in [`parse`].
+    pub fn positions(&self, option: &str, lists: &[String], data: Option<&Table>) -> Result<Vec<usize>> {
+        let mut positions = Vec::new();
+        for list in lists {
+            for (power, term) in parse_lagged_terms(list, data)? {
+                match self.terms.iter().position(|known| known.same_as(&term)) {
+                    Some(at) if power == 0 => positions.push(at),
+                    _ => {
+                        let name = "W*".repeat(power) + &term.name();
+                        fail!(
+                            Usage,
+                            "{option} names {name}, which is not a term of the formula; write it as it is there"
+                        )
+                    }
+                }
             }
-        };
-        lists
-            .iter()
-            .map(|list| parse_lagged_terms(list))
-            .collect::<Result<Vec<_>>>()?
-            .concat()
-            .into_iter()
-            .map(position)
-            .collect()
-    }
-
-    pub fn lost_periods(&self) -> usize {
-        self.terms.iter().map(Term::lost_periods).fold(self.response.value.lost_periods(), usize::max)
+        }
+        Ok(positions)
     }
 }

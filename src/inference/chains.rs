@@ -1,10 +1,10 @@
 //! What Markov chains say of one parameter, and how far they can be trusted (Gelman et al. 2013, 11.4 and 11.5).
 
-use crate::dense::{dot, mean, quantile, spread};
+use crate::dense::{central_interval, dot, mean, spread};
 use crate::fit::Marginal;
 
 /// `draws` run chain after chain.
-pub(crate) fn marginal(name: &str, mut draws: Vec<f64>, chains: usize) -> Marginal {
+pub(crate) fn marginal(name: &str, mut draws: Vec<f64>, chains: usize, level: f64) -> Marginal {
     let (each, half) = (draws.len() / chains, draws.len() / chains / 2);
     let halves: Vec<&[f64]> = draws.chunks(each).flat_map(|chain| chain.chunks_exact(half).take(2)).collect();
     let means: Vec<f64> = halves.iter().map(|part| mean(part)).collect();
@@ -19,11 +19,11 @@ pub(crate) fn marginal(name: &str, mut draws: Vec<f64>, chains: usize) -> Margin
     // Geyer's rule: add the correlations in pairs for as long as those are positive.
     let pairs = (0..half / 2).map(|pair| correlation(2 * pair) + correlation(2 * pair + 1));
     let time = 2.0 * pairs.take_while(|&sum| sum > 0.0).sum::<f64>() - 1.0;
-    draws.sort_unstable_by(f64::total_cmp);
+    let [lower, upper] = central_interval(&mut draws, level);
     Marginal {
         name: name.into(),
-        lower: quantile(&draws, 0.025),
-        upper: quantile(&draws, 0.975),
+        lower,
+        upper,
         r_hat: (pooled / within).sqrt().min(f64::MAX),
         ess: total / time.max(1.0),
     }
@@ -37,12 +37,12 @@ mod tests {
     fn an_autoregression_has_its_known_sample_size_and_chains_apart_show() {
         let mut draws = Noise::new(1).normal(80_000);
         (1..draws.len()).for_each(|at| draws[at] += 0.6 * draws[at - 1]);
-        let found = super::marginal("x", draws.clone(), 4);
+        let found = super::marginal("x", draws.clone(), 4, 0.95);
         assert_close(found.ess, 80_000.0 * 0.4 / 1.6, 1500.0, "ess");
         assert_close(found.r_hat, 1.0, 1e-3, "together");
         assert_close(found.upper, 1.96 * 1.25, 0.05, "upper");
         // Two of the eight halves move by 1.25 standard deviations.
         draws[..20_000].iter_mut().for_each(|draw| *draw += 1.25 * 1.25);
-        assert_close(super::marginal("x", draws, 4).r_hat, (1.0 + 1.5625 * 1.5 / 7.0f64).sqrt(), 0.02, "apart");
+        assert_close(super::marginal("x", draws, 4, 0.95).r_hat, (1.0 + 1.5625 * 1.5 / 7.0f64).sqrt(), 0.02, "apart");
     }
 }

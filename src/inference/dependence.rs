@@ -3,98 +3,125 @@
 use faer::{Mat, MatRef};
 
 use super::statistics::Tests;
-use crate::dense::{add_scaled, dot, invert_upper, solve_upper};
+use crate::dense::{add_scaled, dot, invert_upper, mean, solve_upper};
 use crate::design::Design;
 use crate::error::Result;
-use crate::spec::Fixed;
+use crate::spec::{Fixed, Model};
 use crate::spectrum::{Form, Spectrum};
 
-/// Traces of A = (W + W')/2 over the space that the fixed effects leave.
-struct Projected {
-    observations: f64,
-    trace: f64,
-    square: f64,
+/// The space that the fixed effects leave, and traces over it of A = (W + W')/2.
+#[derive(Clone, Copy)]
+struct Space {
+    periods: usize,
+    fixed: Fixed,
 }
 
-impl Projected {
-    fn new(spectrum: &Spectrum, periods: usize, unit_effects: bool, time_effects: bool) -> Self {
-        let (map, units) = (&spectrum.map, spectrum.size() as f64);
-        let (mut trace, mut square) = (0.0, map.symmetric_square());
-        if time_effects {
-            let sums: Vec<f64> = map
-                .row_sums
-                .iter()
-                .zip(map.transposed().row_sums())
-                .map(|(row, column)| 0.5 * (row + column))
-                .collect();
-            trace = -sums.iter().sum::<f64>() / units;
-            square += trace * trace - 2.0 * dot(&sums, &sums) / units;
+impl Space {
+    fn free_periods(self) -> f64 {
+        (self.periods - usize::from(self.fixed.unit())) as f64
+    }
+
+    fn observations(self, spectrum: &Spectrum) -> f64 {
+        self.free_periods() * (spectrum.size() - usize::from(self.fixed.time())) as f64
+    }
+
+    /// A times a column of ones.
+    fn row_sums(spectrum: &Spectrum) -> Vec<f64> {
+        let pairs = spectrum.map.row_sums.iter().zip(spectrum.map.transposed().row_sums());
+        pairs.map(|(row, column)| 0.5 * (row + column)).collect()
+    }
+
+    /// tr(Q A), with Q the projection off the effects. W itself has a trace of 0.
+    fn trace(self, spectrum: &Spectrum) -> f64 {
+        if self.fixed.time() { -self.free_periods() * mean(&spectrum.map.row_sums) } else { 0.0 }
+    }
+
+    /// tr(Q A Q A) for the A of each of two W's.
+    fn product(self, first: &Spectrum, second: &Spectrum) -> f64 {
+        let mut trace = first.map.symmetric_product(&second.map);
+        if self.fixed.time() {
+            let [a, b] = [first, second].map(Self::row_sums);
+            trace += mean(&a) * mean(&b) - 2.0 * dot(&a, &b) / a.len() as f64;
         }
-        let periods = (periods - usize::from(unit_effects)) as f64;
-        Self {
-            observations: periods * (units - f64::from(time_effects)),
-            trace: periods * trace,
-            square: periods * square,
-        }
+        self.free_periods() * trace
+    }
+
+    /// The covariance of e'We / sigma2 for two W's, with sigma2 estimated from the same e.
+    fn covariance(self, first: &Spectrum, second: &Spectrum) -> f64 {
+        2.0 * (self.product(first, second) - self.trace(first) * self.trace(second) / self.observations(first))
     }
 }
 
-/// `design` has no spatial parameter. With `as_published` the LM tests are Elhorst's (3.42) to (3.46), which count
-/// every observation although the effects use some up, and so reject too often in a short panel.
+/// Moran's I and the LM tests of Anselin, Bera, Florax and Yoon (1996), on the residuals of `design`, which is that of
+/// the linear `model`. Tests of rho use `lag_map`, and those of lambda `error_map`.
+///
+/// With `as_published` the LM tests are Elhorst's (3.42) to (3.46), which count every observation although the effects
+/// use some up, and so reject too often in a short panel.
 pub(crate) fn residual_dependence(
     design: &Design<'_>,
-    spectrum: &Spectrum,
+    model: Model,
+    [lag_map, error_map]: [&Spectrum; 2],
     as_published: bool,
-    tests: &mut Tests,
-) -> Result<()> {
-    let (k, upper) = (design.regressors.len(), design.factor.at(0.0));
+) -> Result<Tests> {
+    let k = design.regressors.len();
+    let upper = design.factor.at(0.0);
+    let inverse = invert_upper(upper.get(..k, ..k));
     let beta = solve_upper(upper.get(..k, ..k), upper.get(..k, k..));
     let e = design.residuals(beta.col_as_slice(0), 0.0, 0.0).e;
+    let autocorrelation =
+        |map: &Spectrum| map.lagged(Form::Plain, e.clone()).map(|lagged| dot(&e, &lagged) / dot(&e, &e));
+    let error_ratio = autocorrelation(error_map)?;
+    let left = Space { periods: design.periods, fixed: design.layout.fixed };
+    let mut tests = Tests::default();
+    tests.normal("moran_residuals", moran(design, error_map, left, inverse.as_ref(), error_ratio)?);
+
     let mut fitted = design.columns[k].clone();
     add_scaled(&mut fitted, -1.0, &e);
-    let mut lags = [e.clone(), fitted];
-    spectrum.lag(Form::Plain, &mut lags)?;
-    let [lagged_e, mut lagged_fit] = lags;
-    let projected = Projected::new(spectrum, design.periods, design.layout.fixed.unit(), design.layout.fixed.time());
-    let inverse = invert_upper(upper.get(..k, ..k));
-    tests.normal(
-        "moran_residuals",
-        moran(design, spectrum, &projected, inverse.as_ref(), dot(&e, &lagged_e) / dot(&e, &e))?,
-    );
-
-    let counted = if as_published { Projected::new(spectrum, design.periods, false, false) } else { projected };
+    let mut lagged_fit = lag_map.lagged(Form::Plain, fitted)?;
     if !as_published {
         design.project(&mut lagged_fit, 0.0);
     }
-    let sigma2 = dot(&e, &e) / counted.observations;
-    let error_score = dot(&e, &lagged_e) / sigma2 - counted.trace;
-    let lag_score = error_score + dot(&e, &lagged_fit) / sigma2;
-    let along = &inverse * (inverse.transpose() * design.products(&lagged_fit, 0.0).get(..k, ..));
+    let counted = if as_published { Space { fixed: Fixed::None, ..left } } else { left };
+    let observations = counted.observations(lag_map);
+    let sigma2 = dot(&e, &e) / observations;
+    let error_score = observations * error_ratio - counted.trace(error_map);
+    let lag_score = observations * autocorrelation(lag_map)? - counted.trace(lag_map) + dot(&e, &lagged_fit) / sigma2;
+
+    // What X does not explain of W X beta tells a lag from an error.
     let length = dot(&lagged_fit, &lagged_fit);
+    let along = &inverse * (inverse.transpose() * design.products(&lagged_fit, 0.0).get(..k, ..));
     (0..k).for_each(|at| add_scaled(&mut lagged_fit, -along[(at, 0)], &design.columns[at]));
-    let (unexplained, t) =
-        (dot(&lagged_fit, &lagged_fit) / sigma2, 2.0 * (counted.square - counted.trace.powi(2) / counted.observations));
-    tests.chi_squared("lm_lag", lag_score.powi(2) / (unexplained + t), 1);
-    tests.chi_squared("lm_error", error_score.powi(2) / t, 1);
-    if unexplained * sigma2 <= 1e-20 * length {
+    let unexplained = dot(&lagged_fit, &lagged_fit) / sigma2;
+    let lag_noise = counted.covariance(lag_map, lag_map);
+    let lag_variance = unexplained + lag_noise;
+    let error_variance = counted.covariance(error_map, error_map);
+    let covariance = counted.covariance(lag_map, error_map);
+    let lm_error = error_score.powi(2) / error_variance;
+    tests.chi_squared("lm_lag", lag_score.powi(2) / lag_variance, 1);
+    tests.chi_squared("lm_error", lm_error, 1);
+
+    // A robust test takes from its score the regression on the other score.
+    let unshared_noise = lag_noise - covariance * (covariance / error_variance);
+    if unexplained * sigma2 <= 1e-20 * length && unshared_noise <= 1e-12 * lag_noise {
         tests.skip("each robust LM test", "W X beta lies in the span of X, so a lag cannot be told from an error");
-        return Ok(());
+    } else {
+        let lag_given_error = unexplained + unshared_noise;
+        let error_given_lag = lag_given_error * error_variance / lag_variance;
+        let robust_lag = (lag_score - covariance / error_variance * error_score).powi(2) / lag_given_error;
+        tests.chi_squared("rlm_lag", robust_lag, 1);
+        tests.chi_squared(
+            "rlm_error",
+            (error_score - covariance / lag_variance * lag_score).powi(2) / error_given_lag,
+            1,
+        );
+        tests.chi_squared("lm_sarma", robust_lag + lm_error, 2);
     }
-    let (share, robust_lag) = (t / (unexplained + t), (lag_score - error_score).powi(2) / unexplained);
-    tests.chi_squared("rlm_lag", robust_lag, 1);
-    tests.chi_squared("rlm_error", (error_score - share * lag_score).powi(2) / (t * (1.0 - share)), 1);
-    tests.chi_squared("lm_sarma", robust_lag + error_score.powi(2) / t, 2);
-    Ok(())
+    tests.done.iter_mut().for_each(|test| test.residuals = Some(model));
+    Ok(tests)
 }
 
 /// The z of e'We / e'e, from Cliff and Ord's exact moments for regression residuals.
-fn moran(
-    design: &Design<'_>,
-    spectrum: &Spectrum,
-    projected: &Projected,
-    inverse: MatRef<'_, f64>,
-    ratio: f64,
-) -> Result<f64> {
+fn moran(design: &Design<'_>, spectrum: &Spectrum, space: Space, inverse: MatRef<'_, f64>, ratio: f64) -> Result<f64> {
     let k = inverse.ncols();
     let (mut inner, mut outer) = (Mat::<f64>::zeros(k, k), 0.0);
     for at in 0..k {
@@ -107,9 +134,9 @@ fn moran(
         outer += dot(&averaged, &averaged);
         inner.get_mut(.., at..at + 1).copy_from(inverse.transpose() * design.products(&averaged, 0.0).get(..k, ..));
     }
-    let free = projected.observations - k as f64;
-    let trace = projected.trace - (0..k).map(|at| inner[(at, at)]).sum::<f64>();
-    let square = projected.square - 2.0 * outer + inner.squared_norm_l2();
+    let free = space.observations(spectrum) - k as f64;
+    let trace = space.trace(spectrum) - (0..k).map(|at| inner[(at, at)]).sum::<f64>();
+    let square = space.product(spectrum, spectrum) - 2.0 * outer + inner.squared_norm_l2();
     Ok((ratio - trace / free) / (2.0 * (square - trace * trace / free) / (free * (free + 2.0))).sqrt())
 }
 
@@ -121,11 +148,10 @@ pub(crate) fn residual_moran(
     e: &[f64],
     estimated: impl Fn(&[f64]) -> f64,
 ) -> Result<f64> {
-    let Projected { observations, trace, square } =
-        Projected::new(spectrum, e.len() / spectrum.size(), fixed.unit(), fixed.time());
+    let space = Space { periods: e.len() / spectrum.size(), fixed };
     let mut pull = spectrum.lagged(Form::Plain, e.to_vec())?;
     add_scaled(&mut pull, 1.0, &spectrum.lagged(Form::Transposed, e.to_vec())?);
-    let sigma2 = dot(e, e) / observations;
-    let variance = 2.0 * (square - trace * trace / observations) + estimated(&pull) / sigma2 / sigma2;
-    Ok((0.5 * dot(e, &pull) / sigma2 - trace) / variance.sqrt())
+    let sigma2 = dot(e, e) / space.observations(spectrum);
+    let variance = space.covariance(spectrum, spectrum) + estimated(&pull) / sigma2 / sigma2;
+    Ok((0.5 * dot(e, &pull) / sigma2 - space.trace(spectrum)) / variance.sqrt())
 }

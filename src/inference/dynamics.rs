@@ -1,17 +1,14 @@
-//! What tau and eta imply: stability, and impacts in the long run and on the way there (Elhorst 2014, 4.3 and 4.4).
-//!
-//! For an eigenvalue w of W, a shock is carried on by the root A = (tau + eta w) / (1 - rho w) each period. In the
-//! long run a variable acts through (I - r W)^-1 (beta I + theta W) / (1 - tau), with r = (rho + eta) / (1 - tau).
+//! What the lags of y imply: impacts in the long run and on the way there (Elhorst 2014, sections 4.3 and 4.4).
 
 use faer::{Mat, c64};
 use rayon::prelude::*;
 
-use super::Estimates;
-use super::impacts::{Draws, Multipliers};
-use super::statistics::Tests;
+use super::impacts::{Multipliers, Part, Points, Variable};
+use super::lags::{Lags, Recursion};
+use super::{Estimates, regimes};
 use crate::design::{Regressor, Role};
 use crate::error::Result;
-use crate::fit::{ErrorCorrection, Horizon, Impact, Regime, Stability};
+use crate::fit::{ErrorCorrection, Horizon, Impact, Stability};
 use crate::spectrum::{Function, Method, Rule, Traces, accurate};
 
 /// The error allowed in an impact from approximate traces, in its standard errors.
@@ -24,197 +21,160 @@ pub(crate) struct Dynamics {
     pub warnings: Vec<String>,
 }
 
-fn roots(estimates: &Estimates, point: &[f64]) -> [f64; 3] {
-    estimates.dynamics().map(|at| at.map_or(0.0, |at| point[at]))
-}
-
-/// The Wald test that each combination of tau, eta and rho has its value.
-fn restrict(estimates: &Estimates, name: &str, rows: &[([f64; 3], f64)], tests: &mut Tests) {
-    let (mut gradient, at) = (Mat::zeros(rows.len(), estimates.values.len()), roots(estimates, &estimates.values));
-    for (row, (weights, _)) in rows.iter().enumerate() {
-        estimates
-            .dynamics()
-            .iter()
-            .zip(weights)
-            .for_each(|(position, &weight)| position.iter().for_each(|&at| gradient[(row, at)] = weight));
-    }
-    let values: Vec<f64> = rows.iter().map(|(weights, value)| crate::dense::dot(weights, &at) - value).collect();
-    tests.wald(name, &values, &gradient, estimates.covariance.as_ref());
-}
-
-/// Tests that the root at W's largest eigenvalue is 1: for a normalized W, that tau + rho + eta = 1.
-pub(crate) fn cointegration(estimates: &Estimates, radius: f64, tests: &mut Tests) {
-    restrict(estimates, "wald_cointegration", &[([1.0, radius, radius], 1.0)], tests);
-}
-
-/// Tests each restriction of Elhorst's section 4.4.2 that the model does not have already.
-pub(crate) fn restrictions(estimates: &Estimates, tests: &mut Tests) {
-    let ([tau, _, rho], present) = (roots(estimates, &estimates.values), estimates.dynamics().map(|at| at.is_some()));
-    restrict(estimates, "wald_no_rho", &[([0.0, 0.0, 1.0], 0.0)], tests);
-    if present == [true; 3] {
-        restrict(estimates, "wald_no_eta", &[([0.0, 1.0, 0.0], 0.0)], tests);
-        // The tangent to eta + tau rho has the same value at the estimates.
-        restrict(estimates, "wald_separable", &[([rho, 1.0, tau], tau * rho)], tests);
-    }
-}
-
 /// Elhorst's (4.16) and (4.18): the last y acts on the change in y like a variable with beta = tau - 1 and
-/// theta = rho + eta.
+/// theta = rho + eta. Further lags of y add to tau and eta, and leave lagged changes that are not shown.
 pub(crate) fn error_correction(
-    draws: &Draws<'_>,
+    points: &Points<'_>,
+    lags: &Lags,
     traces: &Traces<'_>,
     response: &str,
+    level: f64,
 ) -> Result<Option<ErrorCorrection>> {
-    let (estimates, [tau, eta, rho]) = (draws.estimates, draws.estimates.dynamics());
-    let rows =
-        [("tau-1", Role::Own, [tau, None]), ("rho+eta", Role::Durbin(0), [rho, eta]), ("rho", Role::Rho, [rho, None])];
-    let rows = Vec::from_iter(rows.into_iter().filter(|row| row.2 != [None; 2]));
-    let map = Mat::from_fn(rows.len(), estimates.values.len(), |row, at| f64::from(rows[row].2.contains(&Some(at))));
-    let mapped = |point: &Vec<f64>| {
-        let values = &map * faer::ColRef::from_slice(point);
-        Vec::from_iter(values.iter().enumerate().map(|(at, value)| value - f64::from(at == 0)))
-    };
-    let (points, names) =
-        (Vec::from_iter(draws.points.iter().map(mapped)), rows.iter().map(|row| Regressor::new(row.0, row.1)));
-    let form = Estimates::of(names.zip(points[0].clone()), &map * &estimates.covariance * map.transpose())?;
-    let impact =
-        Draws { estimates: &form, points, warning: None, posterior: false }.immediate(traces, Horizon::Short)?.pop();
-    Ok(impact.map(|impact| ErrorCorrection {
-        coefficients: form.coefficients().into_iter().take(2).collect(),
-        convergence: Impact { variable: format!("lag({response})"), ..impact },
-    }))
+    let estimates = points.estimates;
+    let [tau, eta] = lags.sums();
+    let part = Part { beta: tau.minus(1.0), theta: eta.plus(1.0, &lags.rho), delay: 0 };
+    let mut shown = vec![("tau-1", &part.beta), ("rho+eta", &part.theta)];
+    shown.retain(|(_, combination)| !combination.is_constant());
+    let mut gradients = Mat::zeros(estimates.values.len(), shown.len());
+    for (at, (_, combination)) in shown.iter().enumerate() {
+        combination.add_gradient(1.0, gradients.col_as_slice_mut(at));
+    }
+    let entries = shown.iter().map(|(name, own)| (Regressor::new(*name, Role::Other), own.at(&estimates.values)));
+    let form = Estimates::of(entries, gradients.transpose() * &estimates.covariance * &gradients)?;
+    let last_response = Variable { name: format!("lag({response})"), parts: vec![part] };
+    let impact = points.immediate(traces, Horizon::Short, &[last_response])?.pop();
+    Ok(impact.map(|convergence| ErrorCorrection { coefficients: form.coefficients(level), convergence }))
 }
 
-fn classify(estimates: &Estimates, radius: f64, largest: f64) -> Regime {
-    let mut tests = Tests::default();
-    cointegration(estimates, radius, &mut tests);
-    if let [Some(_), eta, rho] = estimates.dynamics() {
-        let rows = [([1.0, 0.0, 0.0], 1.0), ([0.0, 1.0, 1.0], 0.0)];
-        restrict(estimates, "unit root", &rows[..1 + usize::from(eta.or(rho).is_some())], &mut tests);
-    }
-    let stands = |name: &str| tests.done.iter().any(|test| test.name == name && test.p > 0.05);
-    match (stands("wald_cointegration"), stands("unit root")) {
-        (_, true) => Regime::UnitRoot,
-        (true, false) => Regime::Cointegrated,
-        _ if largest < 1.0 => Regime::Stable,
-        _ => Regime::Explosive,
-    }
-}
-
-/// The response after so many periods to a lasting change: (1 + A + ... + A^periods) / (1 - rho w), one after another.
-fn responses([tau, eta, rho]: [f64; 3], w: c64) -> impl Iterator<Item = c64> {
-    let first = 1.0 / (1.0 - rho * w);
-    std::iter::successors(Some(first), move |before| Some(first * (1.0 + (tau + eta * w) * before)))
+/// Traces that are good enough for the impacts in the last period of a path and, if it `settles`, in the long run.
+fn traces_for<'a>(
+    fitted: &Traces<'a>,
+    estimates: &Estimates,
+    recursion: &Recursion,
+    settles: bool,
+    horizon: usize,
+    method: Method,
+) -> Result<(Traces<'a>, f64)> {
+    let (r, scale) = recursion.long_run();
+    let last = |w: c64| recursion.responses(w, horizon)[horizon];
+    let limit = |w: c64| if settles { scale / (1.0 - r * w) } else { last(w) };
+    let functions: [Function<'_>; 4] = [&last, &|w| w * last(w), &limit, &|w| w * limit(w)];
+    // No impact is more precise than its own coefficient, scaled alike.
+    let variables = estimates.variables();
+    let weights = Mat::from_fn(2 * variables.len(), functions.len(), |row, function| {
+        let (beta, theta) = variables[row / 2];
+        let is_long = row % 2 == 1;
+        let coefficient = [Some(beta), theta][function % 2].map_or(0.0, |at| estimates.values[at]);
+        let precision = estimates.std_error(beta) * if is_long && settles { scale.abs() } else { 1.0 };
+        f64::from(is_long == (function >= 2)) * coefficient / (fitted.spectrum.size() as f64 * precision)
+    });
+    let poles = [recursion.rho, if settles { r } else { recursion.rho }];
+    accurate(fitted.spectrum, Method { target: IMPACT_ERROR, ..method }, &poles, &functions, weights.as_ref())
 }
 
 impl Dynamics {
     /// `fitted` are the traces of the estimator. The long run is nearer to a pole, so it may need better ones.
-    pub fn new(draws: &Draws<'_>, fitted: &Traces<'_>, method: Method, horizon: Option<usize>) -> Result<Self> {
-        let (estimates, spectrum) = (draws.estimates, fitted.spectrum);
-        let all: Vec<[f64; 3]> = draws.points.iter().map(|point| roots(estimates, point)).collect();
-        let (at @ [_, _, rho], largest) = (all[0], fitted.largest_root(all[0], 0.0)?);
-        let long_run = |&[tau, eta, rho]: &[f64; 3]| ((rho + eta) / (1.0 - tau), 1.0 / (1.0 - tau));
-        let (r, scale) = long_run(&at);
+    pub fn new(
+        points: &Points<'_>,
+        lags: &Lags,
+        fitted: &Traces<'_>,
+        method: Method,
+        horizon: Option<usize>,
+    ) -> Result<Self> {
+        let estimates = points.estimates;
+        let recursions: Vec<Recursion> = points.all.iter().map(|point| lags.at(point)).collect();
+        let estimated = &recursions[0];
+        let largest = estimated.largest_root(fitted)?;
         // The nearest pole that the search of a likelihood would allow.
-        let exists = largest < 1.0 - 1e-5;
-        let last = move |w: c64| responses(at, w).nth(horizon.unwrap_or(0)).unwrap_or_default();
-        let limit = move |w: c64| if exists { scale / (1.0 - r * w) } else { last(w) };
-        let (lagged_last, lagged_limit) = (|w: c64| w * last(w), |w: c64| w * limit(w));
-        let functions: [Function<'_>; 4] = [&last, &lagged_last, &limit, &lagged_limit];
-        // No impact is more precise than its own coefficient, scaled alike.
-        let variables = estimates.variables();
-        let weights = Mat::from_fn(2 * variables.len(), 4, |row, function| {
-            let ((beta, theta), long) = (variables[row / 2], row % 2 == 1);
-            let coefficient = if function % 2 == 0 {
-                estimates.values[beta]
-            } else {
-                theta.map_or(0.0, |theta| estimates.values[theta])
-            };
-            let precision = estimates.std_error(beta) * if long && exists { scale.abs() } else { 1.0 };
-            f64::from(long == (function >= 2)) * coefficient / (spectrum.size() as f64 * precision)
-        });
-        let poles = [rho, if exists { r } else { rho }];
-        let (traces, error) =
-            accurate(spectrum, Method { target: IMPACT_ERROR, ..method }, &poles, &functions, weights.as_ref())?;
+        let settles = largest < 1.0 - 1e-5;
+        let (traces, error) = traces_for(fitted, estimates, estimated, settles, horizon.unwrap_or(0), method)?;
 
-        let settles = |roots: &[f64; 3]| {
-            Ok(fitted.largest_root(*roots, 1.0)? < 1.0 && (!exists || traces.admits(long_run(roots).0)?))
-        };
-        let stable = all.iter().map(settles).collect::<Result<Vec<bool>>>()?;
-        let unstable_draws = stable[1..].iter().filter(|stable| !**stable).count() as f64 / (all.len() - 1) as f64;
+        let is_stable = |own: &Recursion| Ok(own.is_stable(fitted)? && (!settles || traces.admits(own.long_run().0)?));
+        let stable = recursions.iter().map(is_stable).collect::<Result<Vec<bool>>>()?;
+        let of_draws = &stable[points.first_draw()..];
+        let unstable_draws = of_draws.iter().filter(|stable| !**stable).count() as f64 / of_draws.len() as f64;
         let filters: Vec<_> =
-            all.iter().zip(&stable).map(|(roots, &stable)| (exists && stable).then(|| long_run(roots))).collect();
+            recursions.iter().zip(&stable).map(|(own, &stable)| (settles && stable).then(|| own.long_run())).collect();
         let mut warnings = Vec::from_iter((error > IMPACT_ERROR).then(|| format!("the numerical error of the dynamic impacts is up to {error:.2} standard errors; --logdet sparse is exact")));
-        if !exists {
+        if !settles {
             warnings.push(format!("long-run impacts do not exist: the largest eigenvalue of the dynamic system is {largest:.4}, not below 1"));
         } else if unstable_draws > 0.0 {
             let share = 100.0 * unstable_draws;
-            warnings.push(format!("{share:.1}% of the draws have no long run and are left out; the standard errors of the long-run impacts are not reliable"));
+            warnings.push(format!("{share:.1}% of the draws have no long run and are left out; the standard errors and intervals of the long-run impacts are not reliable"));
         }
         let mut path = Vec::new();
         if let Some(horizon) = horizon {
-            // Draws further out need a few more terms, which a function with a nearer pole asks for.
-            let spread = 3.0 * estimates.rho.map_or(0.0, |at| estimates.std_error(at));
-            let further = [at[0], at[1], if rho >= 0.0 { (rho + spread).min(0.5 * (rho + traces.top())) } else { rho }];
-            let hardest: [Function<'_>; 2] = [&last, &|w: c64| responses(further, w).nth(horizon).unwrap_or_default()];
-            path = impact_path(
-                draws,
-                &all,
-                [traces.rule(rho, &hardest)?, traces.ones_rule(rho, &hardest)?],
-                spectrum.size(),
-                horizon,
-                &mut warnings,
-            );
+            let rules = path_rules(&traces, estimates, estimated, horizon)?;
+            let of_point = |own: &Recursion| path_multipliers(own, &rules, fitted.spectrum.size(), horizon);
+            let paths: Vec<Vec<Multipliers>> = recursions.par_iter().map(of_point).collect();
+            path = path_rows(points, &lags.long_run, &paths, &mut warnings);
         }
-        let stability = Stability {
-            largest_eigenvalue: largest,
-            classification: classify(estimates, spectrum.map.radius, largest),
-            unstable_draws,
-        };
-        Ok(Self { stability, long_run: draws.through(&traces, Horizon::Long, &filters)?, path, warnings })
+        let classification = regimes::classify(estimates, lags, fitted.spectrum.map.radius, largest);
+        Ok(Self {
+            stability: Stability { largest_eigenvalue: largest, classification, unstable_draws },
+            long_run: points.through(&traces, Horizon::Long, &lags.long_run, &filters)?,
+            path,
+            warnings,
+        })
     }
 }
 
-/// `rules` give tr f(W) and 1' f(W) 1.
-fn impact_path(
-    draws: &Draws<'_>,
-    all: &[[f64; 3]],
-    rules: [Rule; 2],
-    units: usize,
-    horizon: usize,
-    warnings: &mut Vec<String>,
-) -> Vec<Impact> {
-    let of_point = |&roots: &[f64; 3]| {
-        let mut path: Vec<Multipliers> = vec![Multipliers::default(); horizon + 1];
-        for (rule, part) in rules.iter().zip([0, 2]) {
-            for &(w, weight) in &rule.0 {
-                for ([own, lagged], response) in path.iter_mut().zip(responses(roots, w)) {
-                    own[part] += weight * response.re / units as f64;
-                    lagged[part] += weight * (w * response).re / units as f64;
-                }
+/// The rules for tr f(W) and for 1' f(W) 1 that serve every period of a path.
+fn path_rules(traces: &Traces<'_>, estimates: &Estimates, estimated: &Recursion, horizon: usize) -> Result<[Rule; 2]> {
+    // Draws further out need a few more terms, which a function with a nearer pole asks for.
+    let rho = estimated.rho;
+    let reach = 3.0 * estimates.rho.map_or(0.0, |at| estimates.std_error(at));
+    let further = estimated.with_rho(if rho >= 0.0 { (rho + reach).min(0.5 * (rho + traces.top())) } else { rho });
+    let hardest: [Function<'_>; 2] =
+        [&|w| estimated.responses(w, horizon)[horizon], &|w| further.responses(w, horizon)[horizon]];
+    Ok([traces.rule(rho, &hardest)?, traces.ones_rule(rho, &hardest)?])
+}
+
+/// The multipliers in each period after a lasting change.
+fn path_multipliers(recursion: &Recursion, rules: &[Rule; 2], units: usize, horizon: usize) -> Vec<Multipliers> {
+    const DIRECT: usize = 0;
+    const INDIRECT: usize = 1;
+    const TOTAL: usize = 2;
+    let mut path = vec![Multipliers::default(); horizon + 1];
+    for (rule, kind) in rules.iter().zip([DIRECT, TOTAL]) {
+        for &(w, weight) in &rule.0 {
+            for ([own, lagged], response) in path.iter_mut().zip(recursion.responses(w, horizon)) {
+                own[kind] += weight * response.re / units as f64;
+                lagged[kind] += weight * (w * response).re / units as f64;
             }
         }
-        if roots[1..] == [0.0; 2] {
-            // Nothing spreads, and the two rules would differ by their rounding.
-            path.iter_mut().for_each(|[own, _]| own[0] = own[2]);
-        }
-        path.as_flattened_mut().iter_mut().for_each(|parts| parts[1] = parts[2] - parts[0]);
-        path
-    };
-    let paths: Vec<Vec<Multipliers>> = all.par_iter().map(of_point).collect();
-    let mut rows = Vec::new();
-    for period in 0..=horizon {
-        if !paths.iter().all(|path| path[period].as_flattened().iter().all(|value| value.abs() < 1e50)) {
-            warnings.push(format!("the path of the impacts explodes, and ends before period {period}"));
-            break;
-        }
-        let multipliers: Vec<_> = paths.iter().map(|path| Some(path[period])).collect();
-        rows.extend(
-            draws.rows(Horizon::Path, &multipliers).into_iter().map(|impact| Impact { period: Some(period), ..impact }),
-        );
     }
-    let order =
-        |impact: &Impact| (0..draws.estimates.values.len()).position(|at| draws.estimates.name(at) == impact.variable);
-    rows.sort_by_cached_key(order);
+    if !recursion.spreads() {
+        // The two rules would differ by their rounding.
+        path.iter_mut().for_each(|[own, _]| own[DIRECT] = own[TOTAL]);
+    }
+    path.as_flattened_mut().iter_mut().for_each(|parts| parts[INDIRECT] = parts[TOTAL] - parts[DIRECT]);
+    path
+}
+
+/// The rows of each variable, period after period. `paths` has the multipliers of each point.
+fn path_rows(
+    points: &Points<'_>,
+    variables: &[Variable],
+    paths: &[Vec<Multipliers>],
+    warnings: &mut Vec<String>,
+) -> Vec<Impact> {
+    let is_finite =
+        |&period: &usize| paths.iter().all(|path| path[period].as_flattened().iter().all(|value| value.abs() < 1e50));
+    let periods = (0..paths[0].len()).take_while(is_finite).count();
+    if periods < paths[0].len() {
+        warnings.push(format!("the path of the impacts explodes, and ends before period {periods}"));
+    }
+    let mut rows = Vec::new();
+    for variable in variables.chunks(1) {
+        for period in 0..periods {
+            // A lag of the variable has not acted until its delay is over.
+            let multipliers = |point: usize, delay: usize| {
+                Some(period.checked_sub(delay).map_or(Multipliers::default(), |since| paths[point][since]))
+            };
+            let found = points.rows(Horizon::Path, variable, &multipliers);
+            rows.extend(found.into_iter().map(|impact| Impact { period: Some(period), ..impact }));
+        }
+    }
     rows
 }

@@ -1,191 +1,209 @@
-//! Direct, indirect and total impacts (Elhorst 2014, section 2.7), with standard errors from draws.
+//! Direct, indirect and total impacts (Elhorst 2014, section 2.7).
 //!
 //! A variable acts through (I - rho W)^-1 (beta I + theta W) = beta I + (rho beta + theta) G. Its direct impact is
 //! the mean diagonal of that matrix and its total impact the mean row sum, so W enters through tr G and 1'G1 alone.
+//!
+//! Standard errors are by the delta method. An impact has a pole at the end of the range of rho, so the standard
+//! deviation of draws need not exist, and follows the seed. Quantiles do exist, and give the intervals.
 
-use faer::{Col, ColRef, Mat, Side};
-use rand::{RngExt, SeedableRng};
-use rand_chacha::ChaCha8Rng;
-use rand_distr::StandardNormal;
-
-use super::Estimates;
-use crate::dense::{mean, spread};
-use crate::error::{Error, Result, fail};
+use super::draws::{Draws, standard_normal};
+use super::{Combination, Estimates};
+use crate::dense::{central_interval, mean, spread};
+use crate::error::Result;
 use crate::fit::{Effect, Horizon, Impact};
+use crate::spec::{Estimator, ImpactErrors, Spec};
 use crate::spectrum::Traces;
 
-/// The direct, indirect and total impact, given tr G / N and 1'G1 / N.
-fn parts(beta: f64, theta: f64, rho: f64, (diagonal, row_sum): (f64, f64)) -> [f64; 3] {
-    let spilled = rho * beta + theta;
-    [beta + spilled * diagonal, spilled * (row_sum - diagonal), beta + spilled * row_sum]
+/// The step of a numerical derivative, on the scale of its parameter. An estimate keeps further than that from a pole.
+const STEP: f64 = 1e-7;
+
+/// The direct, indirect and total impact of a beta of 1, and those of a theta of 1.
+pub(crate) type Multipliers = [[f64; 3]; 2];
+
+/// Those of `scale` times (I - rho W)^-1, given tr G / N and 1'G1 / N.
+pub(crate) fn multipliers(rho: f64, scale: f64, diagonal: f64, row_sum: f64) -> Multipliers {
+    let lagged = [diagonal, row_sum - diagonal, row_sum].map(|part| scale * part);
+    [[scale + rho * lagged[0], rho * lagged[1], scale + rho * lagged[2]], lagged]
 }
 
-fn row(name: &str, horizon: Horizon, estimates: [f64; 3], std_errors: [Option<f64>; 3]) -> Impact {
-    let [direct, indirect, total] =
-        [0, 1, 2].map(|part| Effect { estimate: Some(estimates[part] + 0.0), std_error: std_errors[part] });
+/// What has a row of impacts.
+pub(crate) struct Variable {
+    pub name: String,
+    pub parts: Vec<Part>,
+}
+
+/// A variable's coefficient and that of its spatial lag, which act so many periods after it changes.
+pub(crate) struct Part {
+    pub beta: Combination,
+    pub theta: Combination,
+    pub delay: usize,
+}
+
+impl Part {
+    pub fn new(beta: usize, theta: Option<usize>) -> Self {
+        Self { beta: Combination::of(Some(beta)), theta: Combination::of(theta), delay: 0 }
+    }
+}
+
+impl Variable {
+    pub fn new(estimates: &Estimates, beta: usize, theta: Option<usize>) -> Self {
+        Self { name: estimates.name(beta).into(), parts: vec![Part::new(beta, theta)] }
+    }
+
+    /// One for each column of the formula's terms.
+    pub fn all(estimates: &Estimates) -> Vec<Self> {
+        estimates.variables().into_iter().map(|(beta, theta)| Self::new(estimates, beta, theta)).collect()
+    }
+
+    /// Its row, where the impacts do not exist.
+    pub fn empty_row(&self, horizon: Horizon) -> Impact {
+        row(&self.name, horizon, [Effect::default(); 3])
+    }
+}
+
+fn row(name: &str, horizon: Horizon, [direct, indirect, total]: [Effect; 3]) -> Impact {
     Impact { variable: name.into(), horizon, period: None, direct, indirect, total }
 }
 
-fn empty_row(name: &str, horizon: Horizon) -> Impact {
-    let none = Effect::default();
-    Impact { variable: name.into(), horizon, period: None, direct: none, indirect: none, total: none }
+/// One part of an impact, from its value at the estimates, its standard error by the delta method, and its draws.
+fn effect(spec: &Spec, estimate: f64, by_delta: Option<f64>, mut drawn: Vec<f64>) -> Effect {
+    let has_draws = drawn.len() > 1;
+    let estimate = if spec.estimator == Estimator::Bayes { mean(&drawn) } else { estimate };
+    let std_error = match spec.errors_of_impacts() {
+        ImpactErrors::Delta => by_delta,
+        ImpactErrors::Draws => has_draws.then(|| (spread(&drawn) / (drawn.len() - 1) as f64).sqrt()),
+    };
+    let interval = has_draws.then(|| central_interval(&mut drawn, spec.level));
+    // Adding 0 turns -0 into 0.
+    let [low, high] = [0, 1].map(|end| interval.map(|ends| ends[end] + 0.0));
+    Effect { estimate: Some(estimate + 0.0), std_error, low, high }
 }
 
-/// The rows of a model whose rho is outside its range.
-pub(crate) fn lacking(estimates: &Estimates, horizons: &[Horizon]) -> Vec<Impact> {
-    let rows = |&horizon| estimates.variables().into_iter().map(move |(at, _)| empty_row(estimates.name(at), horizon));
-    horizons.iter().flat_map(rows).collect()
+/// The row of a model whose impacts cost too much to find at each draw, so that the draws follow their tangent.
+/// It takes the three parts with their standard errors by the delta method.
+pub(crate) fn along_tangent(spec: &Spec, name: &str, parts: [(f64, f64); 3]) -> Impact {
+    let normal = standard_normal(spec.draws, spec.seed);
+    let effect = |(estimate, std_error): (f64, f64)| {
+        effect(spec, estimate, Some(std_error), normal.iter().map(|z| estimate + std_error * z).collect())
+    };
+    row(name, Horizon::Static, parts.map(effect))
 }
 
-/// The impacts of a model without rho, whose W has this mean row sum.
-pub(crate) fn local(estimates: &Estimates, row_sum: f64) -> Vec<Impact> {
-    estimates.variables().into_iter().map(|variable| linear(estimates, variable, (0.0, row_sum))).collect()
+/// The values of the coefficients at which impacts are found.
+pub(crate) struct Points<'a> {
+    pub estimates: &'a Estimates,
+    spec: &'a Spec,
+    /// The estimates; a step down and a step up in each of `steps`; and the draws.
+    pub all: Vec<Vec<f64>>,
+    /// The position and the step of each parameter that the multipliers depend on.
+    steps: Vec<(usize, f64)>,
 }
 
-/// Without rho an impact is linear in the coefficients, and its standard error needs no draws.
-fn linear(estimates: &Estimates, (beta, theta): (usize, Option<usize>), means: (f64, f64)) -> Impact {
-    let gradients = [means.0, means.1].map(|mean| {
-        Col::from_fn(estimates.values.len(), |at| f64::from(at == beta) + f64::from(Some(at) == theta) * mean)
-    });
-    let values = gradients.each_ref().map(|gradient| gradient.transpose() * ColRef::from_slice(&estimates.values));
-    by_gradient(estimates.name(beta), values, &gradients, &estimates.covariance)
-}
-
-/// An impact by the delta method, from its direct and total part and their gradients.
-pub(crate) fn by_gradient(
-    name: &str,
-    [direct, total]: [f64; 2],
-    gradients: &[Col<f64>; 2],
-    covariance: &Mat<f64>,
-) -> Impact {
-    let std_error = |gradient: &Col<f64>| Some((gradient.transpose() * (covariance * gradient)).max(0.0).sqrt());
-    let std_errors = [&gradients[0], &(&gradients[1] - &gradients[0]), &gradients[1]].map(std_error);
-    row(name, Horizon::Static, [direct, total - direct, total], std_errors)
-}
-
-/// How beta and theta become the three parts of an impact, at one value of the other parameters.
-pub(crate) type Multipliers = [[f64; 3]; 2];
-
-/// The estimates, then draws from their distribution in which rho is in its range.
-pub(crate) struct Draws<'a> {
-    pub(super) estimates: &'a Estimates,
-    pub points: Vec<Vec<f64>>,
-    pub warning: Option<String>,
-    /// Whether they are from a posterior, so that an impact is its mean over them.
-    pub(super) posterior: bool,
-}
-
-impl<'a> Draws<'a> {
-    pub fn new(
-        estimates: &'a Estimates,
-        admits: &dyn Fn(&[f64]) -> Result<bool>,
-        draws: usize,
-        seed: u64,
-    ) -> Result<Self> {
-        let mut points = vec![estimates.values.clone()];
-        let (mut sampler, mut refused) = (Sampler::new(estimates, seed)?, 0);
-        while points.len() <= draws {
-            let point = sampler.draw();
-            if admits(&point)? {
-                points.push(point);
-            } else if refused < 1000 * draws {
-                refused += 1;
-            } else {
-                fail!(
-                    Estimation,
-                    "the spatial lag is so uncertain that almost no draw falls in its range; simplify the model"
-                );
+impl<'a> Points<'a> {
+    /// `curved` are the position and the scale of each parameter that the multipliers depend on.
+    pub fn new(estimates: &'a Estimates, spec: &'a Spec, curved: &[(usize, f64)], draws: Vec<Vec<f64>>) -> Self {
+        let steps: Vec<(usize, f64)> = curved.iter().map(|&(at, scale)| (at, STEP * scale)).collect();
+        let mut all = vec![estimates.values.clone()];
+        for &(at, step) in &steps {
+            for by in [-step, step] {
+                let mut moved = estimates.values.clone();
+                moved[at] += by;
+                all.push(moved);
             }
         }
-        let share = 100.0 * refused as f64 / (refused + draws) as f64;
-        let warning = (share >= 0.5).then(|| format!("{share:.1}% of the draws had a spatial lag outside its range and were redrawn; the uncertainty of the impacts is unstable"));
-        Ok(Self { estimates, points, warning, posterior: false })
+        all.extend(draws);
+        Self { estimates, spec, all, steps }
     }
 
-    pub fn of_posterior(estimates: &'a Estimates, draws: Vec<Vec<f64>>) -> Self {
-        let points = [estimates.values.clone()].into_iter().chain(draws).collect();
-        Self { estimates, points, warning: None, posterior: true }
+    /// With normal draws, and the warning if many had to be drawn again because rho left the range of `traces`.
+    pub fn drawn(
+        estimates: &'a Estimates,
+        spec: &'a Spec,
+        curved: &[(usize, f64)],
+        traces: Option<&Traces<'_>>,
+    ) -> Result<(Self, Option<String>)> {
+        let admits =
+            |point: &[f64]| estimates.rho.zip(traces).map_or(Ok(true), |(at, traces)| traces.admits(point[at]));
+        let draws = Draws::new(estimates, &admits, spec.draws, spec.seed)?;
+        Ok((Self::new(estimates, spec, curved, draws.all), draws.warning))
+    }
+
+    /// The place of the first draw in `all`.
+    pub fn first_draw(&self) -> usize {
+        1 + 2 * self.steps.len()
+    }
+
+    /// The impacts of a model without rho, whose W has this mean row sum.
+    pub fn local(&self, row_sum: f64) -> Vec<Impact> {
+        let constant = multipliers(0.0, 1.0, 0.0, row_sum);
+        self.rows(Horizon::Static, &Variable::all(self.estimates), &|_, _| Some(constant))
     }
 
     /// The impacts within the period of the change.
-    pub fn immediate(&self, traces: &Traces<'_>, horizon: Horizon) -> Result<Vec<Impact>> {
-        let rho = |point: &Vec<f64>| Some((self.estimates.rho.map_or(0.0, |rho| point[rho]), 1.0));
-        self.through(traces, horizon, &self.points.iter().map(rho).collect::<Vec<_>>())
+    pub fn immediate(&self, traces: &Traces<'_>, horizon: Horizon, variables: &[Variable]) -> Result<Vec<Impact>> {
+        let rho = Combination::of(self.estimates.rho);
+        let filters: Vec<_> = self.all.iter().map(|point| Some((rho.at(point), 1.0))).collect();
+        self.through(traces, horizon, variables, &filters)
     }
 
     /// The impacts through (I - r W)^-1 times a scale, both given for each point that has them.
-    pub(super) fn through(
+    pub fn through(
         &self,
         traces: &Traces<'_>,
         horizon: Horizon,
+        variables: &[Variable],
         filters: &[Option<(f64, f64)>],
     ) -> Result<Vec<Impact>> {
-        let mut row_sums =
-            traces.mean_row_sums(&filters.iter().flatten().map(|filter| filter.0).collect::<Vec<_>>())?.into_iter();
-        let mut multipliers = |(r, scale): (f64, f64)| {
-            let means = (traces.trace(r)? / traces.spectrum.size() as f64, row_sums.next().unwrap_or_default());
-            Ok([parts(scale, 0.0, r, means), parts(0.0, scale, r, means)])
+        let values_of_r: Vec<f64> = filters.iter().flatten().map(|&(r, _)| r).collect();
+        let mut row_sums = traces.mean_row_sums(&values_of_r)?.into_iter();
+        let mut of_filter = |(r, scale): (f64, f64)| {
+            let diagonal = traces.trace(r)? / traces.spectrum.size() as f64;
+            Ok(multipliers(r, scale, diagonal, row_sums.next().unwrap_or_default()))
         };
-        Ok(self.rows(
-            horizon,
-            &filters.iter().map(|filter| filter.map(&mut multipliers).transpose()).collect::<Result<Vec<_>>>()?,
-        ))
+        let all = filters.iter().map(|filter| filter.map(&mut of_filter).transpose()).collect::<Result<Vec<_>>>()?;
+        Ok(self.rows(horizon, variables, &|point, _| all[point]))
     }
 
-    /// One impact for each variable: its value at the first point, and its standard deviation over the others.
-    pub fn rows(&self, horizon: Horizon, multipliers: &[Option<Multipliers>]) -> Vec<Impact> {
-        let of_variable = |(beta, theta): (usize, Option<usize>)| {
-            let name = self.estimates.name(beta);
-            let at = |(point, multipliers): (&Vec<f64>, &Option<Multipliers>)| {
-                multipliers.map(|[own, lagged]| {
-                    [0, 1, 2]
-                        .map(|part| point[beta] * own[part] + theta.map_or(0.0, |theta| point[theta] * lagged[part]))
-                })
+    /// One row for each variable. `multipliers` takes the place of a point and the delay of a part.
+    pub fn rows(
+        &self,
+        horizon: Horizon,
+        variables: &[Variable],
+        multipliers: &dyn Fn(usize, usize) -> Option<Multipliers>,
+    ) -> Vec<Impact> {
+        let of_variable = |variable: &Variable| {
+            let effects = [0, 1, 2].map(|kind| {
+                let multipliers =
+                    |point, delay| multipliers(point, delay).map(|[own, lagged]| [own[kind], lagged[kind]]);
+                self.effect(variable, multipliers).unwrap_or_default()
+            });
+            row(&variable.name, horizon, effects)
+        };
+        variables.iter().map(of_variable).collect()
+    }
+
+    /// One of a variable's three impacts, given what multiplies its beta and its theta.
+    fn effect(&self, variable: &Variable, multipliers: impl Fn(usize, usize) -> Option<[f64; 2]>) -> Option<Effect> {
+        let value = |point: usize| -> Option<f64> {
+            let of_part = |part: &Part| {
+                let [own, lagged] = multipliers(point, part.delay)?;
+                Some(own * part.beta.at(&self.all[point]) + lagged * part.theta.at(&self.all[point]))
             };
-            let mut all = self.points.iter().zip(multipliers).map(at);
-            let Some(estimate) = all.next().flatten() else { return empty_row(name, horizon) };
-            let drawn: Vec<[f64; 3]> = all.flatten().collect();
-            let of_part = [0, 1, 2].map(|part| drawn.iter().map(|parts| parts[part]).collect::<Vec<_>>());
-            let deviation = |all: &Vec<f64>| (all.len() > 1).then(|| (spread(all) / (all.len() - 1) as f64).sqrt());
-            let estimate = if self.posterior { of_part.each_ref().map(|all| mean(all)) } else { estimate };
-            row(name, horizon, estimate, of_part.each_ref().map(deviation))
+            variable.parts.iter().map(of_part).sum()
         };
-        self.estimates.variables().into_iter().map(of_variable).collect()
-    }
-}
-
-/// Draws from the normal distribution of the estimates.
-struct Sampler<'a> {
-    mean: &'a [f64],
-    root: Mat<f64>,
-    generator: ChaCha8Rng,
-}
-
-impl<'a> Sampler<'a> {
-    /// Uses the symmetric root of the correlations. It is unique, so the draws move smoothly with the estimates.
-    fn new(estimates: &'a Estimates, seed: u64) -> Result<Self> {
-        let size = estimates.values.len();
-        let scale = |at: usize| estimates.std_error(at);
-        let correlations =
-            Mat::from_fn(size, size, |row, column| estimates.covariance[(row, column)] / scale(row) / scale(column));
-        let failed =
-            |_| Error::Estimation("the covariance of the estimates cannot be factored; simplify the model".into());
-        let eigen = correlations.self_adjoint_eigen(Side::Lower).map_err(failed)?;
-        let scaled = Mat::from_fn(size, size, |row, column| {
-            scale(row) * eigen.U()[(row, column)] * eigen.S()[column].max(0.0).sqrt()
-        });
-        Ok(Self {
-            mean: &estimates.values,
-            root: scaled * eigen.U().transpose(),
-            generator: ChaCha8Rng::seed_from_u64(seed),
-        })
-    }
-
-    fn draw(&mut self) -> Vec<f64> {
-        let mut point = self.mean.to_vec();
-        for column in 0..point.len() {
-            crate::dense::add_scaled(&mut point, self.generator.sample(StandardNormal), self.root.col_as_slice(column));
-        }
-        point
+        let gradient = || {
+            let mut gradient = vec![0.0; self.estimates.values.len()];
+            for part in &variable.parts {
+                let [own, lagged] = multipliers(0, part.delay)?;
+                part.beta.add_gradient(own, &mut gradient);
+                part.theta.add_gradient(lagged, &mut gradient);
+            }
+            for (order, &(at, step)) in self.steps.iter().enumerate() {
+                gradient[at] = (value(2 * order + 2)? - value(2 * order + 1)?) / (2.0 * step);
+            }
+            Some(gradient)
+        };
+        let by_delta = gradient().map(|gradient| self.estimates.delta_method(&gradient));
+        Some(effect(self.spec, value(0)?, by_delta, (self.first_draw()..self.all.len()).filter_map(value).collect()))
     }
 }

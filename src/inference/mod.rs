@@ -1,11 +1,16 @@
 //! From estimates and their covariance to what is reported: coefficients, impacts and tests.
 
 pub(crate) mod chains;
+mod combination;
 pub(crate) mod dependence;
+pub(crate) mod draws;
 pub(crate) mod dynamics;
 pub(crate) mod impacts;
+pub(crate) mod lags;
+pub(crate) mod regimes;
 pub(crate) mod statistics;
 
+pub(crate) use combination::Combination;
 use faer::Mat;
 
 use crate::design::{Regressor, Role};
@@ -63,19 +68,27 @@ impl Estimates {
         self.covariance[(at, at)].sqrt()
     }
 
-    /// The positions of tau, eta and rho.
-    pub fn dynamics(&self) -> [Option<usize>; 3] {
-        let position = |role| self.regressors.iter().position(|regressor| regressor.role == role);
-        [position(Role::Tau), position(Role::Eta), self.rho]
+    pub fn position(&self, role: Role) -> Option<usize> {
+        self.regressors.iter().position(|regressor| regressor.role == role)
+    }
+
+    /// The standard error of a function of the coefficients with this gradient, by the delta method.
+    pub fn delta_method(&self, gradient: &[f64]) -> f64 {
+        // Most impacts rest on a few of many coefficients.
+        let used: Vec<usize> = (0..gradient.len()).filter(|&at| gradient[at] != 0.0).collect();
+        let row = |&a: &usize| gradient[a] * used.iter().map(|&b| self.covariance[(a, b)] * gradient[b]).sum::<f64>();
+        used.iter().map(row).sum::<f64>().max(0.0).sqrt() + 0.0
     }
 
     /// The position of each variable of the formula, and of its spatial lag.
     pub fn variables(&self) -> Vec<(usize, Option<usize>)> {
         let own = (0..self.regressors.len()).filter(|&at| self.regressors[at].role == Role::Own);
-        own.map(|at| (at, self.regressors.iter().position(|other| other.role == Role::Durbin(at)))).collect()
+        own.map(|at| (at, self.position(Role::Durbin(at)))).collect()
     }
 
-    pub fn coefficients(&self) -> Vec<Coefficient> {
+    /// With intervals that cover with the probability `level`.
+    pub fn coefficients(&self, level: f64) -> Vec<Coefficient> {
+        let critical = statistics::critical_value(level);
         let row = |(at, &estimate): (usize, &f64)| {
             let z = estimate / self.std_error(at);
             Coefficient {
@@ -84,6 +97,8 @@ impl Estimates {
                 std_error: self.std_error(at),
                 z,
                 p: statistics::two_sided(z),
+                low: Some(estimate - critical * self.std_error(at)),
+                high: Some(estimate + critical * self.std_error(at)),
             }
         };
         self.values.iter().enumerate().map(row).collect()

@@ -1,15 +1,22 @@
 //! Test statistics and their distributions.
 
 use faer::{ColRef, Mat, MatRef, Side};
-use statrs::function::{beta::checked_beta_reg, erf::erfc, gamma::checked_gamma_ur};
+use statrs::function::beta::checked_beta_reg;
+use statrs::function::erf::{erf_inv, erfc};
+use statrs::function::gamma::checked_gamma_ur;
 
-use super::Estimates;
+use super::{Combination, Estimates};
 use crate::dense::{cholesky, invert_upper, quadratic_form};
 use crate::design::Role;
 use crate::fit::Test;
 
 pub(crate) fn two_sided(z: f64) -> f64 {
     erfc(z.abs() / std::f64::consts::SQRT_2)
+}
+
+/// The z such that a standard normal variable lies between -z and z with this probability.
+pub(crate) fn critical_value(level: f64) -> f64 {
+    std::f64::consts::SQRT_2 * erf_inv(level)
 }
 
 /// By how much the textbook covariance of two-step GLS is too small, when its weights are the covariance between
@@ -24,12 +31,13 @@ pub(crate) fn weighting_inflation(series: usize, periods: usize) -> f64 {
 pub(crate) struct Tests {
     pub done: Vec<Test>,
     pub warnings: Vec<String>,
+    pub notes: Vec<String>,
 }
 
 impl Tests {
     pub fn add(&mut self, name: &str, statistic: f64, df: [Option<usize>; 2], p: Option<f64>) {
         match p.filter(|p| p.is_finite() && statistic.is_finite()) {
-            Some(p) => self.done.push(Test { name: name.into(), statistic, df: df[0], df2: df[1], p }),
+            Some(p) => self.done.push(Test { name: name.into(), statistic, df: df[0], df2: df[1], p, residuals: None }),
             None => self.skip(name, "its variance is singular on these data"),
         }
     }
@@ -95,16 +103,23 @@ impl Tests {
 
     /// Tests that every spatial coefficient is zero.
     pub fn spatial_terms(&mut self, estimates: &Estimates) {
-        let spatial = |&at: &usize| matches!(estimates.regressors[at].role, Role::Durbin(_) | Role::Rho | Role::Other);
+        let spatial = |&at: &usize| {
+            matches!(estimates.regressors[at].role, Role::Durbin(_) | Role::LoneLag | Role::Rho | Role::Other)
+        };
         let pairs: Vec<_> = (0..estimates.values.len()).filter(spatial).map(|at| (at, None)).collect();
         if !pairs.is_empty() {
             self.equal("wald_spatial", &pairs, &estimates.values, &estimates.covariance);
         }
     }
 
-    /// Tests that `values` are zero, by the delta method. Each row of `gradient` is that of one value.
-    pub fn wald(&mut self, name: &str, values: &[f64], gradient: &Mat<f64>, covariance: MatRef<'_, f64>) {
-        let variance = gradient * covariance * gradient.transpose();
-        self.chi_squared(name, quadratic_form(variance.as_ref(), values).unwrap_or(f64::NAN), values.len());
+    /// Wald's test that some linear functions of the estimates are zero. For a nonlinear restriction, pass its tangent.
+    pub fn wald(&mut self, name: &str, restrictions: &[Combination], estimates: &Estimates) {
+        let mut gradients = Mat::zeros(estimates.values.len(), restrictions.len());
+        for (at, restriction) in restrictions.iter().enumerate() {
+            restriction.add_gradient(1.0, gradients.col_as_slice_mut(at));
+        }
+        let values: Vec<f64> = restrictions.iter().map(|restriction| restriction.at(&estimates.values)).collect();
+        let variance = gradients.transpose() * &estimates.covariance * &gradients;
+        self.chi_squared(name, quadratic_form(variance.as_ref(), &values).unwrap_or(f64::NAN), values.len());
     }
 }

@@ -57,12 +57,13 @@ fn document(fits: &[(String, Fit)], probabilities: &[f64]) -> Document {
         Grid::new(&header("Fit"), measures),
     ];
     grids.retain(|grid| !grid.rows.is_empty());
-    Document {
-        title: "Models compared".into(),
-        above: Vec::new(),
-        grids,
-        below: vec![format!("Standard errors in parentheses. {STARS}")],
+    let mut below = vec![format!("Standard errors in parentheses. {STARS}")];
+    for note in fits.iter().flat_map(|(_, fit)| &fit.impact_notes).map(|note| format!("Note: {note}.")) {
+        if !below.contains(&note) {
+            below.push(note);
+        }
     }
+    Document { title: "Models compared".into(), above: Vec::new(), grids, below }
 }
 
 fn impacts(fit: &Fit) -> Vec<Entry> {
@@ -131,7 +132,13 @@ fn estimates(columns: &[Vec<Entry>]) -> Vec<Vec<Cell>> {
         };
         [
             cells(name, &|estimate, error| Cell::starred(rounding.show(estimate, error), two_sided(estimate / error))),
-            cells(String::new(), &|_, error| Cell::number(format!("({})", rounding.show(error, error)))),
+            cells(String::new(), &|_, error| {
+                Cell::number(if error.is_finite() {
+                    format!("({})", rounding.show(error, error))
+                } else {
+                    String::new()
+                })
+            }),
         ]
     };
     merged(columns, |entry| &entry.0).into_iter().flat_map(rows).collect()

@@ -22,7 +22,8 @@ pub(super) fn rows(fit: &Fit) -> Vec<Vec<String>> {
         add("error_correction", &row.name, String::new(), &[row.estimate, row.std_error, row.z, row.p].map(Some));
     }
     for row in &fit.variances {
-        add("variance", &row.name, String::new(), &[row.estimate, row.std_error].map(Some));
+        let std_error = Some(row.std_error).filter(|error| error.is_finite());
+        add("variance", &row.name, String::new(), &[Some(row.estimate), std_error]);
     }
     for row in
         fit.impacts.iter().chain(&fit.impact_path).chain(fit.error_correction.iter().map(|form| &form.convergence))
@@ -33,12 +34,13 @@ pub(super) fn rows(fit: &Fit) -> Vec<Vec<String>> {
                 .zip(effect.std_error)
                 .map(|(estimate, error)| estimate / error)
                 .filter(|z| z.is_finite());
-            add(
-                part,
-                &row.variable,
-                row.period.map_or(row.horizon.to_string(), |period| period.to_string()),
-                &[effect.estimate, effect.std_error, z, z.map(two_sided)],
-            );
+            let horizon = row.period.map_or(row.horizon.to_string(), |period| period.to_string());
+            add(part, &row.variable, horizon.clone(), &[effect.estimate, effect.std_error, z, z.map(two_sided)]);
+            for (end, value) in [("low", effect.low), ("high", effect.high)] {
+                value
+                    .into_iter()
+                    .for_each(|value| add(&format!("{part}_{end}"), &row.variable, horizon.clone(), &[Some(value)]));
+            }
         }
     }
     for test in &fit.tests {
@@ -47,6 +49,16 @@ pub(super) fn rows(fit: &Fit) -> Vec<Vec<String>> {
     }
     let mut single = |section: &str, name: &str, value: f64| add(section, name, String::new(), &[Some(value)]);
     fit.equations.iter().for_each(|equation| single("r2", &equation.name, equation.r2));
+    for row in &fit.coefficients {
+        for (section, end) in [("coefficient_low", row.low), ("coefficient_high", row.high)] {
+            end.into_iter().for_each(|end| single(section, &row.name, end));
+        }
+    }
+    if let Some(all) = fit.comparable() {
+        for (name, value) in [("log_likelihood", all.log_likelihood), ("aic", all.aic), ("bic", all.bic)] {
+            single("comparison", name, value);
+        }
+    }
     if let Some(posterior) = &fit.posterior {
         for row in &posterior.parameters {
             let all = [("lower", row.lower), ("upper", row.upper), ("r_hat", row.r_hat), ("ess", row.ess)];

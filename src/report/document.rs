@@ -57,8 +57,10 @@ pub(crate) struct Rounding(usize);
 
 impl Rounding {
     pub fn new(std_errors: impl IntoIterator<Item = f64>) -> Self {
-        let decimals =
-            std_errors.into_iter().filter(|&error| error >= 1e-5).map(|error| (1.0 - error.log10().floor()) as usize);
+        let decimals = std_errors
+            .into_iter()
+            .filter(|&error| (1e-5..f64::INFINITY).contains(&error))
+            .map(|error| (1.0 - error.log10().floor()) as usize);
         Self(decimals.fold(4, usize::max))
     }
 

@@ -1,7 +1,7 @@
 //! What only some models add to the summary of a fit.
 
 use super::document::{Cell, Grid, Rounding};
-use super::summary::{coefficients, impacts};
+use super::summary::{coefficients, impacts, intervals, percent};
 use crate::error::counted;
 use crate::fit::{Evidence, Fit, Marginal};
 use crate::spec::{Heterogeneity, Restriction};
@@ -42,7 +42,11 @@ pub(super) fn grids(fit: &Fit) -> Vec<Grid> {
     if let Some(form) = &fit.error_correction {
         let mut own = coefficients(&form.coefficients);
         own.header[0] = "Error correction".into();
-        grids.extend([own, impacts("Convergence effect", vec![&form.convergence])]);
+        grids.extend([
+            own,
+            impacts("Convergence effect", &[&form.convergence]),
+            intervals(fit.level, &[&form.convergence]),
+        ]);
     }
     if let Some(posterior) = &fit.posterior {
         let spread = |row: &Marginal| (row.upper - row.lower) / 4.0;
@@ -61,7 +65,13 @@ pub(super) fn grids(fit: &Fit) -> Vec<Grid> {
             )
         };
         grids.push(Grid::new(
-            &["Posterior", "2.5%", "97.5%", "R-hat", "Effective size"],
+            &[
+                "Posterior",
+                &percent(0.5 * (1.0 - fit.level)),
+                &percent(0.5 * (1.0 + fit.level)),
+                "R-hat",
+                "Effective size",
+            ],
             posterior.parameters.iter().map(parameter),
         ));
         grids.push(Grid::new(&["Model", "Log marginal likelihood", "Probability"], posterior.models.iter().map(model)));

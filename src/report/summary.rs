@@ -3,9 +3,9 @@
 use super::document::{Cell, Document, Grid, Rounding, STARS};
 use super::further;
 use crate::error::counted;
-use crate::fit::{Coefficient, Effect, Fit, Horizon, Impact, Numerics, Stability, Test, Variance};
+use crate::fit::{Coefficient, Effect, Fit, Horizon, Impact, Stability, Test, Variance};
 use crate::inference::statistics::two_sided;
-use crate::spec::{Approach, Estimator, Fixed, Model, Random, StdErrors};
+use crate::spec::{Approach, Estimator, Fixed, ImpactErrors, Model, Random, StdErrors};
 
 pub(super) fn document(fit: &Fit) -> Document {
     let estimator = match (fit.estimator, fit.steps) {
@@ -18,12 +18,18 @@ pub(super) fn document(fit: &Fit) -> Document {
         (Estimator::Bayes, _) => "Markov chain Monte Carlo",
         _ if fit.heterogeneity.is_some() && fit.log_likelihood.is_none() => "generalized least squares",
         _ if fit.restrict.is_some() && fit.approach != Approach::Direct => "minimum distance",
-        _ if fit.approach == Approach::FixedT => "recentred quasi-likelihood",
+        _ if fit.approach == Approach::FixedT
+            || (fit.approach == Approach::Recentred && fit.fixed.time() && !fit.model.is_linear()) =>
+        {
+            "recentred quasi-likelihood"
+        }
         _ if fit.model.is_linear() && fit.variances.is_empty() => "least squares",
         _ => "maximum likelihood",
     };
     let of_horizon = |(horizon, title)| {
-        impacts(title, fit.impacts.iter().chain(&fit.impact_path).filter(|row| row.horizon == horizon).collect())
+        let rows: Vec<&Impact> =
+            fit.impacts.iter().chain(&fit.impact_path).filter(|row| row.horizon == horizon).collect();
+        [impacts(title, &rows), intervals(fit.level, &rows)]
     };
     let horizons = [
         (Horizon::Static, "Impact"),
@@ -37,9 +43,7 @@ pub(super) fn document(fit: &Fit) -> Document {
         StdErrors::Robust if fit.steps == Some(2) => {
             " Standard errors are clustered by unit, with Windmeijer's correction."
         }
-        StdErrors::Robust if fit.estimator != Estimator::Ml && fit.fixed.unit() => {
-            " Standard errors are clustered by unit."
-        }
+        StdErrors::Robust if fit.n_periods > 1 => " Standard errors are clustered by unit.",
         StdErrors::Robust => " Standard errors allow each unit its own variance.",
     };
     let measured =
@@ -47,7 +51,7 @@ pub(super) fn document(fit: &Fit) -> Document {
     let mut grids: Vec<Grid> =
         [coefficients(&fit.coefficients), variances(fit), Grid::new(&["Fit", "Value"], measured)]
             .into_iter()
-            .chain(horizons.map(of_horizon))
+            .chain(horizons.into_iter().flat_map(of_horizon))
             .chain(further::grids(fit))
             .chain([tests(&fit.tests)])
             .collect();
@@ -60,7 +64,12 @@ pub(super) fn document(fit: &Fit) -> Document {
             .chain(fit.stability.as_ref().map(stability))
             .collect(),
         grids,
-        below: vec![format!("{STARS}{std_errors}"), computation(&fit.numerics, fit.estimator)],
+        below: [format!("{STARS}{std_errors}")]
+            .into_iter()
+            .chain(fit.impact_notes.iter().map(|note| format!("Note: {note}.")))
+            .chain(tested_residuals(&fit.tests))
+            .chain([computation(fit)])
+            .collect(),
     }
 }
 
@@ -87,7 +96,11 @@ fn sample(fit: &Fit) -> String {
         };
         return format!(
             "{size}; random unit effects{filtered}{}.",
-            if fit.fixed.time() { "; time dummies" } else { "" }
+            match fit.approach {
+                _ if !fit.fixed.time() => "",
+                Approach::Recentred => "; time dummies, with recentred scores",
+                _ => "; time dummies",
+            }
         );
     }
     let effects = match fit.fixed {
@@ -108,6 +121,7 @@ fn sample(fit: &Fit) -> String {
         Approach::Corrected => "demeaned, with bias correction",
         Approach::Transform if fit.dynamic.is_some() => "Lee and Yu's transformation and bias correction",
         Approach::Transform => "Lee and Yu's orthonormal transformation",
+        Approach::Recentred => "each score less its exact mean",
         Approach::FixedT => "consistent for any number of periods",
         Approach::SpatialDifference => "filtered by I - W, with bias correction",
         Approach::Cointegrated => "bias correction for spatial cointegration",
@@ -140,38 +154,73 @@ fn stability(stability: &Stability) -> String {
 
 fn variances(fit: &Fit) -> Grid {
     let rounding = Rounding::new(fit.variances.iter().map(|row| row.std_error));
-    let cells =
-        |row: &Variance| [row.estimate, row.std_error].map(|value| Cell::number(rounding.show(value, row.std_error)));
+    let cells = |row: &Variance| {
+        [row.estimate, row.std_error].map(|value| {
+            Cell::number(if value.is_finite() { rounding.show(value, row.std_error) } else { "none".into() })
+        })
+    };
     Grid::new(
         &["Variance", "Estimate", "Std. error"],
         fit.variances.iter().map(|row| [&[Cell::text(&row.name)][..], &cells(row)].concat()),
     )
 }
 
-pub(super) fn measures(fit: &Fit) -> [(&'static str, Option<String>); 8] {
+/// Whether a name is that of the variance of the errors, in all units or in one equation or group.
+fn is_error_variance(name: &str) -> bool {
+    name == "sigma2" || name.starts_with("sigma2[") || name.ends_with("~sigma2")
+}
+
+pub(super) fn measures(fit: &Fit) -> [(&'static str, Option<String>); 10] {
     let decimals = |value: Option<f64>, decimals: usize| value.map(|value| format!("{value:.decimals$}"));
+    let has_own_row = fit.variances.iter().any(|row| is_error_variance(&row.name));
+    let comparison = fit.comparable();
     [
         ("Observations", Some(fit.n_obs.to_string())),
         ("Instruments", fit.n_instruments.map(|count| count.to_string())),
-        (
-            "sigma2",
-            fit.variances
-                .iter()
-                .all(|row| !row.name.contains("sigma2"))
-                .then(|| Rounding::new([0.01 * fit.sigma2]).show(fit.sigma2, 0.01 * fit.sigma2)),
-        ),
-        ("Log-likelihood", decimals(fit.log_likelihood, 2)),
+        ("sigma2", (!has_own_row).then(|| Rounding::new([0.01 * fit.sigma2]).show(fit.sigma2, 0.01 * fit.sigma2))),
+        ("Log-likelihood", decimals(comparison.map(|all| all.log_likelihood), 2)),
+        ("Log-likelihood of the approach", decimals(fit.log_likelihood.filter(|_| comparison.is_none()), 2)),
         ("Log marginal likelihood", decimals(fit.posterior.as_ref().map(|all| all.log_marginal_likelihood), 2)),
-        ("AIC", decimals(fit.aic, 2)),
+        ("AIC", decimals(comparison.map(|all| all.aic), 2)),
+        ("BIC", decimals(comparison.map(|all| all.bic), 2)),
         ("R2", decimals(fit.r2, 4)),
         ("Squared correlation", decimals(fit.squared_correlation, 4)),
     ]
 }
 
-pub(super) fn impacts(title: &str, rows: Vec<&Impact>) -> Grid {
-    let rounding = Rounding::new(
+/// A probability in percent, with no more decimals than it needs.
+pub(super) fn percent(probability: f64) -> String {
+    format!("{}%", (1e8 * probability).round() / 1e6)
+}
+
+fn impact_rounding(rows: &[&Impact]) -> Rounding {
+    Rounding::new(
         rows.iter().flat_map(|row| [row.direct, row.indirect, row.total]).filter_map(|effect| effect.std_error),
-    );
+    )
+}
+
+fn impact_name(row: &Impact) -> Cell {
+    Cell::text(row.period.map_or(row.variable.clone(), |period| format!("{}, {period}", row.variable)))
+}
+
+/// The intervals of the impacts that have any.
+pub(super) fn intervals(level: f64, rows: &[&Impact]) -> Grid {
+    let rounding = impact_rounding(rows);
+    let cells = |effect: Effect| {
+        let show = |end: f64| rounding.show(end, effect.std_error.unwrap_or(0.0));
+        [effect.low, effect.high].map(|end| Cell::number(end.map_or(String::new(), show)))
+    };
+    let cells_of_row = |row: &&Impact| {
+        [&[impact_name(row)][..], [row.direct, row.indirect, row.total].map(cells).as_flattened()].concat()
+    };
+    Grid::new(
+        &[&format!("{} interval", percent(level)), "Direct from", "to", "Indirect from", "to", "Total from", "to"],
+        rows.iter().filter(|row| row.total.low.is_some()).map(cells_of_row),
+    )
+}
+
+pub(super) fn impacts(title: &str, rows: &[&Impact]) -> Grid {
+    let rounding = impact_rounding(rows);
     let cells = |effect: Effect| match (effect.estimate, effect.std_error.unwrap_or(0.0)) {
         (None, _) => [Cell::number("none"), Cell::number("")],
         (Some(estimate), 0.0) => [Cell::starred(rounding.show(estimate, 0.0), 1.0), Cell::number("")],
@@ -180,10 +229,9 @@ pub(super) fn impacts(title: &str, rows: Vec<&Impact>) -> Grid {
             Cell::number(rounding.show(error, error)),
         ],
     };
-    let name = |row: &Impact| row.period.map_or(row.variable.clone(), |period| format!("{}, {period}", row.variable));
-    let rows = rows.iter().map(|row| {
-        [&[Cell::text(name(row))][..], [row.direct, row.indirect, row.total].map(cells).as_flattened()].concat()
-    });
+    let rows = rows
+        .iter()
+        .map(|row| [&[impact_name(row)][..], [row.direct, row.indirect, row.total].map(cells).as_flattened()].concat());
     Grid::new(&[title, "Direct", "Std. error", "Indirect", "Std. error", "Total", "Std. error"], rows)
 }
 
@@ -200,10 +248,30 @@ pub(super) fn tests(all: &[Test]) -> Grid {
     Grid::new(&["Test", "Statistic", "df", "p"], rows)
 }
 
-fn computation(numerics: &Numerics, estimator: Estimator) -> String {
+/// Says whose residuals Moran's I and the LM tests are of.
+fn tested_residuals(tests: &[Test]) -> Option<String> {
+    let model = tests.iter().find_map(|test| test.residuals)?;
+    let terms = if model == Model::Slx { "X and W X" } else { "X alone" };
+    Some(format!("Moran's I and the LM tests rest on the residuals of least squares on {terms} (model {model})."))
+}
+
+/// Whether the estimates needed no search.
+fn is_closed_form(fit: &Fit) -> bool {
+    match fit.estimator {
+        Estimator::Ml => fit.variances.is_empty() && fit.heterogeneity.is_none(),
+        Estimator::Iv | Estimator::DiffGmm | Estimator::SysGmm => true,
+        Estimator::Gm | Estimator::Bayes => false,
+    }
+}
+
+fn computation(fit: &Fit) -> String {
+    let numerics = &fit.numerics;
+    let estimator = fit.estimator;
     let place = numerics.adapter.clone().unwrap_or_else(|| format!("the {}", numerics.backend.replace("cpu", "CPU")));
     let method = match (numerics.logdet.as_str(), numerics.probes) {
-        ("none", _) => "Computed in closed form".into(),
+        ("none", _) if is_closed_form(fit) => "Computed in closed form".into(),
+        ("none", _) if fit.heterogeneity.is_some() => "Computed by generalized least squares".into(),
+        ("none", _) => "Found by a numerical search".into(),
         (logdet, 0) if !estimator.has_likelihood() => format!("Exact traces for the impacts ({logdet})"),
         (logdet, probes) if !estimator.has_likelihood() => {
             format!("Traces for the impacts by {logdet} ({probes} probes, {} terms)", numerics.terms)
@@ -212,10 +280,11 @@ fn computation(numerics: &Numerics, estimator: Estimator) -> String {
         (logdet, probes) => format!("Log-determinant by {logdet} ({probes} probes, {} terms)", numerics.terms),
     };
     let error = if numerics.error_in_se == 0.0 { "0".into() } else { format!("{:.4}", numerics.error_in_se.max(1e-4)) };
-    let draws = if numerics.draws > 0 {
-        format!(" Impacts from {} draws, seed {}.", numerics.draws, numerics.seed)
-    } else {
-        String::new()
+    let draws = format!("{} draws, seed {}", numerics.draws, numerics.seed);
+    let impacts = match fit.impact_errors {
+        _ if numerics.draws == 0 => String::new(),
+        ImpactErrors::Delta => format!(" Impacts by the delta method, with intervals from {draws}."),
+        ImpactErrors::Draws => format!(" Impacts from {draws}."),
     };
-    format!("{method} on {place}; numerical error {error} standard errors.{draws}")
+    format!("{method} on {place}; numerical error {error} standard errors.{impacts}")
 }

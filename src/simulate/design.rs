@@ -14,8 +14,20 @@ use crate::spec::Spec;
 
 const SCHEMA: u32 = 1;
 /// Options of a fit that the study sets, or that could not change what it reports.
-const NOT_FOR_STUDIES: [&str; 10] =
-    ["id", "time", "unit_order", "missing", "horizon", "ecm", "tests", "draws", "seed", "threads"];
+const NOT_FOR_STUDIES: [&str; 12] = [
+    "id",
+    "time",
+    "unit_order",
+    "missing",
+    "horizon",
+    "ecm",
+    "tests",
+    "level",
+    "impact_errors",
+    "draws",
+    "seed",
+    "threads",
+];
 
 type Settings = Map<String, Value>;
 

@@ -8,10 +8,11 @@ use super::Process;
 use super::design::Written;
 use crate::error::{Result, fail};
 use crate::fit::Fit;
+use crate::inference::statistics::critical_value;
 
 const SCHEMA: u32 = 1;
-/// The point of the normal distribution with 2.5% above it.
-const CRITICAL: f64 = 1.959963984540054;
+/// The probability that the intervals should cover.
+const LEVEL: f64 = 0.95;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Study {
@@ -118,8 +119,9 @@ impl Record {
             if truth.is_none() && (fit.heterogeneity.is_some() || fit.levels.is_some()) && name.ends_with(']') {
                 continue;
             }
-            let covered =
-                truth.zip(error).map(|(truth, error)| f64::from((estimate - truth).abs() <= CRITICAL * error));
+            // An estimate without a standard error has no interval but itself.
+            let reach = error.map(|error| if error.is_finite() { critical_value(LEVEL) * error } else { 0.0 });
+            let covered = truth.zip(reach).map(|(truth, reach)| f64::from((estimate - truth).abs() <= reach));
             self.pool(Quantity::new(name, truth, 1, [estimate, 0.0], covered));
         }
         fit.warnings.into_iter().for_each(|message| tally(&mut self.warnings, Tally { message, count: 1 }));

@@ -154,20 +154,27 @@ impl Spectrum {
     /// Signs on a colouring, as variables of `width` periods each, one period for each colour. Summed over all
     /// periods, z_i (f(W) z)_i estimates the diagonal of f(W), and gives it exactly on a small map.
     pub fn coloured_probes(&self, width: usize) -> Result<impl Iterator<Item = Vec<f64>>> {
+        self.merged_probes(usize::MAX, width)
+    }
+
+    /// The same with at most `most` periods in all, of which each then holds several colours.
+    pub fn merged_probes(&self, most: usize, width: usize) -> Result<impl Iterator<Item = Vec<f64>>> {
         let size = self.size();
         let palette = match size {
             ..=256 => 256,
             257..=30_000 => 128,
             _ => 64,
         };
-        let (colours, signs) = (self.colours(palette)?, Probes::new(self.seed, 0));
-        let used = size.min(palette as usize);
+        let colours = self.colours(palette)?;
+        let signs = Probes::new(self.seed, 0);
+        let used = size.min(palette as usize).min(most);
         Ok((0..used).step_by(width).map(move |first| {
             let probes = Probes { colouring: Some((&colours[..], palette)), ..signs.clone() };
-            (first..used.min(first + width))
-                .flat_map(|probe| (0..size).map(move |row| (row, probe)))
-                .map(|(row, probe)| probes.entry(row, probe as u32))
-                .collect()
+            let entry = |row: usize, probe: usize| match colours[row] {
+                colour if colour as usize % used == probe => probes.entry(row, colour),
+                _ => 0.0,
+            };
+            (first..used.min(first + width)).flat_map(|probe| (0..size).map(move |row| entry(row, probe))).collect()
         }))
     }
 

@@ -134,6 +134,15 @@ impl Traces<'_> {
             _ => top.max(root(self.spectrum.map.lowest()?.into())),
         })
     }
+
+    /// The largest value of a function at W's eigenvalues; as in [`Spectrum::largest`] where they are not at hand.
+    pub fn largest(&self, function: &(dyn Fn(c64) -> f64 + Sync)) -> Result<f64> {
+        match &self.source {
+            Source::Eigen(values) => Ok(values.0.iter().fold(0.0, |most, &(w, _)| function(w).max(most))),
+            _ => self.spectrum.largest(function),
+        }
+    }
+
     pub fn rough(&self, rho: f64) -> Curve {
         self.rough_rule().curve(rho)
     }

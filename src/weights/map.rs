@@ -165,10 +165,10 @@ impl Map {
         self.range_around(rho).map(|(low, high)| low * (1.0 - EDGE) < rho && rho < high * (1.0 - EDGE))
     }
 
-    /// The trace of the square of (W + W')/2.
-    pub fn symmetric_square(&self) -> f64 {
-        let back = |row, column| self.matrix.get(column, row).unwrap_or(0.0);
-        self.matrix.entries().map(|(row, column, value)| 0.5 * value * (value + back(row, column))).sum()
+    /// The trace of (W + W')/2 times the same of another.
+    pub fn symmetric_product(&self, other: &Self) -> f64 {
+        let entry = |row, column| other.matrix.get(row, column).unwrap_or(0.0);
+        self.matrix.entries().map(|(row, column, value)| 0.5 * value * (entry(row, column) + entry(column, row))).sum()
     }
 
     /// Whether the two differ at most in their scale.

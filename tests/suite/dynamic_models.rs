@@ -154,13 +154,31 @@ fn fixed_t_solves_the_recentred_scores() {
         let bread = inverse(&jacobian(&at));
         for logdet in [Logdet::Eigen, Logdet::Sparse] {
             let mut spec = spec(&panel, fixed, Approach::FixedT);
-            (spec.logdet, spec.approach) = (logdet, None);
+            (spec.logdet, spec.approach, spec.tests) = (logdet, None, true);
             let got = fit(&panel, &map, &spec);
             assert!(
                 got.approach == Approach::FixedT
                     && got.notes.iter().any(|note| note.contains("fixed-t, which is consistent"))
             );
-            assert_matches(&got, &at, &(&bread * &variance * bread.transpose()));
+            let covariance = &bread * &variance * bread.transpose();
+            assert_matches(&got, &at, &covariance);
+            let gap = |at: &[f64]| at[2] + at[3] + at[4] - 1.0;
+            let z = gap(&at) / crate::dense::delta(gap, &at, &covariance);
+            assert_close(test(&got, "wald_cointegration").statistic / (z * z), 1.0, 1e-4, "the Wald test");
+            let w = map.row_normalized().dense();
+            let long_run = |at: &[f64]| {
+                crate::dense::impact_parts(
+                    &(at[0] * inverse(&((1.0 - at[2]) * identity(w.nrows()) - (at[3] + at[4]) * &w))),
+                )
+            };
+            for (part, std_error) in crate::impact_parts(&got.impacts[2])[1].into_iter().enumerate() {
+                assert_close(
+                    std_error / crate::dense::delta(|at| long_run(at)[part], &at, &covariance),
+                    1.0,
+                    1e-4,
+                    part,
+                );
+            }
         }
     }
 }
@@ -172,7 +190,7 @@ fn impacts_and_stability_match() {
     {
         let (panel, w, n) = (DYNAMIC.draw(&map, 8, 3), map.row_normalized().dense(), map.units);
         let mut spec = spec(&panel, Fixed::Unit, Approach::Corrected);
-        (spec.model, spec.horizon, spec.logdet, spec.tests) = (Model::Sdm, Some(4), logdet, true);
+        (spec.model, spec.horizon, spec.logdet) = (Model::Sdm, Some(4), logdet);
         let got = fit(&panel, &map, &spec);
         let value = |name: &str| got.coefficient(name).unwrap().estimate;
         let s = inverse(&filter(&w, value("rho")));
@@ -198,7 +216,6 @@ fn impacts_and_stability_match() {
         );
         let largest = a.eigenvalues().unwrap().iter().fold(0.0, |most, root| root.norm().max(most));
         assert_close(got.stability.as_ref().unwrap().largest_eigenvalue, largest, 1e-9, "the largest root");
-        assert!(test(&got, "wald_cointegration").statistic > 0.0);
     }
 }
 
@@ -221,7 +238,7 @@ fn the_regimes_are_told_apart() {
             );
             assert!(got.stability.unwrap().unstable_draws > 0.99);
             let corrected = fit(&panel, &map, &spec(&panel, Fixed::Unit, Approach::Corrected));
-            assert!(corrected.notes.iter().any(|note| note.contains("--approach spatial-difference")));
+            assert!(crate::says(&corrected.warnings, "--approach spatial-difference"));
         }
     }
 }

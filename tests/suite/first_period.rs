@@ -5,7 +5,7 @@ use geolag::{Approach, Dynamic, Fixed, Model, Random, Restriction};
 
 use crate::dense::{self, assert_peak, beside, column, filter, gaussian, identity, inverse, ones, unfiltered};
 use crate::maps::{Links, Process, assert_close};
-use crate::{assert_refused, assert_std_errors, fit, impact_parts, parameters, replicate, share, test, try_fit};
+use crate::{assert_refused, fit, impact_parts, parameters, replicate, share, test, try_fit};
 
 /// The density of errors whose first block is yet to lose its regression on `first`.
 fn with_first(errors: &[Mat<f64>], first: &Mat<f64>, variance: Mat<f64>) -> f64 {
@@ -19,9 +19,20 @@ fn with_first(errors: &[Mat<f64>], first: &Mat<f64>, variance: Mat<f64>) -> f64 
 fn the_unconditional_likelihood_is_that_of_lee_and_yu() {
     let (map, n) = (Links::nearest(7, 3, 1).with_islands(1), 50);
     let w = map.row_normalized().dense();
-    let panel = Process { tau: 0.6, lambda: 0.4, unit_effects: 1.0, ..Process::default() }.draw(&map, 4, 2);
-    let [y, x] = [&panel.y, &panel.x[0]].map(|all| Vec::from_iter(all.chunks(n).map(column)));
-    for random in [None, Some(Random::Unit), Some(Random::Kkp)] {
+    let stationary = Process { tau: 0.6, lambda: 0.4, unit_effects: 1.0, ..Process::default() }.draw(&map, 4, 2);
+    let mut on_the_edge = 0;
+    for (random, own_error) in
+        [None, Some(Random::Unit), Some(Random::Kkp)].into_iter().flat_map(|random| [(random, 0.0), (random, 3.0)])
+    {
+        // The first period gets an error of its own, which dies away.
+        let mut panel = stationary.clone();
+        let shocks = crate::maps::Noise::new(7).normal(n);
+        panel
+            .y
+            .iter_mut()
+            .enumerate()
+            .for_each(|(cell, y)| *y += own_error * 0.6f64.powi((cell / n) as i32) * shocks[cell % n]);
+        let [y, x] = [&panel.y, &panel.x[0]].map(|all| Vec::from_iter(all.chunks(n).map(column)));
         let mut spec = panel.spec(Model::Sem);
         (spec.formula, spec.dynamic, spec.random) = ("y ~ x1".into(), Some(Dynamic::Time), random);
         let found = fit(&panel, &map, &spec);
@@ -48,12 +59,18 @@ fn the_unconditional_likelihood_is_that_of_lee_and_yu() {
             with_first(&[y[0].clone(), u(1), u(2), u(3)], &beside(&[&[ones(n)][..], &x].concat()), variance)
         };
         let (covariance, root) = (assert_peak(likelihood, &all, found.log_likelihood), skip + 4);
-        std_errors[root] =
-            if all[root] > 1e-4 { 0.5 * std_errors[root] / all[root] } else { covariance[(root, root)].sqrt() };
-        assert_std_errors(&std_errors, &covariance, 3e-3);
+        std_errors[root] *= 0.5 / all[root];
+        for (at, got) in std_errors.into_iter().enumerate() {
+            match at == root && all[root] == 0.0 {
+                true => assert!(got.is_infinite() && crate::says(&found.warnings, "no standard error of sigma2_first")),
+                false => assert_close(got / covariance[(at, at)].sqrt(), 1.0, 3e-3, ("standard error", at)),
+            }
+        }
+        on_the_edge += usize::from(all[root] == 0.0);
         assert_eq!(found.approach, Approach::Unconditional);
         assert_close(impact_parts(&found.impacts[1])[0][2], all[skip] / (1.0 - all[skip + 1]), 1e-9, "long run");
     }
+    assert!((1..=3).contains(&on_the_edge), "{on_the_edge} of 6 have a variance of 0");
 }
 
 #[test]

@@ -4,7 +4,7 @@ use geolag::{Estimation, Fit, Fixed, Model, Spec, Table};
 use proptest::prelude::*;
 
 use crate::maps::{Links, Noise};
-use crate::{assert_refused, assert_same_fit, cases};
+use crate::{assert_refused, assert_same_fit, cases, names};
 
 const UNITS: usize = 16;
 const ROWS: usize = 5 * UNITS;
@@ -31,19 +31,22 @@ fn pooled(table: &Table, formula: &str, change: impl FnOnce(&mut Spec)) -> geola
     Estimation::new(table, &spec).weights(&Links::queen(4).weights()).run()
 }
 
-fn names(fit: &Fit) -> Vec<&str> {
-    fit.coefficients.iter().map(|row| row.name.as_str()).collect()
-}
-
 #[test]
 fn terms_are_what_they_say() {
     let (a, b) = (positive(2), positive(3));
-    let all: [(&str, &dyn Fn(usize) -> f64); 9] = [
+    let all: [(&str, &dyn Fn(usize) -> f64); 14] = [
         ("log(a / b)", &|row| (a[row] / b[row]).ln()),
         ("I(-a^2 + 3*b - 1e-1/a)", &|row| -(a[row] * a[row]) + 3.0 * b[row] - 0.1 / a[row]),
         ("I(2^a**-b - a - b)", &|row| 2f64.powf(a[row].powf(-b[row])) - a[row] - b[row]),
         ("sqrt(abs(log10(a) * (exp(b) - 2)))", &|row| (a[row].log10() * (b[row].exp() - 2.0)).abs().sqrt()),
         ("a:log1p(b)", &|row| a[row] * (1.0 + b[row]).ln()),
+        ("np.power(np.sqrt(a), b) ", &|row| a[row].sqrt().powf(b[row])),
+        ("I(a > 1)", &|row| f64::from(a[row] > 1.0)),
+        ("I(a + 1 <= 2*b | a >= 2 & size != 9)", &|row| {
+            f64::from(a[row] + 1.0 <= 2.0 * b[row] || (a[row] >= 2.0 && row % 3 != 1))
+        }),
+        ("I(a * (g == 'east'))", &|row| a[row] * f64::from(row % 3 == 1)),
+        ("I(g != \"west\")", &|row| f64::from(row % 3 != 0)),
         ("lag(a)", &|row| a[row - UNITS]),
         ("lag(log(a), 2)", &|row| a[row - 2 * UNITS].ln()),
         ("diff(a)", &|row| a[row] - a[row - UNITS]),
@@ -71,9 +74,11 @@ fn coefficients_are_named_as_promised() {
     assert_eq!(names(&fit("y ~ 0 + a*b + b:a + a", &["b:a"])), ["a", "b", "a:b", "W*a:b", "rho"]);
     assert_eq!(names(&fit("y ~ lag(a,2) + b + A", &["lag(a, 2), A"]))[4..], ["W*lag(a,2)", "W*A", "rho"]);
     assert_eq!(
-        names(&fit("y ~ C(size) + a:C(g)", &["C(size)"]))[1..6],
-        ["C(size)[10]", "C(size)[100]", "a:C(g)[north]", "a:C(g)[west]", "W*C(size)[10]"]
+        names(&fit("y ~ C(size) + a:C(g)", &["C(size)"]))[1..7],
+        ["C(size)[10]", "C(size)[100]", "a:C(g)[east]", "a:C(g)[north]", "a:C(g)[west]", "W*C(size)[10]"]
     );
+    assert_eq!(names(&fit("y ~ 0 + (a + b + size)**2", &["a"]))[..6], ["a", "b", "size", "a:b", "a:size", "b:size"]);
+    assert_eq!(names(&fit("y ~ 0 + (a + b):size", &["a:size"])), ["a:size", "b:size", "W*a:size", "rho"]);
 }
 
 #[test]
@@ -93,6 +98,14 @@ fn a_bad_formula_says_where_and_why() {
         ("y a", "expected ~"),
         ("y ~", "its end"),
         ("y ~ a^2", "I(...)"),
+        ("y ~ a**2", "I(a^2)"),
+        ("y ~ I(0 < a < 1)", "do not chain"),
+        ("y ~ I(a = 1)", "=="),
+        ("y ~ I(g == 'south')", "no row"),
+        ("y ~ I(log(a - 1) > 0)", "no finite value"),
+        ("y ~ C(g, base=south)", "east, north, west"),
+        ("y ~ C(g, Treatment('west'))", "base=LEVEL"),
+        ("y ~ C(g, base=west) + a:C(g, base=east)", "two bases"),
         ("y ~ a:a", "I(a^2)"),
         ("y ~ a - b", "I(a - b)"),
         ("y ~ log(a", "expected )"),
@@ -115,7 +128,7 @@ proptest! {
     #![proptest_config(cases(400))]
 
     #[test]
-    fn any_text_gives_a_finite_fit_or_an_error(text in r"(a|b|g|log\(|lag\(|C\(|I\(|[-+*/^:,()`~é ]|[0-2]){0,9}") {
+    fn any_text_gives_a_finite_fit_or_an_error(text in r"(a|b|g|log\(|lag\(|C\(|I\(|[-+*/^:,()`~é <=&']|[0-2]){0,9}") {
         if let Ok(fit) = pooled(&table(), &format!("y ~ {text}"), |_| ()) {
             prop_assert!(fit.coefficients.iter().all(|row| row.z.is_finite()));
         }

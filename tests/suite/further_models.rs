@@ -10,8 +10,18 @@ use crate::number;
 
 #[test]
 fn each_design_recovers_its_parameters_with_intervals_that_cover() {
-    let designs = "second-order sur bayes unconditional restricted spatial-effects coefficients multilevel";
-    for design in designs.split(' ') {
+    // Each with a parameter that only its own model has.
+    let designs = [
+        ("second-order", "rho2"),
+        ("sur", "~"),
+        ("bayes", "sigma2"),
+        ("unconditional", "tau"),
+        ("restricted", "eta"),
+        ("spatial-effects", "lambda_unit"),
+        ("coefficients", "var(x1)"),
+        ("multilevel", "var(intercept)"),
+    ];
+    for (design, own) in designs {
         let path = format!("{}/examples/designs/{design}.toml", env!("CARGO_MANIFEST_DIR"));
         let outcome = run_with(&folder(), "montecarlo --range 1:100 --format json", |command| command.arg(&path));
         let study: Value = serde_json::from_str(&outcome.out).expect(&outcome.said);
@@ -20,6 +30,10 @@ fn each_design_recovers_its_parameters_with_intervals_that_cover() {
                 record["quantities"].as_array().unwrap().iter().filter(|row| !row["coverage"].is_null()),
             );
             assert!(record["failed"] == 0 && known.len() >= 4, "{design}: {record}");
+            assert!(known.iter().any(|row| row["name"].as_str().unwrap().contains(own)), "{design} lacks {own}");
+            // Unbiased estimates give 0.1, whatever their number; the limit on each alone would let 0.6 pass.
+            let squares = known.iter().map(|row| (number(&row["bias"]) / number(&row["sd"])).powi(2));
+            assert_close((squares.sum::<f64>() / known.len() as f64).sqrt(), 0.0, 0.2, (design, "the mean bias"));
             for row in &known {
                 // Three and a half standard errors of the mean, and a little for the bias of a small map.
                 assert_close(number(&row["bias"]), 0.0, 0.6 * number(&row["sd"]), (design, row));

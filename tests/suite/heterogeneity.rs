@@ -79,10 +79,12 @@ fn the_error_form_is_a_sur_across_units_and_random_slopes_are_swamys_gls() {
         let e = Mat::from_fn(periods, n, |t, unit| e[(unit * periods + t, 0)]);
         sigma = e.transpose() * &e / periods as f64;
     }
-    let share = 5.0 / 23.0;
-    let errors = (24.0 / 22.0 * (1.0 + share - share * share) / (1.0 - share)) * sigma.kron(identity(periods));
-    let ((slopes, covariance), fixed) =
-        (gls(&d, &errors), fit(&panel, &map, &by_unit(&panel, Model::Sem, Heterogeneity::Unit)));
+    // Estimated weights widen every standard error by one factor, which the next test holds against simulation.
+    let fixed = fit(&panel, &map, &by_unit(&panel, Model::Sem, Heterogeneity::Unit));
+    let textbook = gls(&d, &sigma.kron(identity(periods))).1[(0, 0)];
+    let errors =
+        fixed.coefficient("intercept[0]").unwrap().std_error.powi(2) / textbook * sigma.kron(identity(periods));
+    let (slopes, covariance) = gls(&d, &errors);
     for unit in 0..n {
         let (row, at) = (fixed.coefficient(&format!("x1[{unit}]")).unwrap(), 2 * unit + 1);
         assert_close(row.estimate, slopes[(at, 0)], 1e-7, unit);
@@ -110,6 +112,53 @@ fn the_error_form_is_a_sur_across_units_and_random_slopes_are_swamys_gls() {
     assert_close(random.variances[1].estimate, between[(1, 1)], 1e-7, "variance");
     let predicted = spread * inverse(&whole) * (&y - &x * &means);
     assert_close(random.coefficient("x1[3]").unwrap().estimate, means[(1, 0)] + predicted[(7, 0)], 1e-7, "prediction");
+}
+
+#[test]
+fn the_standard_errors_of_the_error_form_are_as_large_as_its_errors() {
+    let process = Process { lambda: 0.6, ..Process::default() };
+    let fits = replicate(process, &Links::queen(2).with_hub(), 24, 1000, Model::Sem, |spec| {
+        spec.coefficients = Some(Heterogeneity::Unit)
+    });
+    let rows = fits.iter().flat_map(|fit| &fit.coefficients).filter(|row| row.name.starts_with("x1["));
+    let (squares, variances): (Vec<f64>, Vec<f64>) =
+        rows.map(|row| ((row.estimate - 1.0).powi(2), row.std_error.powi(2))).unzip();
+    // The textbook variance is about a third too small here.
+    assert_close(variances.iter().sum::<f64>() / squares.iter().sum::<f64>(), 1.0, 0.08, "the ratio of the variances");
+}
+
+#[test]
+fn a_small_variance_between_groups_is_found_and_so_is_none() {
+    let map = Links::queen(10);
+    let groups = identity(10).kron(ones(10) * ones(10).transpose());
+    let mut on_the_edge = 0;
+    for seed in 0..30 {
+        let mut panel = Process::default().draw(&map, 1, seed);
+        let effects = crate::maps::Noise::new(100 + seed).normal(10);
+        panel.y.iter_mut().enumerate().for_each(|(unit, y)| *y += 0.15 * effects[unit / 10]);
+        let table = panel.table().with_numbers("g", (0..100).map(|unit| f64::from(unit / 10))).unwrap();
+        let mut spec = crate::spec_with(&panel, &serde_json::json!({"model": "ols", "group": "g"}));
+        let got = geolag::Estimation::new(&table, &spec).run().unwrap();
+        let x = beside(&[ones(100), crate::dense::column(&panel.x[0]), crate::dense::column(&panel.x[1])]);
+        let likelihood = |at: &[f64]| {
+            gaussian(
+                &crate::dense::column(&panel.y),
+                (&x * crate::dense::column(&at[..3]), at[3] * identity(100) + at[4] * at[4] * &groups),
+            )
+        };
+        let mut at = parameters(&got).0;
+        at[4] = at[4].sqrt();
+        crate::dense::assert_peak(likelihood, &at, got.log_likelihood);
+        assert_eq!(got.variances[1].std_error.is_infinite(), at[4] == 0.0);
+        assert_eq!(geolag::Fit::from_json(&got.render(geolag::Format::Json)).unwrap().variances, got.variances);
+        assert!(!got.to_string().contains("inf"));
+        on_the_edge += usize::from(at[4] == 0.0);
+        // A slope that does not vary leaves directions in which the likelihood is flat.
+        spec.varying = vec!["x1".into()];
+        let wider = geolag::Estimation::new(&table, &spec).run().unwrap();
+        assert!(wider.log_likelihood.unwrap() > got.log_likelihood.unwrap() - 1e-5);
+    }
+    assert!((5..25).contains(&on_the_edge), "{on_the_edge} of 30 have a variance of 0");
 }
 
 #[test]

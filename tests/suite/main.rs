@@ -3,17 +3,20 @@
 
 mod approximations;
 mod command;
+mod comparisons;
 mod counties;
 mod dense;
 mod dynamic_models;
 mod embedding;
 mod exploration;
+mod factors;
 mod file_formats;
 mod first_period;
 mod formulas;
 mod further_models;
 mod heterogeneity;
 mod instruments;
+mod long_run;
 mod maps;
 mod panel_gmm;
 mod plots;
@@ -21,9 +24,12 @@ mod posterior;
 mod properties;
 mod random_effects;
 mod reading;
+mod recentred;
 mod refusals;
+mod row_sums;
 mod rules;
 mod sandwiches;
+mod saved_files;
 mod simulation;
 mod specification;
 mod static_models;
@@ -117,6 +123,27 @@ fn assert_std_errors(got: &[f64], covariance: &faer::Mat<f64>, tolerance: f64) {
 fn impact_parts(row: &geolag::Impact) -> [[f64; 3]; 2] {
     let parts = [row.direct, row.indirect, row.total];
     [parts.map(|part| part.estimate.unwrap()), parts.map(|part| part.std_error.unwrap())]
+}
+
+/// A model of a panel with options as a binding gives them, on top of the default ones.
+fn spec_with(panel: &Panel, given: &Value) -> Spec {
+    let mut all = serde_json::to_value(panel.spec(Model::Sar)).unwrap();
+    all.as_object_mut().unwrap().extend(given.as_object().unwrap().clone());
+    options(all)
+}
+
+#[track_caller]
+fn estimate(fit: &Fit, name: &str) -> f64 {
+    fit.coefficient(name).unwrap_or_else(|| panic!("no {name} in {:?}", names(fit))).estimate
+}
+
+fn names(fit: &Fit) -> Vec<&str> {
+    fit.coefficients.iter().map(|row| row.name.as_str()).collect()
+}
+
+/// Whether one of some notes or warnings has these words.
+fn says(remarks: &[String], words: &str) -> bool {
+    remarks.iter().any(|remark| remark.contains(words))
 }
 
 fn test<'a>(fit: &'a Fit, name: &str) -> &'a geolag::Test {

@@ -1,7 +1,8 @@
 //! What must not change a result.
 
-use geolag::{Estimation, Fixed, Logdet, Model};
+use geolag::{Estimation, Fit, Fixed, Logdet, Model, Weights};
 use proptest::prelude::*;
+use serde_json::{Value, json};
 
 use crate::maps::{Links, Noise, Panel, assert_close};
 use crate::static_models::PROCESS;
@@ -45,6 +46,119 @@ proptest! {
         let factor = 10f64.powi(powers[2] - powers[0]);
         assert_close(got.coefficients[0].estimate / factor, want.coefficients[0].estimate, 1e-8, "x1");
         assert_close(got.impacts[0].total.std_error.unwrap() / factor / want.impacts[0].total.std_error.unwrap(), 1.0, 1e-5, "an impact's standard error");
+    }
+}
+
+/// Ways of writing the same data down.
+#[derive(Clone, Copy, Debug)]
+enum Rewriting {
+    Nothing,
+    OrderOfRows,
+    OrderOfUnits,
+    ScaleOfX1,
+    LabelsOfLevels,
+    LevelOfY,
+}
+
+/// Every estimator, with its periods and its number of W's.
+fn estimators() -> Vec<(Value, usize, usize)> {
+    let two_equations = json!(["y ~ x1 + x1:C(kind) + C(kind)", "x2 ~ x1"]);
+    vec![
+        (json!({"model": "sdm"}), 1, 1),
+        (json!({"model": "gns", "fixed": "both", "normalize": "spectral"}), 4, 1),
+        (json!({"model": "sdem", "fixed": "time", "se": "robust"}), 3, 1),
+        (json!({"model": "slx", "approach": "corrected"}), 3, 1),
+        (json!({"random": "unit", "model": "sac"}), 4, 1),
+        (json!({"random": "kkp", "model": "sac", "fixed": "time", "approach": "recentred", "se": "qml"}), 4, 1),
+        (json!({"random": "spatial"}), 6, 1),
+        (json!({"dynamic": "both", "fixed": "both"}), 8, 1),
+        (json!({"dynamic": "both", "approach": "corrected", "restrict": "separable"}), 8, 1),
+        (json!({"dynamic": "time", "model": "sem"}), 5, 1),
+        (json!({"estimator": "iv", "normalize": "spectral", "se": "robust", "fixed": "none"}), 2, 1),
+        (json!({"estimator": "gm", "model": "sac", "random": "kkp"}), 4, 1),
+        (json!({"estimator": "diff-gmm", "dynamic": "time", "fixed": "both"}), 7, 1),
+        (json!({"estimator": "sys-gmm", "dynamic": "time"}), 7, 1),
+        (json!({"estimator": "bayes", "model": "sdm", "draws": 500}), 1, 1),
+        (json!({"fixed": "both"}), 3, 2),
+        (json!({"formula": "", "equations": two_equations, "fixed": "time"}), 3, 1),
+        (json!({"group": "region"}), 3, 1),
+        (json!({"coefficients": "unit"}), 40, 1),
+        (json!({"coefficients": "random"}), 40, 1),
+    ]
+}
+
+fn rewritten((options, periods, count): &(Value, usize, usize), rewriting: Rewriting, seed: u64) -> Fit {
+    let side = if *periods > 10 { 3 } else { 8 };
+    let maps = [Links::triangles(side, seed).with_islands(2), Links::nearest(side, 3, seed).with_islands(2)];
+    let process = crate::maps::Process { rho: 0.3, unit_effects: 1.0, tau: 0.3, ..Default::default() };
+    let mut panel = process.draw(&maps[0], *periods, seed);
+    let units = panel.units;
+    let mut cells: Vec<usize> = (0..panel.y.len()).collect();
+    let mut order: Vec<usize> = (0..units).collect();
+    let mut labels = ["a", "b", "c"];
+    match rewriting {
+        Rewriting::Nothing => {}
+        Rewriting::OrderOfRows => cells = Noise::new(seed).permutation(cells.len()),
+        Rewriting::OrderOfUnits => order = Noise::new(seed).permutation(units),
+        Rewriting::ScaleOfX1 => panel.x[0].iter_mut().for_each(|x| *x *= 1e5),
+        Rewriting::LabelsOfLevels => labels = ["west", "10", "9"],
+        Rewriting::LevelOfY => panel.y.iter_mut().for_each(|y| *y += 50.0),
+    }
+    let table = panel.table_of_rows(&cells);
+    let table = table.with_text("kind", cells.iter().map(|cell| labels[(cell % units + cell / units) % 3])).unwrap();
+    let table = table
+        .with_text("region", cells.iter().map(|cell| format!("{}{}", labels[cell % units % 3], cell % units / 16)))
+        .unwrap();
+    let weights = maps.each_ref().map(|map| {
+        let place = |unit: usize| order.iter().position(|&other| other == unit).unwrap();
+        Weights::from_links(order.clone(), map.links.iter().map(|&(from, to, weight)| (place(from), place(to), weight)))
+            .unwrap()
+    });
+    let mut options = options.clone();
+    options["lag_intercept"] = true.into();
+    options.as_object_mut().unwrap().entry("formula").or_insert("y ~ x1 + x2 + C(kind)".into());
+    let spec = crate::spec_with(&panel, &options);
+    let estimation = Estimation::new(&table, &spec).weights(&weights[0]);
+    let estimation = if *count > 1 { estimation.second_weights(&weights[1]) } else { estimation };
+    estimation.run().unwrap_or_else(|error| panic!("{options}, {rewriting:?}: {error}"))
+}
+
+/// Whether an estimator depends, by its definition, on this way of writing the data.
+fn depends_on(options: &Value, rewriting: Rewriting) -> bool {
+    match rewriting {
+        // Levels of y are instruments. Time dummies span a constant in each period's, but not in a collapsed one.
+        Rewriting::LevelOfY => options["estimator"].as_str().is_some_and(|name| name.ends_with("-gmm")),
+        _ => false,
+    }
+}
+
+proptest! {
+    #![proptest_config(cases(2))]
+
+    #[test]
+    fn every_estimator_and_every_way_of_writing_the_data(seed in 0..1000u64) {
+        use Rewriting::*;
+        use rayon::prelude::*;
+        estimators().par_iter().for_each(|case| {
+            let want = rewritten(case, Nothing, seed);
+            // Another base level gives the sampler other random numbers.
+            let tolerance = |rewriting| if want.posterior.is_some() && matches!(rewriting, LabelsOfLevels) { 0.1 } else { 2e-3 };
+            for rewriting in [OrderOfRows, OrderOfUnits, ScaleOfX1, LabelsOfLevels, LevelOfY].into_iter().filter(|&own| !depends_on(&case.0, own)) {
+                let got = rewritten(case, rewriting, seed);
+                let what = (&case.0, rewriting);
+                let is_kept = |name: &str| !["intercept", "C(kind)"].iter().any(|part| name.contains(part)) && name != "y~x1";
+                for row in want.coefficients.iter().filter(|row| is_kept(&row.name)) {
+                    assert_close(got.coefficient(&row.name).unwrap().z, row.z, tolerance(rewriting) * row.z.abs().max(1.0), (what, &row.name));
+                }
+                for (got, want) in got.impacts.iter().zip(&want.impacts).filter(|(_, row)| is_kept(&row.variable)) {
+                    let [got, want] = [got, want].map(|row| row.total.estimate.zip(row.total.std_error).map_or(0.0, |(value, error)| value / error));
+                    assert_close(got, want, 2.0 * tolerance(rewriting) * want.abs().max(1.0), (what, "an impact"));
+                }
+                assert_close(got.sigma2 / want.sigma2, 1.0, tolerance(rewriting), what);
+                let [got, want] = [&got, &want].map(|fit| fit.comparison.map_or(0.0, |all| all.aic));
+                assert_close(got, want, 1e-5, (what, "AIC"));
+            }
+        });
     }
 }
 

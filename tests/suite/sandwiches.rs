@@ -58,6 +58,74 @@ fn cross_sections_match_the_variance_of_linear_and_quadratic_forms() {
     }
 }
 
+/// A panel whose errors, and x1, persist within units.
+fn persistent(map: &Links, periods: usize, seed: u64) -> crate::maps::Panel {
+    let w = map.row_normalized();
+    let mut noise = crate::maps::Noise::new(seed);
+    let [own_error, own_x] = [0, 1].map(|_| noise.normal(map.units));
+    let mut panel = Process { lambda: 0.5, ..Process::default() }.draw(map, periods, 1000 + seed);
+    let lasting = w.solve(0.5, &own_error);
+    for cell in 0..panel.y.len() {
+        panel.x[0][cell] += 2.0 * own_x[cell % map.units];
+        panel.y[cell] += 2.0 * (own_x[cell % map.units] + lasting[cell % map.units]);
+    }
+    panel
+}
+
+#[test]
+fn a_pooled_panel_is_clustered_by_unit_under_every_estimator() {
+    let map = Links::nearest(6, 3, 1).with_islands(1);
+    let (panel, w, n) = (persistent(&map, 4, 1), map.row_normalized().dense(), map.units);
+    let of_units = crate::dense::ones(4).kron(identity(n));
+    let by_unit = |z: &Mat<f64>, e: &Mat<f64>| {
+        of_units.transpose() * Mat::from_fn(4 * n, z.ncols(), |row, at| z[(row, at)] * e[(row, 0)])
+    };
+    let robust = |options| {
+        let mut spec = crate::spec_with(&panel, &options);
+        (spec.fixed, spec.se) = (Some(Fixed::None), Some(StdErrors::Robust));
+        fit(&panel, &map, &spec)
+    };
+    let stacked = stack(&panel, [&w, &w], Model::Sem, Fixed::None, Approach::Direct).0;
+    let at = stacked.fit(1.0).0;
+    let (b, e, sigma2) = (&stacked.filters(&at[3..4])[1], stacked.profile(&at[3..4]).2, at[4]);
+    let h = &w * inverse(&crate::dense::filter(&w, at[3]));
+    let regressors = crate::dense::beside(&[b * &stacked.x, identity(4).kron(&h) * &e, &e / (2.0 * sigma2)]);
+    let means = Mat::from_fn(n, 5, |i, p| [0.0, 0.0, 0.0, 4.0 * h[(i, i)], 2.0 / sigma2][p]);
+    let own = by_unit(&regressors, &e) / sigma2 - means;
+    let mut variance = own.transpose() * &own;
+    for (i, j) in (0..n).flat_map(|i| (0..n).filter(move |&j| j != i).map(move |j| (i, j))) {
+        let product: f64 = (0..4).map(|t| e[(t * n + i, 0)] * e[(t * n + j, 0)]).sum();
+        variance[(3, 3)] += h[(i, j)] * h[(j, i)] * (product / sigma2).powi(2);
+    }
+    let bread = stacked.covariance(&at);
+    let got = robust(serde_json::json!({"model": "sem"}));
+    crate::assert_std_errors(&crate::parameters(&got).1, &(&bread * variance * &bread), 1e-5);
+    assert!(!crate::says(&got.warnings, "--estimator iv") && got.to_string().contains("clustered by unit"));
+
+    let w = identity(4).kron(&w);
+    let lagged = &w * stacked.x.get(.., 1..);
+    let x = crate::dense::beside(&[stacked.x.clone(), &w * &stacked.y]);
+    let fitted =
+        &x - crate::dense::least_squares(&crate::dense::beside(&[stacked.x.clone(), &w * &lagged, lagged]), &x).1;
+    let bread = inverse(&(fitted.transpose() * &fitted));
+    let own = by_unit(&fitted, &(&stacked.y - &x * &bread * fitted.transpose() * &stacked.y));
+    let got = robust(serde_json::json!({"estimator": "iv"}));
+    crate::assert_std_errors(&crate::parameters(&got).1, &(&bread * own.transpose() * own * &bread), 1e-8);
+}
+
+#[test]
+fn robust_errors_hold_when_errors_persist() {
+    use rayon::prelude::*;
+    // Large enough that probes share their units.
+    let map = Links::queen(17);
+    let one = |seed| {
+        let panel = persistent(&map, 4, seed);
+        let options = serde_json::json!({"model": "sem", "fixed": "none", "se": "robust", "draws": 2});
+        fit(&panel, &map, &crate::spec_with(&panel, &options))
+    };
+    assert_calibrated(&(0..200).into_par_iter().map(one).collect::<Vec<Fit>>());
+}
+
 /// The root mean square standard error over the standard deviation of the estimates.
 fn calibration(rows: impl Iterator<Item = (f64, f64)> + Clone) -> f64 {
     let count = rows.clone().count() as f64;

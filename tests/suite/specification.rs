@@ -113,3 +113,53 @@ fn tests_for_dependence_hold_their_size_in_short_and_in_long_panels() {
         rates.iter().for_each(|&rate| assert_close(rate, 0.05, 0.03, (periods, &rates)));
     }
 }
+
+#[test]
+fn each_lm_test_uses_the_w_of_its_parameter() {
+    use crate::dense::{column, least_squares, trace};
+    let maps = [Links::triangles(7, 1), Links::nearest(7, 3, 2)];
+    let panel = crate::static_models::PROCESS.draw(&maps[0], 1, 1);
+    let spec = crate::spec_with(&panel, &serde_json::json!({"model": "sac", "tests": true}));
+    let (table, weights) = (panel.table(), maps.each_ref().map(Links::weights));
+    let got = geolag::Estimation::new(&table, &spec).weights(&weights[0]).error_weights(&weights[1]).run().unwrap();
+    // Anselin, Bera, Florax and Yoon (1996).
+    let [w, m] = maps.each_ref().map(|map| map.row_normalized().dense());
+    let x = crate::dense::beside(&[crate::dense::ones(49), column(&panel.x[0]), column(&panel.x[1])]);
+    let y = column(&panel.y);
+    let (beta, e) = least_squares(&x, &y);
+    let sigma2 = e.squared_norm_l2() / 49.0;
+    let [lag, error] = [&w * &y, &m * &e].map(|lagged| (e.transpose() * lagged)[(0, 0)] / sigma2);
+    let [ww, wm, mm] = [(&w, &w), (&w, &m), (&m, &m)].map(|(a, b)| trace(&(a * (b + b.transpose()))));
+    let j = ww + least_squares(&x, &(&w * &x * beta)).1.squared_norm_l2() / sigma2;
+    let all = [
+        ("lm_lag", lag * lag / j),
+        ("lm_error", error * error / mm),
+        ("rlm_lag", (lag - wm / mm * error).powi(2) / (j - wm * wm / mm)),
+        ("rlm_error", (error - wm / j * lag).powi(2) / (mm - wm * wm / j)),
+        ("lm_sarma", (lag * lag * mm - 2.0 * lag * error * wm + error * error * j) / (j * mm - wm * wm)),
+    ];
+    all.into_iter().for_each(|(name, want)| assert_close(test(&got, name).statistic, want, 1e-8, name));
+    let on_its_own = fit(&panel, &maps[1], &spec);
+    assert_close(
+        test(&got, "moran_residuals").statistic,
+        test(&on_its_own, "moran_residuals").statistic,
+        1e-9,
+        "Moran",
+    );
+}
+
+#[test]
+fn an_sdm_with_random_effects_is_tested_against_kkp() {
+    let map = Links::triangles(6, 1);
+    let panel = crate::static_models::PROCESS.draw(&map, 4, 1);
+    let [sdm, kkp] = [("sdm", "unit"), ("sem", "kkp")].map(|(model, random)| {
+        fit(
+            &panel,
+            &map,
+            &crate::spec_with(&panel, &serde_json::json!({"model": model, "random": random, "tests": true})),
+        )
+    });
+    let want = 2.0 * (sdm.log_likelihood.unwrap() - kkp.log_likelihood.unwrap());
+    assert_close(test(&sdm, "lr_sdm_vs_sem").statistic, want, 1e-7, "the likelihood ratio");
+    assert_eq!(test(&sdm, "wald_sdm_vs_sem").df, Some(2));
+}

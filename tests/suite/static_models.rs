@@ -96,13 +96,17 @@ pub fn assert_impacts(got: &Fit, w: &Mat<f64>) {
     }
 }
 
-fn compare(got: &Fit, panel: &Panel, maps: [&Mat<f64>; 2], top: f64) {
-    let what = (got.model, got.fixed, got.approach, &got.numerics.logdet);
-    let (stacked, slopes) = stack(panel, maps, got.model, got.fixed, got.approach);
+/// What is expected follows from the request alone, so that a fit of another model cannot pass.
+fn compare(got: &Fit, spec: &Spec, panel: &Panel, maps: [&Mat<f64>; 2], top: f64) {
+    let fixed = spec.fixed.unwrap_or(Fixed::None);
+    let approach = spec.approach.unwrap_or(Approach::Direct);
+    let what = (spec.model, fixed, approach, &got.numerics.logdet);
+    assert_eq!((got.model, got.fixed, got.approach), (spec.model, fixed, approach));
+    let (stacked, slopes) = stack(panel, maps, spec.model, fixed, approach);
     let (mut parameters, value) = stacked.fit(top);
     let (k, last, n) = (stacked.x.ncols(), parameters.len() - 1, stacked.y.nrows() as f64);
-    if got.approach == Approach::Corrected {
-        correct(&stacked, &mut parameters, panel, got.fixed);
+    if approach == Approach::Corrected {
+        correct(&stacked, &mut parameters, panel, fixed);
     } else if k == last && k == slopes {
         parameters[last] *= n / (n - k as f64);
     }
@@ -120,6 +124,8 @@ fn compare(got: &Fit, panel: &Panel, maps: [&Mat<f64>; 2], top: f64) {
     assert_close(got.sigma2, parameters[last], 1e-6, what);
     assert_close(got.log_likelihood.unwrap(), value, 1e-6, what);
     assert_close(got.aic.unwrap(), 2.0 * ((got.coefficients.len() + 1) as f64 - value), 1e-5, what);
+    let is_short = approach == Approach::Corrected && fixed != Fixed::Time;
+    assert_eq!(crate::says(&got.warnings, "they are too small"), is_short, "{what:?}");
     assert_impacts(got, maps[0]);
 }
 
@@ -144,7 +150,7 @@ fn cross_sections_match_on_both_exact_paths() {
         for (model, logdet) in MODELS.into_iter().flat_map(|model| [(model, Logdet::Eigen), (model, Logdet::Sparse)]) {
             let mut spec = panel.spec(model);
             spec.logdet = logdet;
-            compare(&fit(&panel, &map, &spec), &panel, [&w, &w], 1.0);
+            compare(&fit(&panel, &map, &spec), &spec, &panel, [&w, &w], 1.0);
         }
     }
 }
@@ -154,7 +160,7 @@ fn panels_match_under_every_effect_and_approach() {
     let map = Links::triangles(5, 1);
     let (panel, w) = (PROCESS.draw(&map, 4, 4), map.row_normalized().dense());
     let specs = panel_specs(&panel, &[Approach::Direct, Approach::Corrected, Approach::Transform]);
-    specs.par_iter().for_each(|spec| compare(&fit(&panel, &map, spec), &panel, [&w, &w], 1.0));
+    specs.par_iter().for_each(|spec| compare(&fit(&panel, &map, spec), spec, &panel, [&w, &w], 1.0));
 }
 
 #[test]
@@ -162,12 +168,12 @@ fn time_effects_on_a_map_with_islands_are_dummy_variables() {
     let map = Links::nearest(5, 3, 1).with_islands(3);
     let (panel, w) = (Process { time_effects: 3.0, ..PROCESS }.draw(&map, 4, 5), map.row_normalized().dense());
     let specs = panel_specs(&panel, &[Approach::Direct, Approach::Corrected]);
-    specs.par_iter().for_each(|spec| compare(&fit(&panel, &map, spec), &panel, [&w, &w], 1.0));
+    specs.par_iter().for_each(|spec| compare(&fit(&panel, &map, spec), spec, &panel, [&w, &w], 1.0));
     let mut spec = panel.spec(Model::Sdm);
     spec.fixed = Some(Fixed::Both);
-    assert_eq!(fit(&panel, &map, &spec).approach, Approach::Corrected);
+    assert_eq!(fit(&panel, &map, &spec).approach, Approach::Recentred);
     spec.approach = Some(Approach::Transform);
-    crate::assert_refused(crate::try_fit(&panel, &map, &spec), &["equal row sums", "--approach corrected"]);
+    crate::assert_refused(crate::try_fit(&panel, &map, &spec), &["equal row sums", "--approach recentred"]);
 }
 
 #[test]
@@ -182,7 +188,7 @@ fn a_second_w_for_the_errors_matches() {
             .error_weights(&maps[1].weights())
             .run()
             .unwrap();
-        compare(&got, &panel, [&w, &m], 1.0);
+        compare(&got, spec, &panel, [&w, &m], 1.0);
     });
 }
 
@@ -203,7 +209,8 @@ fn every_normalization_matches() {
         for ((normalize, w, top), model) in all.iter().flat_map(|case| [(case, Model::Sdm), (case, Model::Sdem)]) {
             let mut spec = panel.spec(model);
             (spec.normalize, spec.fixed) = (*normalize, Some(Fixed::Both));
-            compare(&fit(&panel, &map, &spec), &panel, [w, w], *top);
+            spec.approach = Some(Approach::Corrected);
+            compare(&fit(&panel, &map, &spec), &spec, &panel, [w, w], *top);
         }
     }
 }
@@ -249,9 +256,8 @@ fn the_standard_errors_of_impacts_agree_with_the_delta_method() {
     let map = Links::triangles(12, 1).with_islands(3);
     let (panel, w) =
         (Process { rho: 0.3, theta: 0.5, ..Process::default() }.draw(&map, 1, 9), map.row_normalized().dense());
-    for (model, tolerance) in [(Model::Sdm, 0.08), (Model::Sdem, 1e-6)] {
-        let mut spec = panel.spec(model);
-        spec.draws = 20_000;
+    for (model, tolerance) in [(Model::Sdm, 1e-5), (Model::Sdem, 1e-6)] {
+        let spec = panel.spec(model);
         let (got, (stacked, _)) =
             (fit(&panel, &map, &spec), stack(&panel, [&w, &w], model, Fixed::None, Approach::Direct));
         let parameters = stacked.fit(1.0).0;
@@ -271,6 +277,31 @@ fn the_standard_errors_of_impacts_agree_with_the_delta_method() {
             assert_close(effect.std_error.unwrap() / variance[(part, part)].sqrt(), 1.0, tolerance, (model, part));
         }
     }
+}
+
+#[test]
+fn intervals_are_quantiles_of_the_draws_and_only_those_follow_the_seed() {
+    let map = Links::triangles(6, 1);
+    let panel = Process { rho: 0.7, ..Process::default() }.draw(&map, 1, 2);
+    let total = |options| fit(&panel, &map, &crate::spec_with(&panel, &options)).impacts[0].total;
+    let [first, second] = [1, 2].map(|seed| total(serde_json::json!({"seed": seed})));
+    assert!(first.std_error == second.std_error && first.high != second.high);
+    // With equal row sums the total impact is beta / (1 - rho).
+    let w = map.row_normalized().dense();
+    let stacked = stack(&panel, [&w, &w], Model::Sar, Fixed::None, Approach::Direct).0;
+    let at = stacked.fit(1.0).0;
+    let root = stacked.covariance(&at).llt(faer::Side::Lower).unwrap().L().to_owned();
+    let mut noise = crate::maps::Noise::new(5);
+    let draws = (0..100_000).map(|_| column(&at) + &root * column(&noise.normal(5)));
+    let mut totals: Vec<f64> =
+        draws.filter(|draw| draw[(3, 0)] < 1.0).map(|draw| draw[(1, 0)] / (1.0 - draw[(3, 0)])).collect();
+    totals.sort_by(f64::total_cmp);
+    let got = total(serde_json::json!({"level": 0.8, "draws": 50_000, "impact_errors": "draws"}));
+    for (end, share) in [(got.low, 0.1), (got.high, 0.9)] {
+        assert_close(end.unwrap() / totals[(share * totals.len() as f64) as usize], 1.0, 0.015, share);
+    }
+    // The pole at rho = 1 gives the draws a long tail.
+    assert!(got.std_error.unwrap() > 1.05 * first.std_error.unwrap());
 }
 
 #[test]

@@ -26,7 +26,7 @@ pub(super) struct Separate {
 }
 
 /// D W, with D the diagonal of each unit's rho.
-pub(super) fn spillovers(map: &Map, rhos: &[f64]) -> Matrix {
+fn spillovers(map: &Map, rhos: &[f64]) -> Matrix {
     map.matrix.map(|row, _, weight| rhos[row] * weight)
 }
 

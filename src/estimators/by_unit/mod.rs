@@ -8,6 +8,7 @@ use faer::linalg::solvers::DenseSolveCore;
 use faer::{Col, Mat};
 use forms::Separate;
 
+use super::impacts::Impacts;
 use super::problem::{Outcome, Problem};
 use crate::dense::{dot, pick, triangular};
 use crate::design::{COLLINEAR, Design, Layout, Means, Regressor, Residuals, Role};
@@ -15,7 +16,7 @@ use crate::error::{Result, counted, fail};
 use crate::fit::{Fit, Impact, Variance};
 use crate::inference::statistics::Tests;
 use crate::inference::{Estimates, impacts};
-use crate::spec::Heterogeneity;
+use crate::spec::{Heterogeneity, Spec};
 use crate::weights::Map;
 
 const MOST_COEFFICIENTS: usize = 4000;
@@ -78,8 +79,9 @@ fn by_unit(design: &Design<'_>, label: &dyn Fn(usize) -> String) -> Result<(Vec<
 /// The mean impacts through (I - D W)^-1 (diag beta + diag theta W), by the delta method. `place` says which of the
 /// `values` is a unit's slope; the rho come last, if the model has them.
 fn mean_impacts(
+    spec: &Spec,
     design: &Design<'_>,
-    map: &Map,
+    map: Option<&Map>,
     common: &Estimates,
     all: &Separate,
     place: impl Fn(usize, usize) -> usize,
@@ -87,12 +89,16 @@ fn mean_impacts(
     let (units, size) = (design.units, all.values.nrows());
     let first_rho = design.layout.lag_map.map(|_| size - units);
     let rhos: Vec<f64> = (0..units).map(|unit| first_rho.map_or(0.0, |first| all.values[first + unit])).collect();
-    let inverse = forms::spillovers(map, &rhos).filter(1.0).dense().partial_piv_lu().inverse();
-    let (g, sums) = (map.matrix.dense() * &inverse, Vec::from_iter(inverse.col_iter().map(|column| column.sum())));
+    let w = map.map_or_else(|| Mat::zeros(units, units), |map| map.matrix.dense());
+    let row_sums: Vec<f64> = w.row_iter().map(|row| row.sum()).collect();
+    let filter = Mat::from_fn(units, units, |row, at| f64::from(row == at) - rhos[row] * w[(row, at)]);
+    let inverse = filter.partial_piv_lu().inverse();
+    let g = &w * &inverse;
+    let sums: Vec<f64> = inverse.col_iter().map(|column| column.sum()).collect();
     let of_variable = |(beta, theta): (usize, Option<usize>)| {
         let mut gradients = [Col::<f64>::zeros(size), Col::zeros(size)];
         for unit in 0..units {
-            let lagged = theta.map(|theta| (theta, [g[(unit, unit)], sums[unit] * map.row_sums[unit]]));
+            let lagged = theta.map(|theta| (theta, [g[(unit, unit)], sums[unit] * row_sums[unit]]));
             for (at, parts) in [(beta, [inverse[(unit, unit)], sums[unit]])].into_iter().chain(lagged) {
                 (0..2).for_each(|part| gradients[part][place(unit, at)] += parts[part] / units as f64);
             }
@@ -102,9 +108,13 @@ fn mean_impacts(
             let Some(first) = first_rho else { break };
             let (own, lagged) = (all.values[place(i, beta)], theta.map_or(0.0, |theta| all.values[place(i, theta)]));
             gradients[0][first + j] += g[(j, i)] * (own * inverse[(i, j)] + lagged * g[(i, j)]) / units as f64;
-            gradients[1][first + j] += sums[j] * g[(j, i)] * (own + lagged * map.row_sums[i]) / units as f64;
+            gradients[1][first + j] += sums[j] * g[(j, i)] * (own + lagged * row_sums[i]) / units as f64;
         }
-        impacts::by_gradient(common.name(beta), values, &gradients, &all.covariance)
+        let [direct, total] = values;
+        let std_error = |gradient: &Col<f64>| f64::max(gradient.transpose() * (&all.covariance * gradient), 0.0).sqrt();
+        let indirect = (total - direct, std_error(&(&gradients[1] - &gradients[0])));
+        let parts = [(direct, std_error(&gradients[0])), indirect, (total, std_error(&gradients[1]))];
+        impacts::along_tangent(spec, common.name(beta), parts)
     };
     common.variables().into_iter().map(of_variable).collect()
 }
@@ -147,18 +157,24 @@ fn with_means(mut all: Separate, pooled: &swamy::Pooled, shrink: Option<Mat<f64>
 }
 
 pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
-    let (spec, map, mut notes) = (problem.checked.spec, &problem.spectra[0].map, Vec::new());
+    let spec = problem.checked.spec;
+    let map = problem.spectra.first().map(|spectrum| &*spectrum.map);
+    let mut notes = Vec::new();
     let design = problem.design(Layout { error_map: None, ..problem.layout(spec.model) })?;
     let (order, labels) = problem.sample.units_as_given(problem.data, spec.id.as_deref())?;
     let label =
         |unit: usize| order.iter().position(|&other| other == unit).map_or(String::new(), |at| labels[at].clone());
     let ((own, free), units, k) = (by_unit(&design, &label)?, design.units, design.regressors.len());
     let (lag, random) = (spec.model.has_rho(), spec.coefficients == Some(Heterogeneity::Random));
-    let separate =
-        if lag { forms::lag(&own, map, free as f64, problem.progress)? } else { forms::error(&own, free, &mut notes)? };
+    let separate = match map.filter(|_| lag) {
+        Some(map) => forms::lag(&own, map, free as f64, problem.progress)?,
+        None => forms::error(&own, free, &mut notes)?,
+    };
     notes.extend((!lag).then(|| "the errors have a free covariance between units, so there is no lambda".into()));
-    let (linked, mut tests) =
-        (Vec::from_iter((0..units).filter(|&unit| lag && map.row_sums[unit] > 0.0)), Tests::default());
+    let (linked, mut tests) = (
+        Vec::from_iter((0..units).filter(|&unit| lag && map.is_some_and(|map| map.row_sums[unit] > 0.0))),
+        Tests::default(),
+    );
     if spec.tests {
         let varies = |at: &usize| design.regressors[at % k].role != Role::Intercept;
         let slopes: Vec<_> = (k..units * k).filter(varies).map(|at| (at, Some(at % k))).collect();
@@ -184,7 +200,7 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         all.covariance.get(..head, ..head).to_owned(),
     )?;
     for at in 0..k + usize::from(lag) {
-        for (&unit, label) in order.iter().zip(&labels).filter(|(unit, _)| at < k || map.row_sums[**unit] > 0.0) {
+        for (&unit, label) in order.iter().zip(&labels).filter(|(unit, _)| at < k || linked.contains(unit)) {
             let place = if at < k { slope(unit, at) } else { rho(unit) };
             shown.push((Regressor::new(format!("{}[{label}]", common.name(at)), Role::Other), place));
         }
@@ -212,11 +228,13 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let outcome = Outcome {
         variances: (0..k).filter(|_| random).map(variance).collect(),
         log_likelihood: all.log_likelihood.filter(|_| !random),
+        direct: all.log_likelihood.filter(|_| !random).map(|value| (value, None)),
         logdet: lag.then_some("dense"),
-        impacts: Some((
-            mean_impacts(&design, map, &common, &all, |unit, at| if random { at } else { slope(unit, at) }),
-            0,
-        )),
+        impacts: Some(Impacts {
+            rows: mean_impacts(spec, &design, map, &common, &all, |unit, at| if random { at } else { slope(unit, at) }),
+            draws: spec.draws,
+            ..Impacts::default()
+        }),
         parameters: Some(units * k + linked.len() + all.variances),
         warnings: Vec::from_iter((free < FEW_PERIODS).then(|| format!("each unit's slopes leave only {free} periods, so its intervals are too narrow and any rho is biased; {WAY_OUT}"))),
         tests,

@@ -11,7 +11,7 @@ use rayon::prelude::*;
 use super::linear::{Block, Equation, Shape};
 use super::options::{Kind, Source};
 use crate::dense::dot;
-use crate::design::{Regressor, Role, unit_means};
+use crate::design::{Layout, Regressor, Role, unit_means};
 use crate::error::{Result, fail};
 use crate::estimators::problem::Problem;
 use crate::formula::{NO_ROW, Variable};
@@ -86,12 +86,13 @@ fn lagged(
 }
 
 impl Differences {
-    pub fn new(problem: &Problem<'_>) -> Result<Self> {
+    /// Without the regressors that are named in `left_out`.
+    pub fn new(problem: &Problem<'_>, left_out: &[String]) -> Result<Self> {
         let (sample, checked) = (problem.sample, problem.checked);
         let (units, options, system) =
             (sample.units, &checked.instruments, checked.spec.estimator == Estimator::SysGmm);
         let ones = vec![1.0; if system && checked.formula.intercept { sample.rows.len() } else { 0 }];
-        let layout = problem.layout(checked.spec.model);
+        let layout = Layout { left_out: left_out.to_vec(), ..problem.layout(checked.spec.model) };
         let (mut regressors, mut columns) = (Vec::new(), Vec::new());
         for (regressor, values, spatial) in layout.sources(sample, &ones) {
             columns.push((values, spatial.then(|| sample.lost - usize::from(regressor.role == Role::Eta))));

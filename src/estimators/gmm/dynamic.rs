@@ -9,12 +9,14 @@ use super::linear::{Equation, Linear, Step};
 use super::options::Kind;
 use super::{describe, impact_traces};
 use crate::dense::{add_scaled, dot, mean};
-use crate::design::{Means, Residuals, check_rank, unit_means};
+use crate::design::{Means, Residuals, check_rank, dropped_note, spanned, unit_means};
 use crate::error::{Result, counted, fail};
 use crate::estimators::problem::{Outcome, Problem};
 use crate::fit::Fit;
+use crate::formula::Feedback;
 use crate::inference::Estimates;
-use crate::inference::dynamics::cointegration;
+use crate::inference::lags::Lags;
+use crate::inference::regimes::cointegration;
 use crate::inference::statistics::Tests;
 use crate::spec::{Estimator, Fixed, Normalize, StdErrors};
 use crate::spectrum::Spectrum;
@@ -89,12 +91,20 @@ fn remarks(problem: &Problem<'_>, equation: &Differences, count: usize) -> (Vec<
         warnings.push(format!("{count} instruments are too many for {}: they overfit, and the standard errors and the Hansen test are not reliable; use --collapse, or fewer --gmm-lags", counted(units, "unit")));
     }
     for (term, _) in formula.terms.iter().zip(&options.kinds).filter(|(_, kind)| **kind == Kind::Exogenous) {
-        if formula.is_lag_of_response(term)
+        if formula.feedback(term) != Feedback::None
             && (system || term.lost_periods() < formula.response.value.lost_periods() + 2)
         {
             warnings.push(format!(
                 "{} depends on past errors or the unit effects, yet is its own instrument; name it in --predetermined",
                 term.name()
+            ));
+        }
+        let mut instrumented = formula.terms.iter().zip(&options.kinds).filter(|(_, kind)| **kind == Kind::Endogenous);
+        if let Some((cause, _)) = instrumented.find(|(cause, _)| term.uses_all_of(cause, 1)) {
+            warnings.push(format!(
+                "{} depends on past errors, since {} is endogenous, yet is its own instrument; name it in --predetermined",
+                term.name(),
+                cause.name()
             ));
         }
     }
@@ -107,13 +117,29 @@ fn pair(problem: &Problem<'_>) -> Result<Spectrum> {
     Ok(Spectrum::new(Arc::new(map), Arc::new(crate::backend::Cpu::new()), 0, problem.progress.clone()))
 }
 
+/// The equation without the columns that others span and that may be dropped, and the names of those.
+fn full_rank(problem: &Problem<'_>) -> Result<(Differences, Vec<String>)> {
+    let whole = Differences::new(problem, &[])?;
+    if !whole.regressors.iter().any(|regressor| regressor.may_be_dropped()) {
+        return Ok((whole, Vec::new()));
+    }
+    let factor = Linear::new(&whole, problem.progress)?.factor();
+    let regressor = |column: usize| whole.regressors.get(column.checked_sub(whole.dummies.len())?);
+    let redundant = spanned(factor.as_ref(), &whole.lengths()).into_iter().filter_map(regressor);
+    let dropped: Vec<String> = redundant.filter(|own| own.may_be_dropped()).map(|own| own.name.clone()).collect();
+    Ok((if dropped.is_empty() { whole } else { Differences::new(problem, &dropped)? }, dropped))
+}
+
 pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
-    let (spec, steps, equation) = (problem.checked.spec, problem.checked.instruments.steps, Differences::new(problem)?);
+    let spec = problem.checked.spec;
+    let steps = problem.checked.instruments.steps;
+    let (equation, dropped) = full_rank(problem)?;
     let (linear, skipped) = (Linear::new(&equation, problem.progress)?, equation.dummies.len());
     let (own_names, own_flags) = describe(problem, &equation.regressors);
     let dummy = |period: &usize| format!("the dummy of period {}", problem.sample.lost + period + 1);
     let names: Vec<String> = equation.dummies.iter().map(dummy).chain(own_names).collect();
-    let (notes, mut warnings) = remarks(problem, &equation, linear.count());
+    let (mut notes, mut warnings) = remarks(problem, &equation, linear.count());
+    notes.extend(dropped_note(&dropped));
     let absorbing = if spec.estimator == Estimator::SysGmm { Fixed::None } else { problem.checked.fixed };
     let with_y = [&names[..], std::slice::from_ref(&problem.sample.response.name)].concat();
     warnings.extend(check_rank(linear.factor().as_ref(), &with_y, &equation.lengths(), names.len(), absorbing)?);
@@ -151,7 +177,8 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         (1..=2)
             .try_for_each(|order| serial_correlation((&equation, &linear), (step, &covariance), order, &mut tests))?;
         if let Some(spectrum) = spectrum.filter(|_| spec.dynamic.is_some() && rho.is_some()) {
-            cointegration(&estimates, spectrum.map.radius, &mut tests);
+            let lags = Lags::new(&estimates, &problem.checked.formula);
+            cointegration(&estimates, &lags, spectrum.map.radius, &mut tests);
         }
     }
     let traces = spectrum.filter(|_| rho.is_some() || spec.dynamic.is_some());

@@ -33,11 +33,9 @@ impl<'a> Stored<'a> {
     fn new(design: &Design<'_>, instruments: Option<&'a [Vec<f64>]>, columns: &'a [Vec<f64>]) -> Self {
         let (layout, regressors) = (&design.layout, columns.len() - 1);
         let instruments = instruments.unwrap_or(&columns[..regressors]);
-        // Removing a unit's mean ties its errors together.
-        let periods = if layout.fixed.unit() { design.periods } else { 1 };
         let shape = Shape {
-            units: columns[0].len() / periods,
-            periods,
+            units: design.units,
+            periods: design.periods,
             instruments: instruments.len(),
             regressors,
             observations: layout.free_observations(design.units, design.periods),
@@ -75,8 +73,12 @@ fn instruments(problem: &Problem<'_>, design: &Design<'_>, instrumented: &[bool]
         let exogenous = sample.terms.iter().zip(&options.kinds).filter(|(_, kind)| **kind == Kind::Exogenous);
         lagged.extend(exogenous.flat_map(|(term, _)| term).map(|variable| variable.values.clone()).chain(all.clone()));
     }
-    for _ in 0..if lagged.is_empty() { 0 } else { options.w_lags } {
+    for power in 1..=options.w_lags {
         lag(&mut lagged)?;
+        if power == 1 {
+            // These are W times the intercept already.
+            lagged.extend(problem.row_sums.iter().map(|sums| sums.values.clone()));
+        }
         all.extend(lagged.iter().cloned());
     }
     all.par_iter_mut().for_each(|column| {

@@ -26,14 +26,9 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
 
 /// The names of the regressors and then of W y, and whether each needs instruments other than itself.
 fn describe(problem: &Problem<'_>, regressors: &[Regressor]) -> (Vec<String>, Vec<bool>) {
-    let terms = problem.sample.terms.iter().zip(&problem.checked.instruments.kinds);
-    let doubted: Vec<_> = terms.filter(|(_, kind)| **kind != Kind::Exogenous).flat_map(|(term, _)| term).collect();
-    let is_doubted = |regressor: &Regressor| doubted.iter().any(|variable| variable.name == regressor.name);
-    let of_regressor = |regressor: &Regressor| match regressor.role {
-        Role::Intercept | Role::Other => false,
-        Role::Own => is_doubted(regressor),
-        Role::Durbin(at) => is_doubted(&regressors[at]),
-        Role::Tau | Role::Eta | Role::Rho => true,
+    let of_regressor = |regressor: &Regressor| match regressor.term {
+        Some(term) => problem.checked.instruments.kinds[term] != Kind::Exogenous,
+        None => matches!(regressor.role, Role::Tau | Role::Eta),
     };
     let rho = problem.checked.spec.model.has_rho().then(|| ("rho".into(), true));
     regressors.iter().map(|regressor| (regressor.name.clone(), of_regressor(regressor))).chain(rho).unzip()

@@ -2,15 +2,16 @@
 
 use crate::design::Further;
 use crate::error::{Result, excerpt, fail};
-use crate::formula::{self, Formula, Term};
+use crate::formula::{self, Formula, Spanned, Term, code_factors};
 use crate::spec::{Dynamic, Estimator, Fixed, Random, Spec, StdErrors};
+use crate::table::Table;
 
 const MOST_W_LAGS: usize = 10;
 /// With one column for each lag, these keep the instruments few however many periods there are.
 const DEFAULT_LAGS: (usize, usize) = (2, 4);
 
-/// How a variable relates to the errors.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// How a variable relates to the errors, from the least to the most.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Kind {
     Exogenous,
     /// It may depend on past errors.
@@ -41,8 +42,16 @@ pub(crate) struct Instruments {
 }
 
 impl Instruments {
-    pub fn new(spec: &Spec, formula: &Formula, durbin: &[bool], has_weights: bool) -> Result<Self> {
-        let (kinds, response) = (kinds(spec, formula)?, Term(vec![formula.response.clone()]));
+    pub fn new(
+        spec: &Spec,
+        formula: &Formula,
+        durbin: &[bool],
+        has_weights: bool,
+        data: Option<&Table>,
+        notes: &mut Vec<String>,
+    ) -> Result<Self> {
+        let kinds = kinds(spec, formula, data, notes)?;
+        let response = Term(vec![formula.response.clone()]);
         let (mut outside, mut histories) = (Vec::new(), Vec::new());
         let instrumented = || (0..kinds.len()).filter(|&at| kinds[at] != Kind::Exogenous);
         if spec.estimator.differences() {
@@ -55,20 +64,19 @@ impl Instruments {
             }
         }
         let own = histories.len();
-        for list in &spec.instruments {
-            for (power, term) in formula::parse_lagged_terms(list)? {
-                let known = formula.terms.iter().position(|known| known.same_as(&term)).map(|at| kinds[at]);
-                let known = known.or(term.same_as(&response).then_some(Kind::Endogenous));
-                let (kind, name) = (known.unwrap_or(Kind::Exogenous), "W*".repeat(power) + &term.name());
-                if known.is_some() && power == 0 {
-                    fail!(Usage, "--instruments names {name}, which is in the formula; list only further variables");
-                } else if power > 0 && !has_weights {
-                    fail!(Usage, "the instrument {name} needs spatial weights; give them with -w");
-                } else if kind != Kind::Exogenous && !spec.estimator.differences() {
-                    fail!(Usage, "{name} cannot be an instrument, since {} is endogenous", term.name());
-                }
-                if kind == Kind::Exogenous { &mut outside } else { &mut histories }.push(Source { power, term, kind });
+        for (power, term) in listed_instruments(spec, formula, &kinds, data)? {
+            let name = "W*".repeat(power) + &term.name();
+            let regressors = formula.terms.iter().zip(kinds.iter().copied()).chain([(&response, Kind::Endogenous)]);
+            let used = regressors.clone().filter(|(known, _)| term.uses_all_of(known, 0));
+            let (cause, kind) = used.max_by_key(|(_, kind)| *kind).unwrap_or((&term, Kind::Exogenous));
+            if power == 0 && regressors.clone().any(|(known, _)| known.same_as(&term)) {
+                fail!(Usage, "--instruments names {name}, which is in the formula; list only further variables");
+            } else if power > 0 && !has_weights {
+                fail!(Usage, "the instrument {name} needs spatial weights; give them with -w");
+            } else if kind != Kind::Exogenous && !spec.estimator.differences() {
+                fail!(Usage, "{name} cannot be an instrument, since {} is endogenous", cause.name());
             }
+            if kind == Kind::Exogenous { &mut outside } else { &mut histories }.push(Source { power, term, kind });
         }
         let spatial = spec.model.has_rho() || instrumented().any(|at| durbin[at]);
         let w_lags = spec.w_lags.unwrap_or(if spatial { 2 } else { 0 });
@@ -156,12 +164,52 @@ pub(crate) fn check(spec: &Spec, fixed: Fixed) -> Result<()> {
     Ok(())
 }
 
-fn kinds(spec: &Spec, formula: &Formula) -> Result<Vec<Kind>> {
+/// The terms of `--instruments` with their powers of W. Factors are coded as if the terms of each power were a
+/// formula, in which those of power 0 follow the exogenous regressors.
+fn listed_instruments(
+    spec: &Spec,
+    formula: &Formula,
+    kinds: &[Kind],
+    data: Option<&Table>,
+) -> Result<Vec<(usize, Term)>> {
+    let mut listed = Vec::new();
+    for list in &spec.instruments {
+        listed.extend(formula::parse_lagged_terms(list, data)?);
+    }
+    let powers = std::collections::BTreeSet::from_iter(listed.iter().map(|(power, _)| *power));
+    for power in powers {
+        let exogenous = formula.terms.iter().zip(kinds).filter(|(_, kind)| power == 0 && **kind == Kind::Exogenous);
+        let mut terms: Vec<Term> = exogenous.map(|(term, _)| term.clone()).collect();
+        let first = terms.len();
+        let own: Vec<&mut Term> = listed.iter_mut().filter(|(own, _)| *own == power).map(|(_, term)| term).collect();
+        terms.extend(own.iter().map(|term| Term::clone(term)));
+        code_factors(&mut terms, &Spanned { constant: formula.intercept, ..Spanned::default() })?;
+        own.into_iter().zip(terms.drain(first..)).for_each(|(term, coded)| *term = coded);
+    }
+    Ok(listed)
+}
+
+/// The kind of each term. One that uses all the columns of a named term, in the same period, is no better than that.
+fn kinds(spec: &Spec, formula: &Formula, data: Option<&Table>, notes: &mut Vec<String>) -> Result<Vec<Kind>> {
+    let endogenous = formula.positions("--endogenous", &spec.endogenous, data)?;
+    let predetermined = formula.positions("--predetermined", &spec.predetermined, data)?;
     let mut kinds = vec![Kind::Exogenous; formula.terms.len()];
-    formula.positions("--endogenous", &spec.endogenous)?.into_iter().for_each(|at| kinds[at] = Kind::Endogenous);
-    for at in formula.positions("--predetermined", &spec.predetermined)? {
-        if std::mem::replace(&mut kinds[at], Kind::Predetermined) == Kind::Endogenous {
+    predetermined.iter().for_each(|&at| kinds[at] = Kind::Predetermined);
+    for &at in &endogenous {
+        if std::mem::replace(&mut kinds[at], Kind::Endogenous) == Kind::Predetermined {
             fail!(Usage, "{} is both --endogenous and --predetermined; keep one", formula.terms[at].name());
+        }
+    }
+    for (named, kind, word) in
+        [(endogenous, Kind::Endogenous, "endogenous"), (predetermined, Kind::Predetermined, "predetermined")]
+    {
+        for cause in named.into_iter().map(|at| &formula.terms[at]) {
+            for (term, own) in formula.terms.iter().zip(&mut kinds) {
+                if *own < kind && term.uses_all_of(cause, 0) {
+                    *own = kind;
+                    notes.push(format!("{} is {word} too, since it uses {}", term.name(), cause.name()));
+                }
+            }
         }
     }
     Ok(kinds)

@@ -2,11 +2,12 @@
 
 use crate::design::{Groups, Layout};
 use crate::error::{Result, fail};
+use crate::fit::Regime;
 use crate::spec::{Approach, Fixed};
 use crate::weights::{Map, graph};
 
 pub(super) const UNEQUAL_SUMS: &str =
-    "the rows of W have unequal sums, so time effects cannot be transformed away; the approach is corrected";
+    "the rows of W have unequal sums, so time effects cannot be transformed away; the approach is recentred";
 
 /// Whether Lee and Yu's transformation exists: under time effects, the constant must be an eigenvector of each W.
 pub(super) fn can_transform(layout: &Layout<'_>) -> bool {
@@ -20,7 +21,8 @@ pub(super) fn by_likelihood(layout: &Layout<'_>) -> Approach {
         _ if layout.random.is_some() => Approach::Direct,
         Fixed::None => Approach::Direct,
         _ if can_transform(layout) => Approach::Transform,
-        _ => Approach::Corrected,
+        _ if layout.dynamic.is_some() && layout.fixed.unit() => Approach::Corrected,
+        _ => Approach::Recentred,
     }
 }
 
@@ -31,7 +33,7 @@ pub(super) fn choose(asked: Option<Approach>, layout: &mut Layout<'_>, notes: &m
         (Some(approach @ (Approach::Transform | Approach::SpatialDifference)), _) if !can_transform(layout) => fail!(
             Estimation,
             "with time effects --approach {approach} needs equal row sums, which W lacks (islands, or --normalize other than row); use --approach {}",
-            if dynamic { "fixed-t" } else { "corrected" }
+            if dynamic { "fixed-t" } else { "recentred" }
         ),
         (Some(Approach::SpatialDifference), Some(spectrum)) => {
             let components = graph::components(&spectrum.map.undirected());
@@ -55,10 +57,32 @@ pub(super) fn choose(asked: Option<Approach>, layout: &mut Layout<'_>, notes: &m
         }
         (None, _) => {
             let approach = by_likelihood(layout);
-            notes.extend((approach == Approach::Corrected).then(|| UNEQUAL_SUMS.into()));
+            notes.extend((approach == Approach::Recentred).then(|| UNEQUAL_SUMS.into()));
             Ok(approach)
         }
     }
+}
+
+/// The warning that the bias correction of a dynamic model was made for another case than the one that the
+/// uncorrected estimates point to.
+pub(super) fn unsuited(approach: Approach, regime: Regime) -> Option<String> {
+    let assumed = match approach {
+        Approach::Corrected | Approach::Transform => Regime::Stable,
+        Approach::Cointegrated => Regime::Cointegrated,
+        Approach::UnitRoot => Regime::UnitRoot,
+        _ => return None,
+    };
+    let (found, suited) = match regime {
+        Regime::Stable => ("the model is stable", "corrected or fixed-t"),
+        Regime::Cointegrated => ("tau + rho + eta may be 1", "cointegrated, spatial-difference or fixed-t"),
+        Regime::UnitRoot => ("tau may be 1", "unit-root, or cointegrated if only tau + rho + eta is 1, or fixed-t"),
+        Regime::Explosive => ("the model is explosive", "spatial-difference or fixed-t"),
+    };
+    // Where tau may be 1, so may its sum with rho and eta.
+    let suits = regime == assumed || (regime, assumed) == (Regime::UnitRoot, Regime::Cointegrated);
+    (!suits).then(|| {
+        format!("by the uncorrected estimates {found}, where the correction of --approach {approach} does not hold, whatever its result looks like; use --approach {suited}")
+    })
 }
 
 /// How many eigenvalues of a row-normalized W are 1.

@@ -22,9 +22,10 @@ use crate::design::{Design, Layout};
 use crate::error::{Error, Result, fail, listing};
 use crate::estimators::climb::climb;
 use crate::estimators::family::DEFAULT_CHAINS;
+use crate::estimators::impacts::Impacts;
 use crate::estimators::problem::{Outcome, Problem};
-use crate::fit::{Evidence, Fit, Horizon, Posterior, Variance};
-use crate::inference::impacts::Draws;
+use crate::fit::{Evidence, Fit, Posterior, Variance};
+use crate::inference::impacts::Points;
 use crate::inference::statistics::Tests;
 use crate::inference::{Estimates, chains};
 use crate::spec::{Logdet, Model};
@@ -258,7 +259,8 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let covariance = centred.transpose() * &centred / (count - 1) as f64;
     let spatial = [spec.model.has_rho(), spec.model.has_lambda()].map(|has| has.then_some(means[k]));
     let estimates = Estimates::new(&design.regressors, &means[..k], spatial, &covariance)?;
-    let marginal = |(at, all)| chains::marginal(if at > k { "sigma2" } else { estimates.name(at) }, all, chains);
+    let marginal =
+        |(at, all)| chains::marginal(if at > k { "sigma2" } else { estimates.name(at) }, all, chains, spec.level);
     let parameters: Vec<_> = by_parameter.into_par_iter().enumerate().map(marginal).collect();
     let doubtful = listing(parameters.iter().filter(|row| row.r_hat > 1.02 || row.ess < 400.0).map(|row| &row.name));
     let (mut tests, approach) = (Tests::default(), approach::by_likelihood(&design.layout));
@@ -268,10 +270,10 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         Point { spatial: spatial.map(Option::unwrap_or_default), beta: means[..k].into(), sigma2, ..maximum.point };
     let sides = likelihood.sides(&maximum.traces);
     let errors = Errors::new(&likelihood, sides, &point)?;
-    let impacts = match sides[0].filter(|_| problem.wants_impacts) {
-        Some(traces) => Draws::of_posterior(&estimates, draws).immediate(traces, Horizon::Static)?,
-        None => problem.impacts(&estimates, None)?.rows,
-    };
+    let mut impacts = Impacts { draws: count, ..Impacts::default() };
+    if problem.wants_impacts {
+        impacts.rows = problem.static_impacts(&Points::new(&estimates, spec, &[], draws), sides[0])?;
+    }
     let outcome = Outcome {
         approach,
         variances: vec![Variance {
@@ -280,7 +282,7 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
             std_error: covariance[(k + 1, k + 1)].sqrt(),
         }],
         unpredicted: Some(errors.unpredicted),
-        impacts: Some((impacts, count)),
+        impacts: Some(impacts),
         error_in_se: maximum.error,
         log_likelihood_error: accuracy::likelihood_error(&likelihood, sides, point.spatial),
         warnings: Vec::from_iter((!doubtful.is_empty()).then(|| {
@@ -290,6 +292,11 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         traces: maximum.traces,
         ..Outcome::new(estimates, sigma2, errors.residuals)
     };
+    let mut fit = problem.finish(Some(&design), outcome)?;
+    for (coefficient, marginal) in fit.coefficients.iter_mut().zip(&parameters) {
+        coefficient.low = Some(marginal.lower);
+        coefficient.high = Some(marginal.upper);
+    }
     let posterior = Posterior {
         priors: PRIORS.into(),
         chains,
@@ -299,5 +306,5 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         parameters,
         models,
     };
-    Ok(Fit { posterior: Some(posterior), ..problem.finish(Some(&design), outcome)? })
+    Ok(Fit { posterior: Some(posterior), ..fit })
 }

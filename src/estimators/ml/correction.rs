@@ -131,10 +131,12 @@ fn lag_bias<'a>(
     )?;
     let apart = if approach == Approach::Cointegrated {
         approach::unit_eigenvalues(&spectrum.map)?
+    } else if likelihood.removed > 0.0 {
+        design.layout.levels()
     } else {
-        likelihood.removed
+        0
     };
-    let w = if likelihood.removed > 0 { spectrum.map.row_sums[0] } else { 1.0 };
+    let w = if likelihood.removed > 0.0 { spectrum.map.row_sums[0] } else { 1.0 };
     let lagged = traces.trace(r)? - if apart > 0 { apart as f64 * w / (1.0 - r * w) } else { 0.0 };
     let mut bias = scores * Mat::from_fn(2, 1, |at, _| [(design.units - apart) as f64 + r * lagged, lagged][at]);
     if approach == Approach::Cointegrated {

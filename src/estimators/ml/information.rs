@@ -3,10 +3,10 @@
 use faer::Mat;
 
 use super::likelihood::{Likelihood, Point, Sides, pairs};
-use crate::dense::{cholesky, dot, invert_upper};
+use crate::dense::{add_scaled, cholesky, dot, invert_upper};
 use crate::design::Residuals;
 use crate::error::{Result, fail};
-use crate::spectrum::{Form, Pair, cross_traces, multiply};
+use crate::spectrum::{Form, cross_traces, multiply};
 
 /// The residuals at a point, and what follows from them through rho.
 pub(super) struct Errors {
@@ -90,11 +90,12 @@ fn trace_block(likelihood: &Likelihood<'_>, sides: Sides<'_>, point: &Point, all
     let last = spatial + usize::from(own) + usize::from(design.between.is_some());
     let (mut block, mut noise) = (Mat::zeros(last + 1, last + 1), 0.0);
     if spatial > 0 {
-        let (mut cross, relative) = cross_traces(&pairs, allowed)?;
-        if likelihood.removed > 0 {
-            cross -= constant_part(&likelihood, &pairs)?;
+        let (cross, relative) = cross_traces(&pairs, allowed)?;
+        let mut whole = likelihood.periods * cross;
+        if likelihood.removed > 0.0 {
+            whole -= likelihood.removed * time_effect_part(&likelihood, sides, point)?;
         }
-        block.get_mut(..spatial, ..spatial).copy_from(likelihood.periods * cross);
+        block.get_mut(..spatial, ..spatial).copy_from(whole);
         noise = relative * block[(0, 0)];
     }
     let mut set = |a: usize, b: usize, value: f64| (block[(a, b)], block[(b, a)]) = (value, value);
@@ -105,29 +106,45 @@ fn trace_block(likelihood: &Likelihood<'_>, sides: Sides<'_>, point: &Point, all
     } else if last > spatial {
         // The unit means are one more period, whose variance is sigma2 (1 + gamma).
         let (share, units) = (point.mix.cosh().powi(-2), design.units as f64);
-        active
-            .iter()
-            .enumerate()
-            .for_each(|(at, &side)| set(at, spatial, share * jacobians[side].trace / likelihood.periods));
+        for (at, pair) in pairs.iter().enumerate() {
+            set(at, spatial, share * pair.traces.trace(pair.value)?);
+        }
         set(spatial, spatial, 0.5 * units * share * share);
         set(spatial, last, 0.5 * units * share);
     }
     Ok((block, noise))
 }
 
-/// What the removed constants add to the cross traces. For each, with equal row sums: (1'A_a A_b 1 + 1'A_a A_b' 1) / N.
-fn constant_part(likelihood: &Likelihood<'_>, pairs: &[Pair<'_>]) -> Result<Mat<f64>> {
+/// What one time effect takes from the cross traces, on average if a period has several.
+///
+/// With p its filtered dummy at length 1 and Q = I - pp', tr(Q A_a Q A_b) + tr(Q A_a' Q A_b) falls short of the same
+/// without Q by s_a's_b - (p's_a)(p's_b)/2, where s = (A + A')p.
+fn time_effect_part(likelihood: &Likelihood<'_>, sides: Sides<'_>, point: &Point) -> Result<Mat<f64>> {
     let units = likelihood.design.units;
-    let columns = (0..pairs.len())
-        .map(|at| multiply(pairs, at, Form::Transposed, vec![1.0; units]))
-        .collect::<Result<Vec<_>>>()?;
+    let (pairs, _) = pairs(sides, point.spatial);
+    let dummy: Vec<f64> = match sides[1] {
+        Some(errors) => errors.spectrum.map.row_sums.iter().map(|sum| 1.0 - point.spatial[1] * sum).collect(),
+        None => vec![1.0; units],
+    };
+    let both_ways = |at: usize| {
+        let mut sum = multiply(&pairs, at, Form::Transposed, dummy.clone())?;
+        match pairs[at].traces.spectrum.map.common_row_sum() {
+            Some(w) => add_scaled(&mut sum, w / (1.0 - pairs[at].value * w), &dummy),
+            None => add_scaled(&mut sum, 1.0, &multiply(&pairs, at, Form::Plain, dummy.clone())?),
+        }
+        Ok(sum)
+    };
+    let sums = (0..pairs.len()).map(both_ways).collect::<Result<Vec<Vec<f64>>>>()?;
     let everyone = [(0..units as u32).collect()];
     let groups = likelihood.design.layout.groups.as_ref().map_or(&everyone[..], |groups| &groups.0);
-    let gain = |at: usize| 1.0 / (1.0 / pairs[at].traces.spectrum.map.row_sums[0] - pairs[at].value);
     Ok(Mat::from_fn(pairs.len(), pairs.len(), |a, b| {
-        let inner = |group: &Vec<u32>| {
-            group.iter().map(|&unit| columns[a][unit as usize] * columns[b][unit as usize]).sum::<f64>()
+        let of_group = |group: &Vec<u32>| {
+            let inner = |left: &[f64], right: &[f64]| -> f64 {
+                group.iter().map(|&unit| left[unit as usize] * right[unit as usize]).sum()
+            };
+            let length = inner(&dummy, &dummy);
+            (inner(&sums[a], &sums[b]) - 0.5 * inner(&dummy, &sums[a]) * inner(&dummy, &sums[b]) / length) / length
         };
-        groups.iter().map(|group| gain(a) * gain(b) + inner(group) / group.len() as f64).sum::<f64>()
+        groups.iter().map(of_group).sum::<f64>() / groups.len() as f64
     }))
 }

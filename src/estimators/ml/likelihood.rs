@@ -8,6 +8,7 @@ use std::f64::consts::TAU;
 use faer::{ColRef, Mat};
 
 use super::random::Unfiltered;
+use super::recentring::{Recentring, RemovedEigenvalue};
 use crate::dense::{add_scaled, solve_upper, stacked, triangular};
 use crate::design::{Design, unit_means};
 use crate::error::Result;
@@ -19,8 +20,10 @@ pub(super) struct Likelihood<'a> {
     pub design: &'a Design<'a>,
     /// As the likelihood counts them: an orthonormal transformation takes some away.
     pub periods: f64,
-    /// Eigenvalues that the transformation has removed from each W, with as many units.
-    pub removed: usize,
+    /// The time effects of all periods that it takes into account, each of which uses up an observation.
+    pub removed: f64,
+    /// What one of them takes from the Jacobian.
+    pub recentring: Recentring,
     /// For random effects that do not pass through the error filter.
     pub unfiltered: Option<&'a Unfiltered<'a>>,
 }
@@ -66,10 +69,16 @@ pub(super) struct Slice<'a> {
 
 impl<'a> Likelihood<'a> {
     pub fn new(design: &'a Design<'a>, approach: Approach) -> Self {
-        let transformed = matches!(approach, Approach::Transform | Approach::SpatialDifference);
-        let removed = if transformed { design.layout.levels() } else { 0 };
-        let whole = Self { design, periods: design.periods as f64, removed, unfiltered: None };
-        if transformed { whole.within() } else { whole }
+        let layout = &design.layout;
+        let periods = design.periods as f64;
+        let direct = Self { design, periods, removed: 0.0, recentring: Recentring::default(), unfiltered: None };
+        if !approach.counts_effects() {
+            return direct;
+        }
+        let within = direct.within();
+        // Beside random effects one of the time effects is the intercept, which is a regressor.
+        let removed = layout.levels() as f64 * (within.periods - f64::from(layout.random.is_some()));
+        if removed > 0.0 { Self { removed, recentring: Recentring::new(layout), ..within } } else { within }
     }
 
     /// Without the period that unit effects use up. A dynamic model has no such likelihood, and stays as it is.
@@ -82,7 +91,7 @@ impl<'a> Likelihood<'a> {
     }
 
     pub fn observations(&self) -> f64 {
-        self.periods * (self.design.units - self.removed) as f64
+        self.periods * self.design.units as f64 - self.removed
     }
 
     fn maps(&self) -> [Option<&'a Spectrum>; 2] {
@@ -100,22 +109,24 @@ impl<'a> Likelihood<'a> {
         self.maps().map(|map| traces.iter().find(|traces| map.is_some_and(|map| std::ptr::eq(map, traces.spectrum))))
     }
 
-    /// One parameter's share of the Jacobian, from the curve of its whole W: over all periods, less what was removed.
-    pub fn jacobian(&self, traces: &Traces<'_>, value: f64, curve: Curve) -> Curve {
-        let (count, w) = (self.removed as f64, if self.removed > 0 { traces.spectrum.map.row_sums[0] } else { 0.0 });
-        let g = w / (1.0 - value * w);
-        Curve {
-            logdet: self.periods * (curve.logdet - count * (1.0 - value * w).ln()),
-            trace: self.periods * (curve.trace - count * g),
-            square: self.periods * (curve.square - count * g * g),
-        }
+    /// What the time effects take from rho's share of the Jacobian.
+    pub fn removed_from_lag(&self, lambda: f64) -> RemovedEigenvalue {
+        if self.removed > 0.0 { self.recentring.of_lag(lambda).times(self.removed) } else { Default::default() }
+    }
+
+    /// One side's share of the Jacobian, from the curve of its whole W: over all periods, less what was removed.
+    pub fn jacobian(&self, side: usize, [rho, lambda]: [f64; 2], curve: Curve) -> Curve {
+        let removed = match side {
+            0 => self.removed_from_lag(lambda).curve(rho),
+            _ => self.recentring.of_errors(lambda).times(self.removed),
+        };
+        curve.times_less(self.periods, removed)
     }
 
     /// The Jacobian of each side; zero where the model lacks the parameter.
     pub fn jacobians(&self, sides: Sides<'_>, spatial: [f64; 2]) -> Result<[Curve; 2]> {
         let of = |at: usize| {
-            sides[at]
-                .map_or(Ok(Curve::default()), |traces| Ok(self.jacobian(traces, spatial[at], traces.at(spatial[at])?)))
+            sides[at].map_or(Ok(Curve::default()), |traces| Ok(self.jacobian(at, spatial, traces.at(spatial[at])?)))
         };
         Ok([of(0)?, of(1)?])
     }

@@ -10,6 +10,7 @@ mod likelihood;
 pub(super) mod multilevel;
 mod profile;
 mod random;
+mod recentring;
 mod restricted;
 mod sandwich;
 mod search;
@@ -22,14 +23,16 @@ use faer::Mat;
 use information::{Errors, Information};
 use likelihood::{Likelihood, Point, Sides, pairs};
 use random::Unfiltered;
+use recentring::Recentring;
 
 use super::problem::{ACCURACY, Outcome, Problem};
 use crate::dense::add_scaled;
 use crate::design::{Design, Layout, Regressor, Residuals, Role, unit_means};
-use crate::error::{Result, fail};
+use crate::error::{Error, Result, fail};
 use crate::fit::{Fit, Variance};
-use crate::inference::Estimates;
-use crate::spec::{Approach, Fixed, Logdet, Random, Restriction, StdErrors};
+use crate::inference::lags::Lags;
+use crate::inference::{Estimates, regimes};
+use crate::spec::{Approach, Fixed, Logdet, Model, Random, Restriction, StdErrors};
 use crate::spectrum::{Form, Method, NOISE, Traces, Trial, settle};
 use crate::weights::NEAR_END;
 
@@ -37,12 +40,16 @@ use crate::weights::NEAR_END;
 const FIRST_TARGET: f64 = 0.85 * ACCURACY;
 /// An estimate this near, relatively, to an end of its range gets a warning.
 const EDGE: f64 = 1e-3;
+/// Below this many periods, the standard errors of a static `corrected` fit get a warning.
+const FEW_PERIODS: usize = 20;
 const NAMES: [&str; 2] = ["rho", "lambda"];
 
 /// The maximum of a likelihood.
 struct Maximum<'a> {
     point: Point,
     value: f64,
+    /// The likelihood's own, made exact at this point.
+    recentring: Recentring,
     /// The root of the recentred scores next to it, if that was asked for and exists.
     recentred: Option<fixed_t::Recentred>,
     traces: Vec<Traces<'a>>,
@@ -62,7 +69,9 @@ fn maximize<'a>(
         Method { several_peaks: layout.lag_map.is_some() && layout.error_map.is_some(), ..problem.method(target) };
     let settled = settle(&likelihood.spectra(), method, |traces| {
         let sides = likelihood.sides(traces);
-        let peaks = search::search(likelihood, sides)?;
+        let mut likelihood = *likelihood;
+        let peaks = search::search(&mut likelihood, sides)?;
+        let likelihood = &likelihood;
         let sensitivity =
             if traces.iter().all(Traces::is_exact) { None } else { Sensitivity::new(likelihood, sides, &peaks[0])? };
         let needs = traces.iter().map(|traces| accuracy::need(likelihood, sides, &peaks, sensitivity.as_ref(), traces));
@@ -81,9 +90,9 @@ fn maximize<'a>(
             (needs[0].budget, needs[0].points) = (found.budget, vec![found.point.spatial[0]]);
             std_errors = (0..=point.beta.len()).map(|at| found.covariance[(at, at)].sqrt()).collect();
         }
-        Ok(Trial { needs, value: (point, peaks[0].value, recentred, std_errors) })
+        Ok(Trial { needs, value: (point, peaks[0].value, likelihood.recentring, recentred, std_errors) })
     })?;
-    let (point, value, recentred, std_errors) = settled.value;
+    let (point, value, recentring, recentred, std_errors) = settled.value;
     if layout.random == Some(Random::Spatial) && (point.mix < 10.0 * EDGE || !value.is_finite()) {
         fail!(
             Estimation,
@@ -92,7 +101,7 @@ fn maximize<'a>(
     } else if !value.is_finite() {
         fail!(Estimation, "the search found no maximum inside the range of lambda; use --random kkp or --fixed unit");
     }
-    Ok(Maximum { point, value, recentred, traces: settled.traces, error: settled.error, std_errors })
+    Ok(Maximum { point, value, recentring, recentred, traces: settled.traces, error: settled.error, std_errors })
 }
 
 /// The sparse factor that random effects need unless they share the filter of the errors.
@@ -130,7 +139,8 @@ fn solve<'a>(
         target
     };
     let mut maximum = maximize(problem, likelihood, target, approach == Approach::FixedT)?;
-    let (sides, mut likelihood) = (likelihood.sides(&maximum.traces), *likelihood);
+    let sides = likelihood.sides(&maximum.traces);
+    let mut likelihood = Likelihood { recentring: maximum.recentring, ..*likelihood };
     let (mut added, mut further, mut understated) = (0.0, None, 1.0);
     let (point, bread, mut covariance, errors) = if approach == Approach::FixedT {
         let Some(found) = maximum.recentred.take() else { return Ok(None) };
@@ -142,7 +152,7 @@ fn solve<'a>(
         (added, further) = (corrected.error, corrected.traces);
         if problem.checked.spec.model.is_linear()
             && layout.random.is_none()
-            && (layout.fixed == Fixed::None || approach == Approach::Transform)
+            && (layout.fixed == Fixed::None || approach.counts_effects())
         {
             point.sigma2 *= likelihood.observations() / (likelihood.observations() - point.beta.len() as f64);
         }
@@ -187,6 +197,53 @@ fn solve_accurately<'a>(
     solve(problem, likelihood, approach, target)
 }
 
+/// The peak of the direct likelihood and its value, on the traces of a fit wherever they reach that far.
+fn direct_peak(problem: &Problem<'_>, fitted: &Likelihood<'_>, maximum: &Maximum<'_>) -> Result<(Point, f64)> {
+    let layout = &fitted.design.layout;
+    let plain =
+        layout.groups.as_ref().map(|_| problem.design(Layout { groups: None, ..layout.clone() })).transpose()?;
+    let design = plain.as_ref().unwrap_or(fitted.design);
+    let mut direct = Likelihood { unfiltered: fitted.unfiltered, ..Likelihood::new(design, Approach::Direct) };
+    let sides = direct.sides(&maximum.traces);
+    let (point, value) = if fitted.removed == 0.0 && fitted.periods == direct.periods {
+        (maximum.point.clone(), maximum.value)
+    } else if fitted.removed == 0.0 {
+        // Unit effects alone change the height of the peak, but not its place.
+        (maximum.point.clone(), direct.value(sides, &maximum.point)?)
+    } else {
+        let peak = search::search(&mut direct, sides)?[0];
+        let [rho, lambda, mix] = peak.at;
+        let mut is_inside = peak.value.is_finite();
+        for pair in pairs(sides, [rho, lambda]).0 {
+            is_inside &= pair.traces.bounds().map(|(low, high)| low < pair.value && pair.value < high)?;
+        }
+        match is_inside {
+            true => (direct.exact_slice(lambda, mix, peak.lambda_unit)?.point(rho), peak.value),
+            false => maximize(problem, &direct, FIRST_TARGET, false).map(|wider| (wider.point, wider.value))?,
+        }
+    };
+    match problem.checked.spec.restrict {
+        Some(restriction) => {
+            let (_, value) = restricted::maximum(restriction, &direct, &maximum.traces[0], point.spatial[0])?;
+            Ok((point, value))
+        }
+        None => Ok((point, value)),
+    }
+}
+
+/// A direct likelihood that has no maximum costs the comparison, not the fit.
+fn unless_incomparable<T>(outcome: Result<T>, warnings: &mut Vec<String>) -> Result<Option<T>> {
+    match outcome {
+        Err(Error::Estimation(cause) | Error::Input(cause)) => {
+            warnings.push(format!(
+                "there is no likelihood to compare with other fits, since under --approach direct {cause}"
+            ));
+            Ok(None)
+        }
+        other => other.map(Some),
+    }
+}
+
 pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let (spec, mut notes, mut warnings) = (problem.checked.spec, Vec::new(), Vec::new());
     let mut layout = problem.layout(spec.model);
@@ -205,14 +262,28 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         warnings.push(format!("{cause}; the approach is {approach}, which keeps a bias if the periods are few"));
     };
     let own = unfiltered.as_ref().and_then(|unfiltered| unfiltered.own.as_ref());
-    let estimates_of = |solution: &Solution<'_>, has_rho: bool| {
-        let (point, [rho, lambda]) = (&solution.point, solution.point.spatial);
+    let likelihood = Likelihood { recentring: solution.maximum.recentring, ..likelihood };
+    let estimates_of = |solution: &Solution<'_>, point: &Point, has_rho: bool| {
+        let [rho, lambda] = point.spatial;
         let spatial = [has_rho.then_some(rho), spec.model.has_lambda().then_some(lambda)];
         let common = Estimates::new(&design.regressors, &point.beta, spatial, &solution.covariance)?;
         let of_effects = own.map(|_| (Regressor::new("lambda_unit", Role::Other), point.lambda_unit));
         Estimates::of(common.entries().chain(of_effects), solution.covariance.clone())
     };
-    let mut estimates = estimates_of(&solution, spec.model.has_rho())?;
+    let mut estimates = estimates_of(&solution, &solution.point, spec.model.has_rho())?;
+    let mut direct = None;
+    if problem.wants_impacts || spec.dynamic.is_some() {
+        direct = unless_incomparable(direct_peak(problem, &likelihood, &solution.maximum), &mut warnings)?;
+    }
+    if let (Some((point, _)), Some(spectrum)) = (&direct, design.layout.lag_map)
+        && spec.dynamic.is_some()
+        && design.layout.fixed.unit()
+    {
+        let uncorrected = estimates_of(&solution, point, true)?;
+        let lags = Lags::new(&uncorrected, &problem.checked.formula);
+        let regime = regimes::classify_uncorrected(&uncorrected, &lags, spectrum.map.radius, design.periods);
+        warnings.extend(approach::unsuited(approach, regime));
+    }
     let tests = if spec.tests {
         specification::tests(problem, &likelihood, approach, &solution, &estimates)?
     } else {
@@ -221,11 +292,19 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let parameters = spec.restrict.map(|_| estimates.values.len());
     if let Some(restriction) = spec.restrict {
         warnings.extend(restricted::impose(restriction, &likelihood, approach, &mut solution)?);
-        estimates = estimates_of(&solution, restriction != Restriction::NoRho)?;
+        estimates = estimates_of(&solution, &solution.point, restriction != Restriction::NoRho)?;
     }
     let (point, sides) = (&solution.point, likelihood.sides(&solution.maximum.traces));
     warnings.extend(cautions(problem, sides, point)?);
     warnings.extend(own.map(|traces| on_edge("lambda_unit", traces, point.lambda_unit)).transpose()?.flatten());
+    if approach == Approach::Corrected
+        && spec.dynamic.is_none()
+        && design.layout.fixed.unit()
+        && problem.checked.se == StdErrors::Classic
+        && design.periods < FEW_PERIODS
+    {
+        warnings.push(format!("the standard errors of --approach corrected count all {} periods, although the unit effects use one up, so they are too small; the default approach has the right ones", design.periods));
+    }
     let variances = variances(&design, point, &solution.covariance);
     if own.is_some() && variances[1].estimate < 2.0 * variances[1].std_error {
         warnings.push("sigma2_unit cannot be told from 0, where lambda_unit has no meaning, so its estimate and its tests are not reliable; consider --random unit".into());
@@ -234,7 +313,12 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let outcome = Outcome {
         approach,
         variances,
-        log_likelihood: Some(solution.maximum.value),
+        // Recentred scores need not be those of any likelihood.
+        log_likelihood: match approach {
+            Approach::Recentred => direct.as_ref().map(|(_, value)| *value),
+            _ => Some(solution.maximum.value),
+        },
+        direct: direct.map(|(_, value)| (value, None)),
         unpredicted: Some(solution.errors.unpredicted),
         logdet: own.map(|traces| if traces.method() == Logdet::Eigen { "eigen" } else { "sparse" }),
         parameters,
@@ -299,7 +383,24 @@ fn cautions(problem: &Problem<'_>, sides: Sides<'_>, point: &Point) -> Result<Ve
         );
     }
     if spec.se == Some(StdErrors::Robust) && !pairs.is_empty() {
-        warnings.push("--se robust corrects the standard errors, but heteroskedasticity can bias the ML estimates of rho and lambda themselves; --estimator iv avoids that".into());
+        warnings.push(format!(
+            "--se robust corrects the standard errors, but heteroskedasticity can bias the ML estimates of rho and lambda themselves; {}",
+            unbiased_alternative(problem)
+        ));
     }
     Ok(warnings)
+}
+
+/// An estimator of this model that unequal variances do not bias.
+fn unbiased_alternative(problem: &Problem<'_>) -> String {
+    let spec = problem.checked.spec;
+    let effects = if spec.random.is_some() { ", with --fixed unit in place of --random" } else { "" };
+    match spec.model {
+        _ if spec.dynamic.is_some() && problem.checked.fixed.unit() => "--estimator diff-gmm avoids that".into(),
+        _ if spec.dynamic.is_some() => "--estimator diff-gmm with --fixed unit avoids that".into(),
+        Model::Sem => "the slopes stay unbiased, and --model ols gives them without a lambda".into(),
+        Model::Sdem => "the slopes stay unbiased, and --model slx gives them without a lambda".into(),
+        Model::Sac | Model::Gns => format!("--estimator gm, with classic errors, avoids that for rho{effects}"),
+        _ => format!("--estimator iv avoids that{effects}"),
+    }
 }

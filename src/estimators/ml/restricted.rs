@@ -19,7 +19,7 @@ use crate::spectrum::Traces;
 const MOST_STEPS: usize = 500;
 
 /// The restricted maximum, as beta and then rho, and its value.
-fn maximum(
+pub(super) fn maximum(
     restriction: Restriction,
     likelihood: &Likelihood<'_>,
     traces: &Traces<'_>,
@@ -38,7 +38,7 @@ fn maximum(
         });
         Ok(Reduced {
             upper: triangular(joined.as_ref()),
-            jacobian: likelihood.jacobian(traces, at[0], traces.at(at[0])?).logdet,
+            jacobian: likelihood.jacobian(0, [at[0], 0.0], traces.at(at[0])?).logdet,
         })
     };
     let (observations, axes) = (likelihood.observations(), vec![Axis::spatial(traces)?]);

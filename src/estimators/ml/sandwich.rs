@@ -16,6 +16,9 @@ use crate::spectrum::{Form, multiply};
 
 /// Numbers held for one batch of probes.
 const BATCH: usize = 1 << 22;
+/// So many products of a probe and a unit leave about 0.1% of noise in a standard error.
+const PRODUCTS: usize = 200_000;
+const LEAST_PROBES: usize = 8;
 
 /// For each parameter with a quadratic part and each lag, a variable.
 type ByLag = Vec<Vec<Vec<f64>>>;
@@ -131,6 +134,40 @@ impl Scores<'_> {
         Ok((diagonals, 0.5 * (&between + between.transpose())))
     }
 
+    /// The covariance between the scores of different units of a static model, whatever the correlation over time
+    /// within each: the sum over i != j of A_a[i,j] A_b[j,i] (e_i'e_j)^2 / sigma2^2.
+    ///
+    /// With z a probe, unit i's part of e'A(z e) is the sum over j of z_j A[i,j] e_i'e_j. The product of that with the
+    /// same for A' has the wanted mean. `weighted` takes the place of one e under random effects.
+    fn between_clusters(&self, diagonals: &ByLag, weighted: &[f64]) -> Result<Mat<f64>> {
+        let (units, _) = self.shape();
+        let (pairs, _) = pairs(self.sides, self.point.spatial);
+        let e = &self.errors.residuals.e;
+        let mut sum = Mat::<f64>::zeros(pairs.len(), pairs.len());
+        let Some(first) = pairs.first() else { return Ok(sum) };
+        let own_squares = unit_products(e, weighted, units);
+        let count = (PRODUCTS / units).max(LEAST_PROBES);
+        for probes in first.traces.spectrum.merged_probes(count, (BATCH / e.len()).max(1))? {
+            let from_others = |at: usize, form: Form, [left, right]: [&[f64]; 2]| {
+                let signed =
+                    probes.chunks(units).flat_map(|probe| right.iter().zip(probe.iter().cycle()).map(|(e, z)| e * z));
+                let responses = multiply(&pairs, at, form, signed.collect())?;
+                let mut parts: Vec<f64> =
+                    responses.chunks(e.len()).flat_map(|one| unit_products(left, one, units)).collect();
+                for (cell, (part, sign)) in parts.iter_mut().zip(&probes).enumerate() {
+                    *part -= sign * diagonals[at][0][cell % units] * own_squares[cell % units];
+                }
+                Ok(parts)
+            };
+            let each =
+                |form, order| (0..pairs.len()).map(|at| from_others(at, form, order)).collect::<Result<Vec<_>>>();
+            let forward = each(Form::Plain, [weighted, e])?;
+            let backward = each(Form::Transposed, [e, weighted])?;
+            sum += Mat::from_fn(pairs.len(), pairs.len(), |a, b| dot(&forward[a], &backward[b]));
+        }
+        Ok(0.5 * (&sum + sum.transpose()) / self.point.sigma2.powi(2))
+    }
+
     /// The diagonal of the quadratic form in one parameter's score, by period and unit, after the fixed effects.
     fn demeaned(&self, lags: &[Vec<f64>]) -> Vec<f64> {
         let ((units, periods), layout) = (self.shape(), &self.likelihood.design.layout);
@@ -150,20 +187,20 @@ impl Scores<'_> {
         )
     }
 
-    /// The variance of the scores if units are independent and each has its own variance.
+    /// The variance of the scores if the errors of different units are independent: clustered by unit.
     pub fn robust(&self, size: usize) -> Result<Mat<f64>> {
         let ((units, periods), sigma2, e) = (self.shape(), self.point.sigma2, &self.errors.residuals.e);
         let (layout, weighted) = (&self.likelihood.design.layout, self.likelihood.weigh(self.point, e.clone())?);
-        let by_unit = |values: &[f64]| {
-            unit_means(
-                &values.iter().zip(&weighted).map(|(a, b)| periods as f64 * a * b / sigma2).collect::<Vec<_>>(),
-                units,
-            )
-        };
+        let by_unit =
+            |values: &[f64]| Vec::from_iter(unit_products(values, &weighted, units).iter().map(|sum| sum / sigma2));
         let squares = by_unit(e);
         let variances: Vec<f64> =
             squares.iter().map(|square| square / (periods - usize::from(layout.fixed.unit())) as f64).collect();
-        let (diagonals, between) = self.probe(Some(&variances))?;
+        // The errors of a dynamic model must not be correlated over time, so there a unit's variance says it all.
+        let (diagonals, mut between) = self.probe(layout.dynamic.map(|_| &variances[..]))?;
+        if layout.dynamic.is_none() {
+            between = self.between_clusters(&diagonals, &weighted)?;
+        }
         let mut own: Vec<Vec<f64>> = (0..self.point.beta.len() + usize::from(self.sides[0].is_some()))
             .map(|at| by_unit(&self.column(at)))
             .collect();
@@ -241,6 +278,15 @@ impl Scores<'_> {
         }
         Ok(extra)
     }
+}
+
+/// Each unit's inner product of two variables.
+fn unit_products(left: &[f64], right: &[f64], units: usize) -> Vec<f64> {
+    let mut sums = vec![0.0; units];
+    for (left, right) in left.chunks(units).zip(right.chunks(units)) {
+        sums.iter_mut().zip(left.iter().zip(right)).for_each(|(sum, (left, right))| *sum += left * right);
+    }
+    sums
 }
 
 /// The third and fourth cumulants of values whose mean is 0.

@@ -5,7 +5,7 @@ use std::f64::consts::PI;
 use rayon::prelude::*;
 
 use super::likelihood::{Likelihood, Sides, Slice};
-use super::profile::{Axis, MOST_MIX, Profile, Reduced};
+use super::profile::{Axis, Lag, MOST_MIX, Profile, Reduced};
 use super::random::Unfiltered;
 use crate::error::{Result, fail};
 use crate::estimators::climb::climb;
@@ -34,9 +34,10 @@ pub(super) struct Surface<'a> {
 }
 
 impl Surface<'_> {
-    fn jacobian(&self, side: usize, value: f64) -> Result<Curve> {
+    fn jacobian(&self, side: usize, spatial: [f64; 2]) -> Result<Curve> {
         let Some(traces) = self.sides[side] else { return Ok(Curve::default()) };
-        Ok(self.likelihood.jacobian(traces, value, if self.rough { traces.rough(value) } else { traces.at(value)? }))
+        let curve = if self.rough { traces.rough(spatial[side]) } else { traces.at(spatial[side])? };
+        Ok(self.likelihood.jacobian(side, spatial, curve))
     }
 
     fn climb(&self, side: usize, slope: impl Fn(f64) -> Result<f64>, start: f64) -> Result<f64> {
@@ -46,8 +47,9 @@ impl Surface<'_> {
     }
 
     pub fn at(&self, slice: &Slice<'_>, rho: f64) -> Result<Peak> {
-        let (lag, error, [in_lambda, in_mix]) =
-            (self.jacobian(0, rho)?, self.jacobian(1, slice.lambda)?, slice.other_slopes(rho));
+        let lag = self.jacobian(0, [rho, slice.lambda])?;
+        let error = self.jacobian(1, [rho, slice.lambda])?;
+        let [in_lambda, in_mix] = slice.other_slopes(rho);
         let scores = [slice.rho_slope(rho) - lag.trace, in_lambda - error.trace, slice.mix.tanh() * in_mix];
         Ok(Peak {
             at: [rho, slice.lambda, slice.mix],
@@ -58,7 +60,7 @@ impl Surface<'_> {
     }
 
     fn best_rho(&self, slice: &Slice<'_>, start: f64) -> Result<f64> {
-        self.climb(0, |rho| Ok(slice.rho_slope(rho) - self.jacobian(0, rho)?.trace), start)
+        self.climb(0, |rho| Ok(slice.rho_slope(rho) - self.jacobian(0, [rho, slice.lambda])?.trace), start)
     }
 
     /// The best rho and mix at one lambda.
@@ -87,13 +89,17 @@ impl Surface<'_> {
         let reduce = |at: &[f64]| {
             let [lambda, mix, lambda_unit] = unpack(at);
             let slice = self.likelihood.exact_slice(lambda, mix, lambda_unit)?;
-            Ok(Reduced { jacobian: slice.penalty + self.jacobian(1, lambda)?.logdet, upper: slice.upper })
+            Ok(Reduced { jacobian: slice.penalty + self.jacobian(1, [0.0, lambda])?.logdet, upper: slice.upper })
         };
         let spatial = errors.into_iter().chain(own).map(Axis::spatial);
         let profile = Profile {
             observations: self.likelihood.observations(),
             axes: [Ok(Axis::SPREAD)].into_iter().chain(spatial).collect::<Result<_>>()?,
-            lag: self.sides[0].map(|traces| (traces, self.likelihood.periods)),
+            lag: self.sides[0].map(|traces| Lag {
+                traces,
+                periods: self.likelihood.periods,
+                removed: self.likelihood.removed_from_lag(lambda),
+            }),
             ordering: Some(&unfiltered.filters.ordering),
             reduce: &reduce,
         };
@@ -114,7 +120,7 @@ impl Surface<'_> {
     /// Where the profile over lambda has its peaks, bounds included.
     fn scan(&self) -> Result<Vec<[f64; 3]>> {
         let rhos = grid(self.sides[0], RHO_GRID)?;
-        let logdets = rhos.iter().map(|&rho| Ok(self.jacobian(0, rho)?.logdet)).collect::<Result<Vec<f64>>>()?;
+        let logdets = rhos.iter().map(|&rho| Ok(self.jacobian(0, [rho, 0.0])?.logdet)).collect::<Result<Vec<f64>>>()?;
         let mixes = &MIX_GRID[..if self.likelihood.design.between.is_some() { MIX_GRID.len() } else { 1 }];
         let at_lambda = |&lambda: &f64| {
             let plain = self.likelihood.slice(lambda, 0.0);
@@ -161,8 +167,22 @@ fn grid(traces: Option<&Traces<'_>>, points: usize) -> Result<Vec<f64>> {
     Ok((0..points).map(|at| ((from + (to - from) * share(at)).tan() * traces.top()).clamp(low, high)).collect())
 }
 
-/// Every peak that could be the highest, highest first.
-pub(super) fn search(likelihood: &Likelihood<'_>, sides: Sides<'_>) -> Result<Vec<Peak>> {
+/// Every peak that could be the highest, highest first. The likelihood's recentring is made exact at the first.
+pub(super) fn search(likelihood: &mut Likelihood<'_>, sides: Sides<'_>) -> Result<Vec<Peak>> {
+    const MOST_MATCHES: usize = 50;
+    let mut peaks = all_peaks(likelihood, sides)?;
+    for _ in 0..MOST_MATCHES {
+        let [rho, lambda, _] = peaks[0].at;
+        let matched =
+            if likelihood.removed > 0.0 { likelihood.recentring.matched(sides, [rho, lambda])? } else { None };
+        let Some(recentring) = matched else { return Ok(peaks) };
+        likelihood.recentring = recentring;
+        peaks = Surface { likelihood, sides, rough: false }.peaks(peaks.iter().map(|peak| peak.at))?;
+    }
+    fail!(Estimation, "the recentred scores have no root that the search can find; use --approach corrected")
+}
+
+fn all_peaks(likelihood: &Likelihood<'_>, sides: Sides<'_>) -> Result<Vec<Peak>> {
     let rough = Surface { likelihood, sides, rough: true };
     let mut starts = rough.scan()?;
     if sides.iter().all(Option::is_some) {

@@ -1,16 +1,16 @@
 //! The tests of `--tests`, and the refits that they need.
 
-use faer::Mat;
-
 use super::information::Information;
 use super::likelihood::{Likelihood, Point};
 use super::{FIRST_TARGET, Maximum, Solution, approach, maximize, unfiltered};
-use crate::design::{Design, Layout};
+use crate::dense::pick;
+use crate::design::{Design, Layout, Role};
 use crate::error::{Error, Result};
 use crate::estimators::problem::Problem;
 use crate::inference::dependence::residual_dependence;
+use crate::inference::lags::Lags;
 use crate::inference::statistics::Tests;
-use crate::inference::{Estimates, dynamics};
+use crate::inference::{Combination, Estimates, regimes};
 use crate::spec::{Approach, Fixed, Model, Random, StdErrors};
 use crate::spectrum::{NOISE, Traces};
 
@@ -26,10 +26,15 @@ pub(super) fn tests(
     let model = spec.model;
     if let Some(spectrum) = design.layout.lag_map.filter(|_| spec.dynamic.is_some()) {
         // The tests that rest on the likelihood share its bias in a short panel.
-        dynamics::cointegration(estimates, spectrum.map.radius, &mut tests);
-        dynamics::restrictions(estimates, &mut tests);
+        regimes::cointegration(
+            estimates,
+            &Lags::new(estimates, &problem.checked.formula),
+            spectrum.map.radius,
+            &mut tests,
+        );
+        regimes::restrictions(estimates, &mut tests);
         if model == Model::Sdm {
-            wald(Model::Sar, estimates, &mut tests);
+            no_durbin_terms(estimates, &mut tests);
         }
         return Ok(tests);
     }
@@ -38,15 +43,23 @@ pub(super) fn tests(
             .warnings
             .push("only the Wald tests use the covariance of --se; the others assume errors of one variance".into());
     }
-    match problem.spectra.first() {
+    match problem.spectra.first().zip(problem.spectra.last()) {
         _ if spec.random.is_some() => {
-            let outcome = hausman(problem, likelihood, solution, estimates, &mut tests);
+            let outcome = hausman(problem, likelihood, approach, solution, estimates, &mut tests);
             unless_failed("hausman", outcome, &mut tests)?;
         }
         None => tests.skip("each test for spatial dependence", "it needs -w"),
-        Some(spectrum) => {
-            let plain = (!model.is_linear()).then(|| problem.design(problem.layout(Model::Ols))).transpose()?;
-            residual_dependence(plain.as_ref().unwrap_or(design), spectrum, approach == Approach::Direct, &mut tests)?;
+        Some((lag_map, error_map)) => {
+            let linear = if model.is_linear() { model } else { Model::Ols };
+            let plain = (linear != model).then(|| problem.design(problem.layout(linear))).transpose()?;
+            let as_published = approach == Approach::Direct;
+            let found =
+                residual_dependence(plain.as_ref().unwrap_or(design), linear, [lag_map, error_map], as_published)?;
+            tests.done.extend(found.done);
+            tests.warnings.extend(found.warnings);
+            tests.notes.extend(plain.map(|_| {
+                format!("moran_residuals and the LM tests rest on the least-squares residuals of --model ols, not on those of this {model}")
+            }));
         }
     }
     if spec.random == Some(Random::Spatial) {
@@ -61,36 +74,38 @@ pub(super) fn tests(
             );
             let (name, layout) =
                 (format!("lr_spatial_vs_{random}"), Layout { random: Some(random), ..design.layout.clone() });
-            if let Some(statistic) =
-                unless_failed(&name, likelihood_ratio(problem, layout, approach, maximum), &mut tests)?
+            if let Some((statistic, _)) =
+                unless_failed(&name, likelihood_ratio(problem, layout, approach, likelihood, maximum), &mut tests)?
             {
                 tests.chi_squared(&name, statistic.max(0.0), 1);
             }
         }
     }
     if model == Model::Sdm {
-        for simpler in [Model::Sar, Model::Sem] {
-            if simpler == Model::Sem
-                && (problem.checked.durbin.contains(&false) || spec.random.is_some_and(|random| random != Random::Kkp))
-            {
-                tests.skip(
-                    "each test against sem",
-                    "with --random unit or spatial, or with --durbin leaving terms out, the model does not contain it",
-                );
-                continue;
-            }
-            let df = wald(simpler, estimates, &mut tests);
-            let name = format!("lr_sdm_vs_{simpler}");
-            if let Some(statistic) =
-                unless_failed(&name, likelihood_ratio(problem, problem.layout(simpler), approach, maximum), &mut tests)?
-            {
-                match statistic < -1e-6 {
-                    true => tests.skip(
-                        &name,
-                        "the simpler model fits better, which it can where the rows of W have unequal sums",
-                    ),
-                    false => tests.chi_squared(&name, statistic.max(0.0), df),
-                }
+        let mut simpler = vec![(Model::Sar, problem.layout(Model::Sar))];
+        no_durbin_terms(estimates, &mut tests);
+        if problem.checked.durbin.contains(&false) || spec.random == Some(Random::Spatial) {
+            tests.skip(
+                "each test against sem",
+                "with --random spatial, or with --durbin leaving terms out, the model does not contain it",
+            );
+        } else {
+            common_factor(estimates, &mut tests);
+            // Dividing the model by I - rho W filters its effects too, and turns W*intercept into the intercept.
+            let random = spec.random.map(|_| Random::Kkp);
+            simpler.push((Model::Sem, Layout { random, row_sums: &[], ..problem.layout(Model::Sem) }));
+            tests.notes.extend(
+                random.map(|_| "the error model that this sdm is tested against is that of --random kkp".into()),
+            );
+        }
+        for (model, layout) in simpler {
+            let name = format!("lr_sdm_vs_{model}");
+            match unless_failed(&name, likelihood_ratio(problem, layout, approach, likelihood, maximum), &mut tests)? {
+                Some((_, 0)) => tests.skip(&name, "the other columns span every term of W X"),
+                Some((statistic, _)) if statistic < -1e-6 => tests
+                    .skip(&name, "the simpler model fits better, which it can where the rows of W have unequal sums"),
+                Some((statistic, df)) => tests.chi_squared(&name, statistic.max(0.0), df),
+                None => {}
             }
         }
     }
@@ -122,32 +137,58 @@ pub(super) fn unless_failed<T>(name: &str, outcome: Result<T>, tests: &mut Tests
     }
 }
 
-/// Tests theta = 0 for sar, and theta + rho beta = 0 for sem (Elhorst 2014, section 3.6). Returns the restrictions.
-fn wald(simpler: Model, estimates: &Estimates, tests: &mut Tests) -> usize {
-    let lagged: Vec<(usize, usize)> =
-        estimates.variables().into_iter().filter_map(|(beta, theta)| Some((beta, theta?))).collect();
-    let (mut values, mut gradient) = (Vec::new(), Mat::zeros(lagged.len(), estimates.values.len()));
-    for (row, &(beta, theta)) in lagged.iter().enumerate() {
-        gradient[(row, theta)] = 1.0;
-        values.push(estimates.values[theta]);
-        if let (Model::Sem, Some(rho)) = (simpler, estimates.rho) {
-            (gradient[(row, beta)], gradient[(row, rho)]) = (estimates.values[rho], estimates.values[beta]);
-            values[row] += estimates.values[rho] * estimates.values[beta];
-        }
+/// Tests theta = 0 (Elhorst 2014, section 3.6).
+fn no_durbin_terms(estimates: &Estimates, tests: &mut Tests) {
+    let is_theta = |&at: &usize| matches!(estimates.regressors[at].role, Role::Durbin(_) | Role::LoneLag);
+    let thetas: Vec<_> = (0..estimates.values.len()).filter(is_theta).map(|at| Combination::of(Some(at))).collect();
+    match thetas.is_empty() {
+        true => tests.skip("wald_sdm_vs_sar", "the other columns span every term of W X"),
+        false => tests.wald("wald_sdm_vs_sar", &thetas, estimates),
     }
-    tests.wald(&format!("wald_sdm_vs_{simpler}"), &values, &gradient, estimates.covariance.as_ref());
-    lagged.len()
 }
 
+/// Tests theta + rho beta = 0 (Elhorst 2014, section 3.6).
+fn common_factor(estimates: &Estimates, tests: &mut Tests) {
+    const NAME: &str = "wald_sdm_vs_sem";
+    let mut pairs = estimates.variables();
+    let of_factors = pairs.iter().filter(|(beta, _)| estimates.regressors[*beta].may_be_dropped());
+    let has_lag: Vec<bool> = of_factors.map(|(_, theta)| theta.is_some()).collect();
+    // Where a lag was dropped, the others are measured against it, and no longer pair off with their own columns.
+    if estimates.position(Role::LoneLag).is_some() || (has_lag.contains(&true) && has_lag.contains(&false)) {
+        return tests.skip(NAME, "columns of a factor were dropped, so W X does not match X; read lr_sdm_vs_sem");
+    }
+    let row_sums = estimates.regressors.iter().position(|regressor| regressor.name == "W*intercept");
+    pairs.extend(estimates.position(Role::Intercept).map(|intercept| (intercept, row_sums)));
+    let restriction = |(beta, theta): (usize, Option<usize>)| {
+        Some(Combination::of(Some(theta?)).plus(1.0, &Combination::product(estimates.rho?, beta, &estimates.values)))
+    };
+    match Vec::from_iter(pairs.into_iter().filter_map(restriction)).as_slice() {
+        [] => tests.skip(NAME, "the other columns span every term of W X"),
+        restrictions => tests.wald(NAME, restrictions, estimates),
+    }
+}
+
+/// The value of a likelihood at a point, with the exact integral in place of any that its recentring approximates.
+fn exact_value(likelihood: &Likelihood<'_>, traces: &[Traces<'_>], point: &Point, value: f64) -> Result<f64> {
+    match likelihood.sides(traces)[0].filter(|_| likelihood.removed > 0.0) {
+        Some(lag) => Ok(value + likelihood.removed * likelihood.recentring.integral_error(lag, point.spatial)?),
+        None => Ok(value),
+    }
+}
+
+/// The statistic against a `simpler` model, and how many regressors fewer that has.
 fn likelihood_ratio(
     problem: &Problem<'_>,
     simpler: Layout<'_>,
     approach: Approach,
+    larger: &Likelihood<'_>,
     maximum: &Maximum<'_>,
-) -> Result<f64> {
-    let (unfiltered, design) = (unfiltered(problem, &simpler)?, problem.design(simpler)?);
-    let likelihood = Likelihood { unfiltered: unfiltered.as_ref(), ..Likelihood::new(&design, approach) };
+) -> Result<(f64, usize)> {
+    let unfiltered = unfiltered(problem, &simpler)?;
+    let design = problem.design(simpler)?;
+    let mut likelihood = Likelihood { unfiltered: unfiltered.as_ref(), ..Likelihood::new(&design, approach) };
     let restricted = maximize(problem, &likelihood, FIRST_TARGET, false)?;
+    likelihood.recentring = restricted.recentring;
     let mut value = restricted.value;
     // Where the two are close, they must share their traces, so that the error of an approximation cancels.
     if maximum.value - value < 100.0
@@ -156,7 +197,9 @@ fn likelihood_ratio(
     {
         value = likelihood.value(likelihood.sides(&maximum.traces), &restricted.point)?;
     }
-    Ok(2.0 * (maximum.value - value))
+    let gain = exact_value(larger, &maximum.traces, &maximum.point, maximum.value)?
+        - exact_value(&likelihood, &restricted.traces, &restricted.point, value)?;
+    Ok((2.0 * gain, larger.design.regressors.len().saturating_sub(design.regressors.len())))
 }
 
 /// The F test of the effects that `fewer` lacks, on the data filtered with the estimates of that smaller model.
@@ -177,6 +220,7 @@ fn effects(problem: &Problem<'_>, design: &Design<'_>, fewer: Fixed) -> Result<(
 fn hausman(
     problem: &Problem<'_>,
     random: &Likelihood<'_>,
+    approach: Approach,
     solution: &Solution<'_>,
     estimates: &Estimates,
     tests: &mut Tests,
@@ -189,18 +233,24 @@ fn hausman(
         ..layout.clone()
     };
     let design = problem.design(within)?;
-    let fixed = Likelihood::new(&design, Approach::Direct).within();
+    let fixed = Likelihood::new(&design, approach).within();
     let found = maximize(problem, &fixed, FIRST_TARGET, false)?.point;
-    let shared =
-        design.regressors.iter().filter_map(|own| estimates.regressors.iter().position(|other| other.name == own.name));
-    let shared: Vec<usize> = shared.chain(estimates.rho).collect();
-    let differences: Vec<f64> =
-        found.beta.iter().chain(&found.spatial).zip(&shared).map(|(fixed, &at)| fixed - estimates.values[at]).collect();
-    let beta = shared[..found.beta.len()].iter().map(|&at| estimates.values[at]).collect();
+    let position = |name: &String| estimates.regressors.iter().position(|other| other.name == *name);
+    let positions: Vec<Option<usize>> = design.regressors.iter().map(|own| position(&own.name)).collect();
+    let beta = positions.iter().zip(&found.beta).map(|(at, own)| at.map_or(*own, |at| estimates.values[at])).collect();
+    // If the unit effects span further columns of factors, those that are left are measured against others than before.
+    let same_bases = design.dropped.iter().all(|name| position(name).is_none());
+    let compared = (0..positions.len()).filter(|&at| same_bases || !design.regressors[at].may_be_dropped());
+    let (own, shared): (Vec<usize>, Vec<usize>) = compared
+        .filter_map(|at| Some((at, positions[at]?)))
+        .chain(estimates.rho.map(|rho| (positions.len(), rho)))
+        .unzip();
+    let within = [&found.beta[..], &found.spatial].concat();
+    let differences: Vec<f64> = own.iter().zip(&shared).map(|(&own, &at)| within[own] - estimates.values[at]).collect();
     let sides = random.sides(&solution.maximum.traces);
     let variance = Information::new(&fixed, sides, &Point { beta, mix: 0.0, ..solution.point.clone() }, NOISE)?.inverse;
     let efficient = Information::new(random, sides, &solution.point, NOISE)?.inverse;
-    let gain = Mat::from_fn(shared.len(), shared.len(), |a, b| variance[(a, b)] - efficient[(shared[a], shared[b])]);
-    tests.hausman(&differences, variance.get(..shared.len(), ..shared.len()), gain.as_ref());
+    let variance = pick(&variance, &own, &own);
+    tests.hausman(&differences, variance.as_ref(), (&variance - pick(&efficient, &shared, &shared)).as_ref());
     Ok(())
 }

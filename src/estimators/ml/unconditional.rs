@@ -8,9 +8,9 @@
 use faer::{Mat, Side};
 
 use super::likelihood::{Likelihood, Point};
-use super::profile::{Axis, Profile, Reduced, Summit};
+use super::profile::{Axis, Profile, Reduced, Summit, without_errors};
 use super::random::Unfiltered;
-use super::{cautions, without_random_effects};
+use super::{FIRST_TARGET, cautions, maximize, unless_incomparable, without_random_effects};
 use crate::dense::{add_scaled, cholesky, invert_upper, log_diagonal, pick, span, stacked, triangular};
 use crate::design::{Design, Factor, unit_means};
 use crate::error::{Error, Result, fail};
@@ -191,6 +191,8 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
             "the likelihood has no maximum with a stationary y (the search ended at tau = {tau:.3}, lambda = {lambda:.3}); difference y, or use --model sdm --dynamic both"
         );
     }
+    summit.check_determined(0, "tau")?;
+    summit.check_determined(1, "lambda")?;
     let mix = summit.at.get(3).map_or(0.0, |mix| mix.abs());
     let beta = [&summit.beta[..slopes], &[tau]].concat();
     let point = Point { spatial: [0.0, lambda], mix, lambda_unit: 0.0, beta, sigma2: summit.sigma2 };
@@ -211,13 +213,20 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let residuals = without_random_effects(&likelihood, sides, &point, design.residuals(&point.beta, 0.0, lambda))?;
     let mut tests = Tests::default();
     spec.tests.then(|| tests.spatial_terms(&estimates));
+    let mut warnings = [cautions(problem, sides, &point)?, without_errors(&variances)].concat();
+    let mut direct = None;
+    if problem.wants_impacts {
+        // This one takes the first period as given, as the likelihoods of the other dynamic models do.
+        direct = unless_incomparable(maximize(problem, &likelihood, FIRST_TARGET, false), &mut warnings)?;
+    }
     let outcome = Outcome {
+        direct: direct.map(|maximum| (maximum.value, Some(estimates.values.len() + variances.len() - 1))),
         approach: Approach::Unconditional,
         variances,
         log_likelihood: Some(summit.value),
         unpredicted: Some(residuals.u.clone()),
         parameters: Some(summit.covariance.nrows()),
-        warnings: cautions(problem, sides, &point)?,
+        warnings,
         tests,
         traces: problem.spectra.iter().map(|spectrum| spectrum.exact_traces(spec.logdet)).collect::<Result<_>>()?,
         ..Outcome::new(estimates, point.sigma2, residuals)

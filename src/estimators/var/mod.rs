@@ -19,6 +19,9 @@ use crate::inference::Estimates;
 use crate::inference::dependence::residual_moran;
 use crate::spec::{Approach, Fixed};
 
+/// The probability that an interval or a band covers.
+const LEVEL: f64 = 0.95;
+
 #[derive(Debug, Clone, Serialize)]
 pub(crate) struct VarFindings {
     pub variables: Vec<String>,
@@ -180,12 +183,15 @@ impl VarSpec {
         let (shape, values) = (system.shape, &solution.values);
         let of_equation = |name: &String| {
             let terms = system.regressors.iter().cloned().chain(shape.structural.then(|| format!("W*{name}")));
-            Vec::from_iter(terms.map(|term| Regressor { name: format!("{name}~{term}"), role: Role::Own }))
+            Vec::from_iter(terms.map(|term| Regressor::new(format!("{name}~{term}"), Role::Own)))
         };
         let regressors: Vec<Regressor> = system.names.iter().flat_map(of_equation).collect();
         let estimates = Estimates::new(&regressors, values, [None; 2], &solution.covariance)?;
-        (remarks.coefficients, remarks.lost_periods) = (estimates.coefficients(), shape.lags);
+        (remarks.coefficients, remarks.lost_periods) = (estimates.coefficients(LEVEL), shape.lags);
         remarks.warnings.extend(system.warnings.iter().cloned());
+        if !self.fixed.unit() && system.spectrum.map.common_row_sum().is_none() {
+            remarks.warnings.push("the rows of W have unequal sums, so the level of a variable moves the coefficients of its spatial lags; --fixed unit or both removes that".into());
+        }
         if !solution.solved {
             remarks.warnings.push("the bias correction has no exact solution, as happens with persistent series on a small map; the estimates come nearest to one, and their standard errors are not reliable".into());
         }

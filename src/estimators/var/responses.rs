@@ -6,14 +6,15 @@ use faer::{Mat, c64};
 use rayon::prelude::*;
 use serde::{Serialize, Serializer};
 
+use super::LEVEL;
 use super::options::VarSpec;
 use super::system::System;
 use crate::analysis::{Context, Remarks};
-use crate::dense::{add_scaled, dot, mean, quantile};
+use crate::dense::{add_scaled, central_interval, dot, mean};
 use crate::design::unit_means;
 use crate::error::{Error, Result, fail};
 use crate::inference::Estimates;
-use crate::inference::impacts::Draws;
+use crate::inference::draws::Draws;
 use crate::spectrum::Form;
 
 const MOST_VALUES: usize = 100_000_000;
@@ -212,8 +213,7 @@ fn bands(
     }
     let band = |set: usize, cell: usize| {
         let mut values: Vec<f64> = drawn.iter().map(|all| all[(cell, set)]).collect();
-        values.sort_by(f64::total_cmp);
-        [0.025, 0.975].map(|share| quantile(&values, share))
+        central_interval(&mut values, LEVEL)
     };
     Ok((0..sets.len()).map(|set| (0..periods * shape.variables).map(|cell| band(set, cell)).collect()).collect())
 }
@@ -250,9 +250,9 @@ pub(super) fn respond(
     sets.extend((!neighbours.is_empty()).then(|| neighbours.clone()));
     let inside = |draw: &[f64]| Ok((0..shape.variables).all(|at| shape.theta(draw, at).abs() * map.radius < REACH));
     let limits = Draws::new(estimates, &inside, spec.draws.unwrap_or(1000), context.setup.seed).and_then(|draws| {
-        remarks.draws = draws.points.len() - 1;
+        remarks.draws = draws.all.len();
         remarks.warnings.extend(draws.warning);
-        bands(system, &draws.points[1..], (shocked, &shock), &sets, path.len())
+        bands(system, &draws.all, (shocked, &shock), &sets, path.len())
     });
     let limits = match limits {
         Err(Error::Estimation(cause)) => {

@@ -4,13 +4,13 @@ use super::canvas::{COLOURS, Canvas, FLUSH_RIGHT, Key, Panel, Span, shortened};
 use super::map::Geometry;
 use super::{TOP, WIDTH, standard_map};
 use crate::fit::{Effect, Fit, Horizon};
+use crate::report::summary::percent;
 
 const MOST_PANELS: usize = 24;
 const PARTS: [&str; 3] = ["direct", "indirect", "total"];
-const NORMAL_95: f64 = 1.959964;
 
-/// A label, a colour, an estimate and the half width of its interval.
-type Interval = (String, &'static str, f64, f64);
+/// A label, a colour, an estimate and the ends of its interval.
+type Interval = (String, &'static str, f64, [f64; 2]);
 
 impl Fit {
     /// The intervals of each variable's impacts or, in a model that has none, of each coefficient.
@@ -19,12 +19,9 @@ impl Fit {
         for row in &self.impacts {
             let run = if row.horizon == Horizon::Static { String::new() } else { format!("{}-run ", row.horizon) };
             let interval = |(part, effect): (usize, Effect)| {
-                Some((
-                    format!("{run}{}", PARTS[part]),
-                    COLOURS[part],
-                    effect.estimate?,
-                    NORMAL_95 * effect.std_error.unwrap_or(0.0),
-                ))
+                let estimate = effect.estimate?;
+                let ends = [effect.low, effect.high].map(|end| end.unwrap_or(estimate));
+                Some((format!("{run}{}", PARTS[part]), COLOURS[part], estimate, ends))
             };
             let own = [row.direct, row.indirect, row.total].into_iter().enumerate().filter_map(interval);
             match panels.iter_mut().find(|panel| panel.0 == row.variable) {
@@ -36,7 +33,8 @@ impl Fit {
         if panels.is_empty() {
             let coefficients = self.coefficients.iter();
             panels.extend(coefficients.map(|row| {
-                (&row.name[..], vec![("coefficient".into(), COLOURS[0], row.estimate, NORMAL_95 * row.std_error)])
+                let ends = [row.low, row.high].map(|end| end.unwrap_or(row.estimate));
+                (&row.name[..], vec![("coefficient".into(), COLOURS[0], row.estimate, ends)])
             }));
         }
         panels
@@ -50,19 +48,22 @@ impl Fit {
         // Each variable has its own units, and so its own axis.
         for (at, (name, intervals)) in panels[..shown].iter().enumerate() {
             let corner = [136.0 + (at % 2) as f64 * WIDTH / 2.0, TOP + (at / 2) as f64 * (size[1] + 76.0)];
-            let span = Span::around(intervals.iter().flat_map(|row| [row.2 - row.3, row.2 + row.3]));
+            let span = Span::around(intervals.iter().flat_map(|row| [row.2, row.3[0], row.3[1]]));
             let panel = Panel { corner, size, spans: [span; 2] };
             panel.draw(&mut canvas, name, [&format!("change in {}", shortened(&self.response, 36)), ""]);
-            for (line, (label, colour, estimate, reach)) in intervals.iter().enumerate() {
+            for (line, (label, colour, estimate, ends)) in intervals.iter().enumerate() {
                 let place = |value: f64| [panel.at([value, 0.0])[0], corner[1] + 22.0 * (line as f64 + 0.5)];
                 canvas.text([corner[0] - 8.0, place(0.0)[1] + 4.0], FLUSH_RIGHT, label);
-                canvas.line(&[place(estimate - reach), place(estimate + reach)], colour, 2.0);
+                canvas.line(&ends.map(place), colour, 2.0);
                 canvas.dots(&[place(*estimate)], colour, 8.0);
             }
         }
         let below = TOP + shown.div_ceil(2) as f64 * (size[1] + 76.0) - 20.0;
-        let mut end =
-            canvas.legend([136.0, below], WIDTH, &[(Key::Line("#555"), "95% interval, round the estimate".into())]);
+        let mut end = canvas.legend(
+            [136.0, below],
+            WIDTH,
+            &[(Key::Line("#555"), format!("{} interval, with the estimate", percent(self.level)))],
+        );
         if let Some(geometry) = geometry {
             let (all, first) = (&self.observations, self.observations.rows.len() - self.n_units);
             let cells = all.rows[first..].iter().zip(&all.residuals[first..]).filter(|cell| !cell.1.is_nan());

@@ -102,6 +102,7 @@ impl OwnErrors {
                     "the lambda of group {name} has no maximum inside its range; merge small groups, or leave out --group-errors"
                 );
             }
+            (0..summit.at.len()).try_for_each(|axis| summit.check_determined(axis, &format!("lambda[{name}]")))?;
             let ((matrix, own_logdet), scale) = (filter.at(&summit.at)?, (sigma2 / summit.sigma2).sqrt());
             matrix
                 .entries()

@@ -8,12 +8,13 @@ use faer::{ColRef, Mat};
 use mixed::Mixed;
 
 use super::likelihood::Point;
-use super::profile::{Axis, Profile, Summit};
+use super::profile::{Axis, Lag, Profile, Summit, without_errors};
 use super::{EDGE, cautions};
 use crate::backend::Matrix;
-use crate::dense::{add_scaled, invert_upper, pick, triangular};
+use crate::dense::{add_scaled, invert_upper, pick, span, triangular};
 use crate::design::{
-    Design, Grouping, Layout, Means, Regressor, Residuals, Role, combine, in_every_unit, period_dummies,
+    COLLINEAR, Design, Grouping, Layout, Means, Regressor, Residuals, Role, combine, dropped_note, in_every_unit,
+    period_dummies,
 };
 use crate::error::{Result, counted, fail};
 use crate::estimators::problem::{Outcome, Problem};
@@ -64,6 +65,14 @@ impl<'a> Model<'a> {
             );
         }
         let given = Mat::from_fn(cells, width, |cell, at| if at == 0 { 1.0 } else { varying[at - 1].values[cell] });
+        let (_, independent) = span(given.as_ref(), 0..width, COLLINEAR);
+        if let Some(at) = (1..width).find(|at| !independent.contains(at)) {
+            fail!(
+                Input,
+                "the slope of {} cannot vary, since the intercept and the other terms of --varying span it",
+                varying[at - 1].name
+            );
+        }
         let scales = (cells as f64).sqrt() * invert_upper(triangular(given.as_ref()).as_ref());
         let dummies = if problem.checked.fixed.time() { period_dummies(sample.periods, true) } else { Vec::new() };
         let mut columns = design.columns.clone();
@@ -102,7 +111,7 @@ impl<'a> Model<'a> {
         let summit = Profile {
             observations,
             axes,
-            lag: self.lag.map(|traces| (traces, periods)),
+            lag: self.lag.map(|traces| Lag { traces, periods, removed: Default::default() }),
             ordering: None,
             reduce: &reduce,
         }
@@ -148,8 +157,11 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let grouping = Grouping::read(problem.data, &column, sample)?;
     spec.group_errors.then(|| errors::check(&grouping, sample.periods)).transpose()?;
     // Time effects become dummies; demeaning once names any term that they absorb.
-    whole.fixed.time().then(|| problem.design(Layout { error_map: None, ..whole.clone() })).transpose()?;
-    let design = problem.design(Layout { fixed: Fixed::None, error_map: None, ..whole.clone() })?;
+    let demeaned =
+        whole.fixed.time().then(|| problem.design(Layout { error_map: None, ..whole.clone() })).transpose()?;
+    let left_out = demeaned.map(|design| design.dropped).unwrap_or_default();
+    let mut notes = Vec::from_iter(dropped_note(&left_out));
+    let design = problem.design(Layout { fixed: Fixed::None, error_map: None, left_out, ..whole.clone() })?;
     let [lag, error] =
         [whole.lag_map, whole.error_map].map(|map| map.map(|spectrum| spectrum.exact_traces(spec.logdet)).transpose());
     let (lag, error, identity) = (lag?, error?, Matrix::identity(sample.units));
@@ -171,6 +183,7 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     rescale *= summit.sigma2;
 
     let lambda = error.as_ref().filter(|_| own.is_none()).map(|_| summit.at[0]);
+    lambda.map(|_| summit.check_determined(0, "lambda")).transpose()?;
     let spatial = usize::from(lag.is_some()) + usize::from(lambda.is_some());
     let shown: Vec<usize> = (0..k).chain(summit.beta.len()..summit.beta.len() + spatial).collect();
     let mut covariance = pick(&summit.covariance, &shown, &shown);
@@ -205,6 +218,7 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         Point { spatial: [summit.rho, lambda.unwrap_or(0.0)], mix: 0.0, lambda_unit: 0.0, beta: Vec::new(), sigma2 };
     let (mut warnings, root) = (cautions(problem, [lag.as_ref(), error.as_ref()], &point)?, model.root(&summit.at));
     warnings.extend((0..width).any(|at| root[(at, at)].abs() < EDGE).then(|| "the covariance of the groups' coefficients is singular, on the edge of its range: some do not vary, or vary together".into()));
+    warnings.extend(without_errors(&variances));
     warnings.extend((model.mixed.count < FEW_GROUPS).then(|| format!("with only {}, their variances are uncertain, and the intervals of the coefficients that vary are too narrow", counted(model.mixed.count, "group"))));
     let (residuals, effects) = model.predict(filter, &summit, k)?;
     let group = |(at, name): (usize, String)| Group {
@@ -217,18 +231,20 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         terms: model.terms.clone(),
         groups: grouping.names.iter().cloned().enumerate().map(group).collect(),
     };
+    notes.extend((own.is_some() && error.is_some()).then(|| {
+        "each group's lambda uses the links within it, normalized again; a group without such links has none".into()
+    }));
     let outcome = Outcome {
         variances,
         log_likelihood: Some(summit.value),
+        direct: Some((summit.value, None)),
         unpredicted: Some(
             lag.as_ref()
                 .map_or(Ok(residuals.u.clone()), |traces| traces.solve(summit.rho, Form::Plain, residuals.u.clone()))?,
         ),
         tests,
         warnings,
-        notes: Vec::from_iter((own.is_some() && error.is_some()).then(|| {
-            "each group's lambda uses the links within it, normalized again; a group without such links has none".into()
-        })),
+        notes,
         traces: lag.into_iter().chain(error).collect(),
         ..Outcome::new(estimates, sigma2, residuals)
     };

@@ -150,6 +150,52 @@ impl System<'_> {
         Ok(Inference { variances: pairs.map(variance).collect(), covariance, unpredicted })
     }
 
+    /// What the time effect of one period takes from the trace in each spatial score: b'A b / b'b, with b the
+    /// filtered dummy.
+    fn time_effect_parts(&self, source: Source<'_>, state: &State) -> Result<Vec<f64>> {
+        let ends: Vec<usize> = self.ranges().map(|range| range.end).collect();
+        let owners = self.owners();
+        let mut parts = Vec::new();
+        for filter in self.filters() {
+            let owner = owners[filter.start];
+            let lambdas = &state.values[ends[owner] - self.equations[owner].errors..ends[owner]];
+            let dummy = self.error_filter(lambdas, vec![1.0; self.units()])?;
+            let solved = source.solver(&state.values[filter])?(Form::Plain, dummy.clone())?;
+            for spectrum in self.spectra {
+                parts.push(dot(&dummy, &spectrum.lagged(Form::Plain, solved.clone())?) / dot(&dummy, &dummy));
+            }
+        }
+        Ok(parts)
+    }
+
+    /// The root of the recentred scores, by Newton's method from the peak of this likelihood. Its scores differ from
+    /// those only in taking the mean row sums for eigenvalues.
+    pub fn recentre(&self, source: Source<'_>, mut state: State) -> Result<State> {
+        const MOST_STEPS: usize = 50;
+        // In squared standard errors. Differences of factors, and series, are good to about this.
+        const NEGLIGIBLE: f64 = 1e-9;
+        if !self.removed || self.spectra.iter().all(|spectrum| spectrum.map.common_row_sum().is_some()) {
+            return Ok(state);
+        }
+        for _ in 0..MOST_STEPS {
+            let local = self.local(&state);
+            let assumed = self.filters().into_iter().flat_map(|filter| self.gains(&state.values[filter]).0);
+            let gaps = self.time_effect_parts(source, &state)?.into_iter().zip(assumed).map(|(exact, own)| exact - own);
+            let scores: Col<f64> =
+                local.slope.iter().zip(gaps).map(|(slope, gap)| slope + self.periods * gap).collect();
+            let Some(inverse) = invert_positive((-&local.bend).as_ref()) else { break };
+            let step = inverse * &scores;
+            let moved: Vec<f64> =
+                self.spatial().into_iter().zip(step.iter()).map(|(at, by)| state.values[at] + by).collect();
+            let Some(next) = self.at(source, &moved)? else { break };
+            state = next;
+            if scores.transpose() * &step < NEGLIGIBLE {
+                return Ok(state);
+            }
+        }
+        fail!(Estimation, "the recentred scores have no root that the search can find; use --approach corrected")
+    }
+
     /// From the direct maximum: counts only the periods that unit effects leave, and takes one step against the mean
     /// that time effects give the scores.
     pub fn correct(&mut self, source: Source<'_>, state: State) -> Result<State> {
@@ -160,18 +206,9 @@ impl System<'_> {
         if !fixed.time() {
             return Ok(state);
         }
-        let (traces, ends, owners) =
-            (self.traces(source, &state)?.0, Vec::from_iter(self.ranges().map(|range| range.end)), self.owners());
-        let mut means = Vec::new();
-        for filter in self.filters() {
-            let (end, equation) = (ends[owners[filter.start]], &self.equations[owners[filter.start]]);
-            let dummy = self.error_filter(&state.values[end - equation.errors..end], vec![1.0; units])?;
-            let solved = source.solver(&state.values[filter])?(Form::Plain, dummy.clone())?;
-            for spectrum in self.spectra {
-                let along = dot(&dummy, &spectrum.lagged(Form::Plain, solved.clone())?) / dot(&dummy, &dummy);
-                means.push(self.periods * (along - traces[means.len()] / units as f64));
-            }
-        }
+        let (traces, _) = self.traces(source, &state)?;
+        let parts = self.time_effect_parts(source, &state)?;
+        let means = parts.iter().zip(traces).map(|(part, trace)| self.periods * (part - trace / units as f64));
         let step = invert_positive((-self.local(&state).bend).as_ref()).map(|inverse| inverse * Col::from_iter(means));
         at.iter_mut().zip(step.iter().flat_map(Col::iter)).for_each(|(value, step)| *value += step);
         let (Some(mut state), Some(_)) = (self.at(source, &at)?, step) else {

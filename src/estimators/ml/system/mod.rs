@@ -13,11 +13,12 @@ use search::Found;
 use source::Source;
 use surface::{State, System};
 
-use super::on_edge;
-use crate::dense::pick;
-use crate::design::{Means, Regressor, Residuals, Role};
+use super::{on_edge, unless_incomparable};
+use crate::dense::{pick, spread};
+use crate::design::{Means, Regressor, Residuals, Role, dropped_note};
 use crate::error::{Result, fail};
 use crate::estimators::family::Family;
+use crate::estimators::impacts::Impacts;
 use crate::estimators::problem::{Outcome, Problem, r2};
 use crate::fit::{self, Fit};
 use crate::inference::Estimates;
@@ -35,7 +36,7 @@ fn approach(problem: &Problem<'_>, spectra: &[Spectrum], notes: &mut Vec<String>
         Some(Approach::Transform) if !possible => {
             fail!(
                 Estimation,
-                "with time effects --approach transform needs equal row sums, which W lacks (islands, or --normalize other than row); use --approach corrected"
+                "with time effects --approach transform needs equal row sums, which W lacks (islands, or --normalize other than row); use --approach recentred"
             )
         }
         Some(approach) => approach,
@@ -43,7 +44,7 @@ fn approach(problem: &Problem<'_>, spectra: &[Spectrum], notes: &mut Vec<String>
         None if possible => Approach::Transform,
         None => {
             notes.push(super::approach::UNEQUAL_SUMS.into());
-            Approach::Corrected
+            Approach::Recentred
         }
     })
 }
@@ -118,18 +119,31 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let upper = equation::factor(&equations);
     let mut system = System::new(&equations, &upper, spectra, approach);
     let Found { mut state, traces, error, logdet_error } = search::maximize(problem, &system, filters.as_ref())?;
-    let (source, value) = (Source::new(filters.as_ref(), &traces, false), state.value);
-    if approach == Approach::Corrected {
-        state = system.correct(source, state)?;
+    let source = Source::new(filters.as_ref(), &traces, false);
+    let mut warnings = Vec::new();
+    let mut direct = None;
+    if problem.wants_impacts {
+        let plain = System::new(&equations, &upper, spectra, Approach::Direct);
+        direct = unless_incomparable(search::direct_maximum(problem, &plain, &system, source, &state), &mut warnings)?;
     }
+    // Recentred scores need not be those of any likelihood.
+    let log_likelihood = if approach == Approach::Recentred { direct } else { Some(state.value) };
+    state = match approach {
+        Approach::Corrected => system.correct(source, state)?,
+        Approach::Recentred => system.recentre(source, state)?,
+        _ => state,
+    };
     let residuals: Vec<Residuals> =
         equations.iter().zip(system.ranges()).map(|(own, range)| own.residuals(&state.values[range])).collect();
     let inference = system.infer(source, &state, &residuals)?;
     let (parts, places) = estimates(&system, &state, &inference, sur)?;
     let all = Estimates::of(parts.iter().flat_map(Estimates::entries), pick(&inference.covariance, &places, &places))?;
-    let (mut impacts, mut draws, mut tests) = (Vec::new(), 0, Tests::default());
-    let mut warnings: Vec<String> =
-        equations.iter().filter(|_| sur).flat_map(|own| own.design.warnings.clone()).collect();
+    let mut impacts = Impacts::default();
+    let mut tests = Tests::default();
+    for own in equations.iter().filter(|_| sur) {
+        warnings.extend(own.design.warnings.iter().cloned());
+        notes.extend(dropped_note(&own.design.dropped).map(|note| format!("in the equation of {}, {note}", own.name)));
+    }
     if OBSERVATIONS_PER_EQUATION * (equations.len() - 1) as f64 > system.observations() {
         warnings.push(format!("the covariance of {} equations rests on only {} observations, so standard errors are too small and tests reject too often; use fewer equations", equations.len(), system.observations()));
     }
@@ -142,11 +156,12 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     }
     for part in &parts {
         if let (Some(filters), Some(_), true) = (&filters, part.rho, problem.wants_impacts) {
-            (impacts, draws) = (source::impacts(filters, part, &state.logdets[0], spec)?, spec.draws);
+            impacts.rows = source::impacts(filters, part, &state.logdets[0], spec)?;
+            impacts.draws = spec.draws;
         } else {
             let found = problem.impacts(part, traces.first())?;
-            draws = found.draws;
-            impacts.extend(found.rows);
+            impacts.draws = impacts.draws.max(found.draws);
+            impacts.rows.extend(found.rows);
             warnings.extend(found.warnings);
         }
         for (own, value) in part.entries().filter(|(own, _)| matches!(own.role, Role::Rho | Role::Other)) {
@@ -172,10 +187,11 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let outcome = Outcome {
         approach,
         variances: if sur { inference.variances } else { Vec::new() },
-        log_likelihood: Some(value),
+        log_likelihood,
+        direct: direct.map(|value| (value, None)),
         unpredicted: inference.unpredicted.into_iter().next(),
         logdet: filters.as_ref().map(|_| "sparse"),
-        impacts: Some((impacts, draws)),
+        impacts: Some(impacts),
         error_in_se: error,
         log_likelihood_error: logdet_error,
         tests,
@@ -188,6 +204,9 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     if !further.is_empty() {
         fit.response = described.iter().map(|own| own.name.as_str()).collect::<Vec<_>>().join(", ");
         fit.r2 = Some(described.iter().map(|own| own.r2).sum::<f64>() / described.len() as f64);
+        if let Some(comparison) = &mut fit.comparison {
+            comparison.total_squares = Some(equations.iter().map(|own| spread(&own.observed)).sum());
+        }
         fit.observations.residuals.extend(further);
         fit.observations.observed = equations[1..].iter().flat_map(|own| own.observed.clone()).collect();
     }

@@ -55,6 +55,25 @@ fn climb(
     Ok((at, state))
 }
 
+/// The maximum of the `direct` likelihood, from the `state` of a `fitted` one next to it.
+pub(super) fn direct_maximum(
+    problem: &Problem<'_>,
+    direct: &System<'_>,
+    fitted: &System<'_>,
+    source: Source<'_>,
+    state: &State,
+) -> Result<f64> {
+    let at: Vec<f64> = fitted.spatial().into_iter().map(|place| state.values[place]).collect();
+    if !fitted.removed {
+        // Unit effects alone change the height of the peak, but not its place.
+        return Ok(direct.with(&at, state.logdets.clone())?.value);
+    }
+    match climb(problem, direct, source, at)? {
+        (_, Some(peak)) => Ok(peak.value),
+        (_, None) => fail!(Estimation, "the search found no maximum inside the range of the spatial parameters"),
+    }
+}
+
 /// Each equation by itself, on the cheap traces. With both rho and lambda it may have several peaks.
 fn start(problem: &Problem<'_>, system: &System<'_>, source: Source<'_>, top: f64) -> Result<Vec<f64>> {
     let mut start = Vec::new();

@@ -5,7 +5,7 @@ use crate::error::{Error, Result};
 use crate::estimators::climb::{Local, stencil};
 use crate::fit::{Horizon, Impact};
 use crate::inference::Estimates;
-use crate::inference::impacts::{Draws, Multipliers};
+use crate::inference::impacts::{Multipliers, Points, Variable};
 use crate::spec::Spec;
 use crate::spectrum::cholesky::Triangle;
 use crate::spectrum::{Filters, Form, Traces};
@@ -102,8 +102,10 @@ pub(super) fn impacts(filters: &Filters, estimates: &Estimates, logdet: &Local, 
         let slope = |at: usize| dot(&left, &maps[at].matrix.times(&solved)) / size;
         tangents.push([diagonal, [mean(&solved), slope(0), slope(1)]]);
     }
-    let draws = Draws::new(estimates, &|_| Ok(true), spec.draws, spec.seed)?;
-    let multipliers = |point: &Vec<f64>| -> Option<Multipliers> {
+    let curved = [0, 1].map(|at| (first + at, 1.0 / maps[at].radius));
+    let (points, _) = Points::drawn(estimates, spec, &curved, None)?;
+    let multipliers = |point: usize, _| -> Option<Multipliers> {
+        let point = &points.all[point];
         let shift = [1.0, point[first] - rhos[0], point[first + 1] - rhos[1]];
         Some(
             [0, 1]
@@ -111,5 +113,5 @@ pub(super) fn impacts(filters: &Filters, estimates: &Estimates, logdet: &Local, 
                 .map(|[direct, total]| [direct, total - direct, total]),
         )
     };
-    Ok(draws.rows(Horizon::Static, &Vec::from_iter(draws.points.iter().map(multipliers))))
+    Ok(points.rows(Horizon::Static, &Variable::all(estimates), &multipliers))
 }

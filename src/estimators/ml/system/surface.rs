@@ -8,11 +8,11 @@ use faer::{Col, ColRef, Mat, MatRef};
 
 use super::equation::Equation;
 use super::source::Source;
-use crate::dense::{invert_positive, invert_upper, log_diagonal, pick};
+use crate::dense::{invert_positive, invert_upper, log_diagonal, mean, pick};
 use crate::error::{Result, fail};
 use crate::estimators::climb::Local;
 use crate::estimators::gls;
-use crate::spec::Approach;
+use crate::spec::{Approach, Fixed};
 use crate::spectrum::Spectrum;
 
 #[derive(Clone, Copy)]
@@ -23,8 +23,10 @@ pub(super) struct System<'a> {
     pub spectra: &'a [Spectrum],
     /// As the likelihood counts them.
     pub periods: f64,
-    /// Whether a transformation has removed the constant from each W.
+    /// Whether time effects have removed the constant from each W.
     pub removed: bool,
+    /// The eigenvalue of each W that goes with it. Where row sums differ there is none, and their mean stands in.
+    eigenvalues: [f64; 2],
 }
 
 /// The system at one point. Derivatives are along `directions`, which leave the slopes of an equation orthonormal.
@@ -59,9 +61,17 @@ impl<'a> System<'a> {
         spectra: &'a [Spectrum],
         approach: Approach,
     ) -> Self {
-        let (design, transformed) = (&equations[0].design, approach == Approach::Transform);
-        let periods = (design.periods - usize::from(transformed && design.layout.fixed.unit())) as f64;
-        Self { equations, upper: upper.as_ref(), spectra, periods, removed: transformed && design.layout.fixed.time() }
+        let fixed = if approach.counts_effects() { equations[0].design.layout.fixed } else { Fixed::None };
+        let eigenvalue =
+            |at: usize| spectra.get(at).filter(|_| fixed.time()).map_or(0.0, |own| mean(&own.map.row_sums));
+        Self {
+            equations,
+            upper: upper.as_ref(),
+            spectra,
+            periods: (equations[0].design.periods - usize::from(fixed.unit())) as f64,
+            removed: fixed.time(),
+            eigenvalues: [eigenvalue(0), eigenvalue(1)],
+        }
     }
 
     pub fn units(&self) -> usize {
@@ -107,7 +117,7 @@ impl<'a> System<'a> {
 
     /// The removed eigenvalue of each W over that of the filter, and the latter.
     pub fn gains(&self, values: &[f64]) -> (Vec<f64>, f64) {
-        let sums = self.spectra.iter().map(|spectrum| f64::from(self.removed) * spectrum.map.row_sums[0]);
+        let sums = self.eigenvalues[..self.spectra.len()].iter().copied();
         let filtered = 1.0 - sums.clone().zip(values).map(|(sum, value)| sum * value).sum::<f64>();
         (sums.map(|sum| sum / filtered).collect(), filtered)
     }

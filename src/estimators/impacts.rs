@@ -1,0 +1,123 @@
+//! The impacts that a fit reports, and what must be said of them.
+
+use super::problem::{ACCURACY, Problem};
+use crate::dense::mean;
+use crate::error::{Result, listing};
+use crate::fit::{ErrorCorrection, Horizon, Impact, Stability};
+use crate::formula::{Feedback, Formula, Term};
+use crate::inference::Estimates;
+use crate::inference::dynamics::{Dynamics, error_correction};
+use crate::inference::impacts::{Points, Variable};
+use crate::inference::lags::Lags;
+use crate::spectrum::Traces;
+
+/// The impacts, what the dynamics add to them, and the draws that they took.
+#[derive(Default)]
+pub(super) struct Impacts {
+    pub rows: Vec<Impact>,
+    pub draws: usize,
+    pub path: Vec<Impact>,
+    pub stability: Option<Stability>,
+    pub error_correction: Option<ErrorCorrection>,
+    pub notes: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+fn empty_rows(variables: &[Variable], horizon: Horizon) -> Vec<Impact> {
+    variables.iter().map(|variable| variable.empty_row(horizon)).collect()
+}
+
+impl Problem<'_> {
+    /// The impacts of one equation. Without `traces`, a rho is outside its range.
+    pub fn impacts(&self, estimates: &Estimates, traces: Option<&Traces<'_>>) -> Result<Impacts> {
+        let spec = self.checked.spec;
+        let variables = Variable::all(estimates);
+        self.progress.report("impacts", 0, 1)?;
+        if !self.wants_impacts || (spec.dynamic.is_none() && variables.is_empty()) {
+            return Ok(Impacts::default());
+        } else if spec.dynamic.is_some() {
+            return self.dynamic_impacts(estimates, traces);
+        } else if estimates.rho.is_some() && traces.is_none() {
+            return Ok(Impacts { rows: empty_rows(&variables, Horizon::Static), ..Impacts::default() });
+        }
+        let curved = Vec::from_iter(estimates.rho.zip(traces.map(Traces::top)));
+        let (points, warning) = Points::drawn(estimates, spec, &curved, traces)?;
+        let rows = self.static_impacts(&points, traces)?;
+        Ok(Impacts { rows, draws: spec.draws, warnings: Vec::from_iter(warning), ..Impacts::default() })
+    }
+
+    /// `traces` are those of rho, if the model has it.
+    pub fn static_impacts(&self, points: &Points<'_>, traces: Option<&Traces<'_>>) -> Result<Vec<Impact>> {
+        match traces.filter(|_| points.estimates.rho.is_some()) {
+            Some(traces) => points.immediate(traces, Horizon::Static, &Variable::all(points.estimates)),
+            None => Ok(points.local(self.spectra.first().map_or(0.0, |spectrum| mean(&spectrum.map.row_sums)))),
+        }
+    }
+
+    fn dynamic_impacts(&self, estimates: &Estimates, traces: Option<&Traces<'_>>) -> Result<Impacts> {
+        let spec = self.checked.spec;
+        let lags = Lags::new(estimates, &self.checked.formula);
+        let mut impacts = Impacts { notes: lags.notes(estimates), ..Impacts::default() };
+        let Some(traces) = traces else {
+            impacts.rows =
+                [empty_rows(&lags.short_run, Horizon::Short), empty_rows(&lags.long_run, Horizon::Long)].concat();
+            return Ok(impacts);
+        };
+        let [tau, eta] = lags.sums();
+        let scales = [(&tau, 1.0), (&eta, traces.top()), (&lags.rho, traces.top())];
+        let curved: Vec<(usize, f64)> =
+            scales.iter().flat_map(|&(sum, scale)| sum.weights.iter().map(move |&(at, _)| (at, scale))).collect();
+        let (points, warning) = Points::drawn(estimates, spec, &curved, Some(traces))?;
+        impacts.warnings.extend(warning);
+        impacts.draws = spec.draws;
+        impacts.rows = points.immediate(traces, Horizon::Short, &lags.short_run)?;
+        if !lags.nonlinear.is_empty() {
+            impacts.rows.extend(empty_rows(&lags.long_run, Horizon::Long));
+            impacts.warnings.push(format!(
+                "an earlier y enters {} other than linearly, so the dynamics depend on the data, and there is no stability, long-run impact, path or error-correction form to report",
+                listing(&lags.nonlinear)
+            ));
+            return Ok(impacts);
+        }
+        let dynamics = Dynamics::new(&points, &lags, traces, self.method(ACCURACY), spec.horizon)?;
+        impacts.rows.extend(dynamics.long_run);
+        impacts.warnings.extend(dynamics.warnings);
+        impacts.path = dynamics.path;
+        impacts.stability = Some(dynamics.stability);
+        if spec.ecm {
+            impacts.error_correction =
+                error_correction(&points, &lags, traces, &self.sample.response.name, spec.level)?;
+        }
+        Ok(impacts)
+    }
+
+    /// Where the formula keeps a row from being the effect of its variable.
+    pub fn impact_notes(&self) -> Vec<String> {
+        let checked = self.checked;
+        let formulas =
+            if checked.equations.is_empty() { std::slice::from_ref(&checked.formula) } else { &checked.equations };
+        let mut notes = Vec::new();
+        for note in formulas.iter().flat_map(|formula| formula_notes(formula, checked.spec.dynamic.is_some())) {
+            if !notes.contains(&note) {
+                notes.push(note);
+            }
+        }
+        notes
+    }
+}
+
+fn formula_notes(formula: &Formula, is_dynamic: bool) -> Vec<String> {
+    let has_row = |term: &&Term| !is_dynamic || formula.feedback(term) == Feedback::None;
+    let mut notes = Vec::new();
+    for (atom, terms) in formula.shared_variables().into_iter().filter(|(_, terms)| terms.iter().any(has_row)) {
+        let terms = listing(terms.into_iter().map(Term::name));
+        notes.push(format!(
+            "{0} enters {terms}; each row of impacts holds the other terms fixed, so none of them is the effect of {0}",
+            atom.name
+        ));
+    }
+    if !is_dynamic && formula.looks_back() {
+        notes.push("the formula has a lag of the response, so the impacts are those within one period; --dynamic gives the long run".into());
+    }
+    notes
+}

@@ -1,0 +1,92 @@
+//! `--lag-intercept`, and the warning that a fit needs it.
+
+use super::family::Family;
+use super::{Checked, Given};
+use crate::design::{RowSums, Sample, dropped_note};
+use crate::error::{Error, Result};
+use crate::fit::{Coefficient, Fit};
+use crate::formula::Variable;
+use crate::spec::{Estimator, Fixed, Spec};
+
+/// The move of rho, in its standard errors, that gets a warning.
+const NOTABLE_MOVE: f64 = 0.5;
+
+/// The row sums of each W that lags y: those that the model's effects or its intercept span, and the others.
+fn row_sums<'a>(checked: &Checked<'_>, sample: &'a Sample) -> (Vec<RowSums<'a>>, Vec<RowSums<'a>>) {
+    let spec = checked.spec;
+    let constant_in_time = |symbol, at: usize| RowSums { symbol, maps: vec![&sample.maps[at]; sample.periods] };
+    let all = match sample.maps.len() {
+        0 => Vec::new(),
+        // The W of the last period comes first.
+        2.. if spec.estimator.differences() => {
+            vec![RowSums { symbol: "W", maps: sample.maps[..sample.periods].iter().rev().map(|map| &**map).collect() }]
+        }
+        _ if checked.family == Family::SecondOrder && spec.model.has_rho() => {
+            vec![constant_in_time("W", 0), constant_in_time("W2", 1)]
+        }
+        _ => vec![constant_in_time("W", 0)],
+    };
+    let has_intercepts = checked.equations.iter().chain([&checked.formula]).all(|formula| formula.intercept);
+    let each_unit_has_one = match spec.estimator {
+        // The equation in levels keeps the unit effects in its errors.
+        Estimator::SysGmm => false,
+        _ => checked.fixed.unit() || (checked.family == Family::ByUnit && has_intercepts),
+    };
+    let constant = has_intercepts || (checked.fixed != Fixed::None && spec.estimator != Estimator::SysGmm);
+    all.into_iter().partition(|sums| sums.are_spanned(each_unit_has_one && !checked.fixed.time(), constant))
+}
+
+/// The columns that `--lag-intercept` adds, if it is given, and the note on any that are left out.
+pub(super) fn columns(checked: &Checked<'_>, sample: &Sample) -> (Vec<Variable>, Option<String>) {
+    if !checked.spec.lag_intercept {
+        return (Vec::new(), None);
+    }
+    let (spanned, needed) = row_sums(checked, sample);
+    let columns = |sums: &RowSums<'_>| {
+        if checked.fixed.time() { sums.by_period(&sample.period_labels) } else { vec![sums.pooled()] }
+    };
+    (needed.iter().flat_map(columns).collect(), dropped_note(&Vec::from_iter(spanned.iter().map(RowSums::name))))
+}
+
+/// The coefficients of W y in a fit: the rho of each W and equation, or else eta.
+fn spatial_lags(fit: &Fit) -> Vec<&Coefficient> {
+    let is_rho = |row: &&Coefficient| matches!(row.name.as_str(), "rho" | "rho2") || row.name.ends_with("~rho");
+    let rhos: Vec<&Coefficient> = fit.coefficients.iter().filter(is_rho).collect();
+    if rhos.is_empty() { Vec::from_iter(fit.coefficient("eta")) } else { rhos }
+}
+
+/// The warning that `--lag-intercept` would move rho. `refit` estimates a model with some further columns.
+pub(super) fn warning(
+    checked: &Checked<'_>,
+    (data, given): (&crate::Table, Given),
+    sample: &Sample,
+    fit: &Fit,
+    refit: impl FnOnce(&Checked<'_>, &[Variable]) -> Result<Fit>,
+) -> Result<Option<String>> {
+    let (_, needed) = row_sums(checked, sample);
+    let lags = spatial_lags(fit);
+    if checked.spec.lag_intercept || needed.is_empty() || lags.is_empty() {
+        return Ok(None);
+    }
+    let columns = |sums: &RowSums<'_>| if checked.fixed.time() { sums.condensed(sample) } else { vec![sums.pooled()] };
+    // Only the estimates are read, and neither tests nor the kind of standard errors change those.
+    let plain = Spec { tests: false, se: None, ..checked.spec.clone() };
+    let other = match refit(&Checked::on(Some(data), &plain, given)?, &Vec::from_iter(needed.iter().flat_map(columns)))
+    {
+        Ok(other) => other,
+        // A model that cannot be estimated is no way out.
+        Err(Error::Input(_) | Error::Estimation(_)) => return Ok(None),
+        Err(cause) => return Err(cause),
+    };
+    let moved = |row: &&Coefficient| {
+        let estimate = other.coefficient(&row.name)?.estimate;
+        let distance = (estimate - row.estimate).abs() / row.std_error;
+        (distance > NOTABLE_MOVE).then(|| {
+            format!(
+                "the rows of W have unequal sums, so {0} follows the level of y: with --lag-intercept, which removes that, {0} is {estimate:.3} and not {1:.3}, a move of {distance:.1} standard errors",
+                row.name, row.estimate
+            )
+        })
+    };
+    Ok(lags.iter().find_map(moved))
+}
