@@ -25,6 +25,11 @@ impl RowSums<'_> {
         never_change && (unit_effects || (constant && first.common_row_sum().is_some()))
     }
 
+    pub fn are_unequal(&self) -> bool {
+        let first = self.maps[0].common_row_sum();
+        first.is_none() || self.maps.iter().any(|map| map.common_row_sum() != first)
+    }
+
     /// The row sums times a number for each period.
     fn scaled(&self, name: String, scales: impl Iterator<Item = f64>) -> Variable {
         let periods = self.maps.iter().zip(scales);

@@ -65,7 +65,7 @@ pub(super) fn warning(
 ) -> Result<Option<String>> {
     let (_, needed) = row_sums(checked, sample);
     let lags = spatial_lags(fit);
-    if checked.spec.lag_intercept || needed.is_empty() || lags.is_empty() {
+    if checked.spec.lag_intercept || !needed.iter().any(RowSums::are_unequal) || lags.is_empty() {
         return Ok(None);
     }
     let columns = |sums: &RowSums<'_>| if checked.fixed.time() { sums.condensed(sample) } else { vec![sums.pooled()] };

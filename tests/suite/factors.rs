@@ -122,5 +122,5 @@ fn a_term_that_uses_an_endogenous_column_is_endogenous() {
     assert!(says(&got.notes, "x1:b is endogenous too") && !says(&got.notes, "lag(x1) is endogenous"));
     assert!(says(&got.impact_notes, "x1 enters x1, x1:b") && got.to_string().contains("x1 enters x1, x1:b"));
     assert_refused(try_on(&Links::queen(8), formula, options("x1", "x2")), &["not identified"]);
-    assert_refused(try_on(&Links::queen(8), formula, options("x1", "x2,x1:c")), &["x1:c cannot be an instrument"]);
+    assert!(says(&fit(formula, &options("x1", "x2,x1:c")).warnings, "the instrument x1:c uses x1"));
 }

@@ -118,7 +118,8 @@ fn the_error_form_is_a_sur_across_units_and_random_slopes_are_swamys_gls() {
 fn the_standard_errors_of_the_error_form_are_as_large_as_its_errors() {
     let process = Process { lambda: 0.6, ..Process::default() };
     let fits = replicate(process, &Links::queen(2).with_hub(), 24, 1000, Model::Sem, |spec| {
-        spec.coefficients = Some(Heterogeneity::Unit)
+        spec.formula = "y ~ x1".into();
+        spec.coefficients = Some(Heterogeneity::Unit);
     });
     let rows = fits.iter().flat_map(|fit| &fit.coefficients).filter(|row| row.name.starts_with("x1["));
     let (squares, variances): (Vec<f64>, Vec<f64>) =

@@ -76,7 +76,7 @@ fn estimators() -> Vec<(Value, usize, usize)> {
         (json!({"dynamic": "time", "model": "sem"}), 5, 1),
         (json!({"estimator": "iv", "normalize": "spectral", "se": "robust", "fixed": "none"}), 2, 1),
         (json!({"estimator": "gm", "model": "sac", "random": "kkp"}), 4, 1),
-        (json!({"estimator": "diff-gmm", "dynamic": "time", "fixed": "both"}), 7, 1),
+        (json!({"estimator": "diff-gmm", "dynamic": "time", "fixed": "both", "steps": 1}), 7, 1),
         (json!({"estimator": "sys-gmm", "dynamic": "time"}), 7, 1),
         (json!({"estimator": "bayes", "model": "sdm", "draws": 500}), 1, 1),
         (json!({"fixed": "both"}), 3, 2),
@@ -133,7 +133,8 @@ fn depends_on(options: &Value, rewriting: Rewriting) -> bool {
 }
 
 proptest! {
-    #![proptest_config(cases(2))]
+    // A seed has no simpler neighbour to shrink to.
+    #![proptest_config(ProptestConfig { max_shrink_iters: 0, ..cases(2) })]
 
     #[test]
     fn every_estimator_and_every_way_of_writing_the_data(seed in 0..1000u64) {

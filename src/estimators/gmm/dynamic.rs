@@ -151,7 +151,10 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let step = match (steps, &second) {
         (1, _) => &first,
         (_, Some(second)) => second,
-        _ => fail!(Estimation, "a second step needs more units than coefficients; use --steps 1"),
+        _ => fail!(
+            Estimation,
+            "a second step needs more units than coefficients, also among terms that differ in only a few units, such as the dummies of islands; use --steps 1"
+        ),
     };
     let (residuals, sigma2) = residuals(&equation, &step.beta);
     let covariance = match (steps, problem.checked.se) {

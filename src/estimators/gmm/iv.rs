@@ -109,7 +109,8 @@ fn split(design: &Design<'_>, step: &Step) -> (Vec<f64>, f64) {
 
 pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let (spec, design) = (problem.checked.spec, problem.design(problem.layout(problem.checked.spec.model))?);
-    let (mut warnings, (names, instrumented)) = (Vec::new(), describe(problem, &design.regressors));
+    let mut warnings = problem.checked.instruments.warnings.clone();
+    let (names, instrumented) = describe(problem, &design.regressors);
     let mut instruments =
         instrumented.contains(&true).then(|| instruments(problem, &design, &instrumented)).transpose()?;
     let (mut moments, mut filtered) = (None, Vec::new());

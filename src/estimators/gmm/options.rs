@@ -39,6 +39,7 @@ pub(crate) struct Instruments {
     pub lags: (usize, usize),
     pub collapse: bool,
     pub steps: usize,
+    pub warnings: Vec<String>,
 }
 
 impl Instruments {
@@ -64,17 +65,31 @@ impl Instruments {
             }
         }
         let own = histories.len();
+        let mut warnings = Vec::new();
         for (power, term) in listed_instruments(spec, formula, &kinds, data)? {
             let name = "W*".repeat(power) + &term.name();
             let regressors = formula.terms.iter().zip(kinds.iter().copied()).chain([(&response, Kind::Endogenous)]);
-            let used = regressors.clone().filter(|(known, _)| term.uses_all_of(known, 0));
-            let (cause, kind) = used.max_by_key(|(_, kind)| *kind).unwrap_or((&term, Kind::Exogenous));
-            if power == 0 && regressors.clone().any(|(known, _)| known.same_as(&term)) {
+            let known = regressors.clone().find(|(known, _)| known.same_as(&term)).map(|(_, kind)| kind);
+            let mut kind = known.unwrap_or(Kind::Exogenous);
+            if known.is_some() && power == 0 {
                 fail!(Usage, "--instruments names {name}, which is in the formula; list only further variables");
             } else if power > 0 && !has_weights {
                 fail!(Usage, "the instrument {name} needs spatial weights; give them with -w");
             } else if kind != Kind::Exogenous && !spec.estimator.differences() {
-                fail!(Usage, "{name} cannot be an instrument, since {} is endogenous", cause.name());
+                fail!(Usage, "{name} cannot be an instrument, since {} is endogenous", term.name());
+            }
+            let used = regressors.filter(|(other, theirs)| *theirs > kind && term.uses_all_of(other, 0));
+            match used.max_by_key(|(_, kind)| *kind) {
+                Some((cause, theirs)) if spec.estimator.differences() => {
+                    notes.push(format!("only past values of {name} are instruments, since it uses {}", cause.name()));
+                    kind = theirs;
+                }
+                // Higher moments of an endogenous variable can be instruments (Lewbel 1997), so this is no error.
+                Some((cause, _)) => warnings.push(format!(
+                    "the instrument {name} uses {}, which is endogenous, so it is not valid unless you have a special reason to think so",
+                    cause.name()
+                )),
+                None => {}
             }
             if kind == Kind::Exogenous { &mut outside } else { &mut histories }.push(Source { power, term, kind });
         }
@@ -103,6 +118,7 @@ impl Instruments {
             outside,
             histories,
             w_lags,
+            warnings,
         })
     }
 
