@@ -20,7 +20,7 @@ const PROBES: usize = 32;
 const PRODUCTS: usize = 16;
 const RHO: f64 = 0.6;
 /// The peak of all jobs on the CPU, as measured on a lattice.
-const BYTES_PER_UNIT: u64 = 1500;
+const BYTES_PER_UNIT: u64 = 800;
 
 pub(crate) struct Workload {
     weights: Weights,

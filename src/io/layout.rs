@@ -25,17 +25,30 @@ impl Row {
         self.cells.iter().find(|cell| !cell.is_empty()).map_or("", String::as_str)
     }
 
-    pub fn has_number(&self) -> bool {
+    fn has_number(&self) -> bool {
         self.cells.iter().any(|cell| is_number(cell))
     }
 
     /// Whether it starts as a comment or a footnote does, or like `Source: ...`.
     fn is_marked(&self) -> bool {
-        let opening = self.opening();
-        opening.starts_with(['#', '*', '`', '©', '†'])
-            || opening.starts_with("___")
-            || opening.contains(": ")
-            || self.has_caption()
+        const STARTS: [&str; 14] = [
+            "#",
+            "*",
+            "`",
+            "©",
+            "†",
+            "___",
+            "source ",
+            "note ",
+            "notes ",
+            "data from ",
+            "last update",
+            "copyright ",
+            "quelle ",
+            "fuente ",
+        ];
+        let opening = self.opening().to_lowercase();
+        STARTS.iter().any(|start| opening.starts_with(start)) || opening.contains(": ") || self.has_caption()
     }
 
     fn has_caption(&self) -> bool {
@@ -49,14 +62,21 @@ impl Row {
         is_comment || self.has_caption() || (self.is_marked() && self.filled() < width)
     }
 
-    /// Whether it fills most of a row, as no footnote does.
-    pub fn is_like_data(&self, width: usize, of_numbers: bool) -> bool {
-        let filled = self.filled();
-        2 * filled > width
-            && self.cells.len() >= width
-            && !self.is_remark(width)
-            && (!self.is_marked() || !of_numbers || self.has_number())
+    /// Whether it fills most of a row, and does not have words where a `typical` row has its numbers.
+    pub fn is_like_data(&self, width: usize, typical: &Self) -> bool {
+        let below_numbers = || self.cells.iter().zip(&typical.cells).filter(|(_, above)| is_number(above));
+        let words = below_numbers().filter(|(cell, _)| is_word(cell)).count();
+        let is_full = 2 * self.filled() > width && self.cells.len() >= width;
+        // An id may look like anything, so a row with all of its numbers is data however it starts.
+        let has_all_numbers = words == 0 && below_numbers().any(|(cell, _)| is_number(cell));
+        let is_sentence = self.is_marked() && self.opening().contains(' ');
+        let mostly_numbers = 2 * words <= below_numbers().count() || (self.has_number() && !is_sentence);
+        is_full && (has_all_numbers || (mostly_numbers && !self.is_remark(width)))
     }
+}
+
+fn is_word(cell: &str) -> bool {
+    !is_missing(cell) && !is_number(cell)
 }
 
 /// The commonest width; of two, the greater.
@@ -80,14 +100,15 @@ pub(super) fn titles(first: &[Row]) -> usize {
     {
         header += 1;
     }
-    let has_words = first[header].cells.iter().any(|cell| !is_missing(cell) && !is_number(cell));
+    let has_words = first[header].cells.iter().any(|cell| is_word(cell));
     if has_words { header } else { 0 }
 }
 
 /// How many of the last rows are lines about the table. A row that was cut short is not one of them: it is damage.
 pub(super) fn footnotes(last: &[Row], width: usize) -> usize {
-    let of_numbers = last.first().is_some_and(Row::has_number);
-    let Some(last_of_data) = last.iter().rposition(|row| row.is_like_data(width, of_numbers)) else { return 0 };
+    let numbers = |row: &&Row| row.cells.iter().filter(|cell| is_number(cell)).count();
+    let Some(typical) = last.iter().rev().max_by_key(numbers) else { return 0 };
+    let Some(last_of_data) = last.iter().rposition(|row| row.is_like_data(width, typical)) else { return 0 };
     let data = &last[last_of_data];
     let starts_notes = |row: &Row| {
         // Some files have a blank line after every row.

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::grid::WeightCells;
+use super::grid::{WeightCells, names_row_numbers};
 use crate::error::{Result, counted, excerpt, fail};
 use crate::ids::{Id, Ids};
 use crate::io::grid::Grid;
@@ -68,10 +68,10 @@ impl Layout {
         let height = grid.height();
         let side = |column: usize| ids_of((1..height).map(|row| grid.cell(row, column)));
         if let Some(columns) = Self::counted_columns(grid, width) {
-            // Of several other columns, an unnamed one holds row numbers.
+            // Row numbers serve as ids only if no other column can.
             let distinct = (0..width).filter(|&at| !columns.contains(&at) && side(at).len() == height - 1);
-            let labels =
-                distinct.min_by_key(|&at| (grid.cell(0, at).is_empty(), !grid.cell(0, at).eq_ignore_ascii_case("id")));
+            let labels = distinct
+                .min_by_key(|&at| (names_row_numbers(grid.cell(0, at)), !grid.cell(0, at).eq_ignore_ascii_case("id")));
             if labels.is_none() && (0..width).any(|at| !columns.contains(&at) && side(at).len() > 1) {
                 fail!(Input, "the labels of {} are not all different; give each row an id of its own", grid.source);
             }

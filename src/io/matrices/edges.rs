@@ -1,6 +1,6 @@
 //! An edge list: `from,to[,weight]`, with or without a header and row numbers. An island is a link to itself of weight 0.
 
-use super::grid::WeightCells;
+use super::grid::{WeightCells, names_row_numbers};
 use crate::error::{Result, excerpt, fail, listing};
 use crate::ids::{Id, Ids};
 use crate::io::grid::Grid;
@@ -26,6 +26,11 @@ fn counts_rows(grid: &Grid<'_>, column: usize) -> bool {
     grid.height() > 3 && numbers.zip(1..).all(|(number, step)| number == Some(first + f64::from(step)))
 }
 
+/// Whether no cell of a column comes twice below the first row. Row numbers keep that when rows are sorted or dropped.
+fn is_distinct(grid: &Grid<'_>, column: usize) -> bool {
+    (1..grid.height()).map(|row| Id::parse(grid.cell(row, column))).collect::<Ids>().len() + 1 == grid.height()
+}
+
 /// Whether a table of this width is a list of links, and not a square matrix.
 pub(super) fn is_list(grid: &Grid<'_>, width: usize) -> bool {
     let names_ends = named(grid, TO).is_some() && named(grid, FROM).or(named(grid, WEIGHT)).is_some();
@@ -41,7 +46,7 @@ pub(super) fn is_list(grid: &Grid<'_>, width: usize) -> bool {
         }
         // The labels of a matrix may well be i and j, or include the island of To.
         _ if names_ends => oblong || (named(grid, FROM).is_some() && named(grid, WEIGHT).is_some() && width <= 5),
-        4 => oblong && (grid.cell(0, 0).is_empty() || grid.width(0) < width || counts_rows(grid, 0)),
+        4 => oblong && (names_row_numbers(grid.cell(0, 0)) || grid.width(0) < width || counts_rows(grid, 0)),
         _ => false,
     }
 }
@@ -71,7 +76,7 @@ impl<'a> Columns<'a> {
         let is_names = !top().any(is_number) && ((above_numbers && width > 2) || names_ends || !top().any(recurs));
         let has_header = grid.headed || is_names || grid.cell(0, 0).is_empty();
         let shift = usize::from(
-            has_header && grid.width(0) + 1 == width && counts_rows(grid, 0) && !grid.cell(0, 0).is_empty(),
+            has_header && grid.width(0) + 1 == width && is_distinct(grid, 0) && !grid.cell(0, 0).is_empty(),
         );
         Self { grid, has_header, shift, width }
     }
@@ -95,6 +100,7 @@ impl<'a> Columns<'a> {
     /// Whether the first column only numbers the rows. With one link from each unit, the first end counts them too.
     fn has_row_numbers(&self) -> bool {
         let unnamed = self.has_header && self.name(0).is_empty();
+        let called_so = || self.has_header && names_row_numbers(self.name(0)) && is_distinct(self.grid, 0);
         let others_are_ends = || {
             let [second, third] = [1, 2].map(|column| self.ids(column));
             let shared = third.iter().filter(|id| second.position(id).is_some()).count();
@@ -103,16 +109,17 @@ impl<'a> Columns<'a> {
                 && second.len() < self.rows().len()
                 && self.find(WEIGHT) != Some(2)
         };
-        self.width > 2 && (unnamed || (counts_rows(self.grid, 0) && (self.width > 3 || others_are_ends())))
+        self.width > 2
+            && (unnamed || called_so() || (counts_rows(self.grid, 0) && (self.width > 3 || others_are_ends())))
     }
 
     /// Whether a column beside the two ends only numbers the links. Those of a subset have gaps.
     fn numbers_links(&self, column: usize) -> bool {
         const TOO_MANY_FOR_CHANCE: usize = 8;
-        let numbers =
-            self.rows().map(|row| plain_number(self.grid.cell(row, column)).filter(|number| number.fract() == 0.0));
-        let rises = || numbers.clone().all(|number| number.is_some()) && numbers.clone().is_sorted_by(|a, b| a < b);
-        self.has_header && self.rows().len() >= TOO_MANY_FOR_CHANCE && rises()
+        let whole = |row: usize| plain_number(self.grid.cell(row, column)).filter(|number| number.fract() == 0.0);
+        let Some(numbers) = self.rows().map(whole).collect::<Option<Vec<f64>>>() else { return false };
+        let telling = numbers.is_sorted() || names_row_numbers(self.name(column));
+        self.has_header && numbers.len() >= TOO_MANY_FOR_CHANCE && telling && is_distinct(self.grid, column)
     }
 
     fn roles(&self) -> Result<Roles> {
@@ -185,6 +192,11 @@ pub(super) fn parse(grid: &Grid<'_>, width: usize, given: Option<Mark>) -> Resul
     weights.notes.extend(cells.note);
     if from.min(to) > 0 && !columns.has_header {
         weights.notes.push(format!("the first column of {source} is taken for row numbers"));
+    }
+    if !columns.has_header && [0, 1, 2].map(|at| grid.cell(0, at)) == ["0", "1", "2"] {
+        weights
+            .notes
+            .push(format!("the first row of {source}, 0,1,2, is taken as a link; remove it if it is a header"));
     }
     match weight.map(|at| columns.name(at)) {
         Some(name) if is_distance(name) => weights.warnings.push(format!(

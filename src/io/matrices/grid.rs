@@ -41,6 +41,13 @@ impl<'a> WeightCells<'a> {
     }
 }
 
+/// Whether a heading is what R, pandas, Stata or a GIS calls a column of row numbers, if it calls it anything.
+pub(super) fn names_row_numbers(heading: &str) -> bool {
+    ["", "x", "...1", "unnamed: 0", "index", "row", "rowid", "oid", "fid", "objectid"]
+        .iter()
+        .any(|name| heading.eq_ignore_ascii_case(name))
+}
+
 /// Takes off the titles and the footnotes.
 fn remove_remarks(grid: &mut Grid<'_>) {
     let width = grid.width(grid.height() / 2);

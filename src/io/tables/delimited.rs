@@ -6,7 +6,7 @@ use rayon::prelude::*;
 
 use super::markers;
 use crate::error::{Result, counted, fail};
-use crate::ids::EXACT_BELOW;
+use crate::ids::{EXACT_BELOW, Id, Ids};
 use crate::io::layout::{self, Row, WINDOW};
 use crate::io::numerals::{Mark, Numeral, leading_number};
 use crate::io::records::{self, Delimited, cell_text, first_rows};
@@ -46,12 +46,16 @@ impl<'a> Body<'a> {
             text = &text[first_rows(text, separator, skip).last().map_or(0, |row| row.end)..];
         }
         let mut names = header.cells.clone();
+        // NumPy writes its header as a comment.
+        names[0] = names[0].trim_start_matches("# ").into();
         while names.len() > width && names.last().is_some_and(String::is_empty) {
             names.pop();
         }
-        // R's write.table gives the column of quoted row names no cell in the header.
+        // R's write.table gives the column of row names no cell in the header.
         let is_one_wider = |row: &Row| row.cells.len() == names.len() + 1 && !row.cells[names.len()].is_empty();
-        if separator != b',' && text.trim_start().starts_with('"') && first[titles + 1..].iter().all(is_one_wider) {
+        let row_names: Ids = first[titles + 1..].iter().map(|row| Id::parse(&row.cells[0])).collect();
+        let is_from_r = delimited.between_spaces || (separator != b',' && text.trim_start().starts_with('"'));
+        if is_from_r && row_names.len() + titles + 1 == first.len() && first[titles + 1..].iter().all(is_one_wider) {
             names.insert(0, String::new());
             notes.push(format!("the header of {source} is one cell short, so its first column is taken for row names"));
         }
@@ -64,7 +68,8 @@ impl<'a> Body<'a> {
         let width = self.names.len();
         // Most files end in a full row of numbers, and then need no further pass.
         let last_line = self.text.trim_end().rsplit('\n').next()?;
-        let is_data = |row: &Row| row.is_like_data(width, true);
+        let typical = first_rows(self.text, self.separator, 1).pop()?;
+        let is_data = |row: &Row| row.is_like_data(width, &typical);
         if !self.spans_lines && first_rows(last_line, self.separator, 1).iter().any(is_data) {
             return None;
         }

@@ -210,3 +210,12 @@ fn options_for_text_are_honoured_or_refused_by_other_formats() {
     let marked = read("town.parquet", json!({"na": ["1.225"]})).unwrap();
     assert_refused(fit_town(&marked, &Weights::read(sample("queen.gal")).unwrap(), None), &["x is missing in row 1"]);
 }
+
+#[test]
+fn na_is_a_level_in_a_format_that_has_nulls() {
+    let table = Table::read(sample("north.parquet")).unwrap().with_numbers("y", [1.0, 7.0, 3.0]).unwrap();
+    let mut spec = Spec::new("y ~ C(country)");
+    spec.model = Model::Ols;
+    let fit = Estimation::new(&table, &spec).run().unwrap();
+    assert_close(fit.coefficient("C(country)[ZA]").unwrap().estimate, 5.0, 1e-12, "against Namibia");
+}

@@ -19,6 +19,9 @@ fn titles_footnotes_and_totals_are_skipped_with_a_note() {
         ("", "Source: Eurostat, 2024\n"),
         ("", ",,\n,,\nData from a database,,\nLast Updated: 01/01/2025,,\n"),
         ("", "__________\n\"Two lines,\nin one cell\"\n(C) 2024\n"),
+        ("", "Note: in euros, at current prices, rounded\n"),
+        ("", "\nCompiled by A, B, and C\n"),
+        ("", "Data from the statistical office,,\n"),
         ("", "Total,12,100\n"),
     ] {
         for ending in ["\n", "\r\n"] {
@@ -95,6 +98,9 @@ fn row_numbers_and_remarks_in_an_edge_list_are_neither_ids_nor_weights() {
         links(",V1,V2\n", |at, from, to| format!("{},{from},{to}", 3 * at)),
         links(",0,1\n", |at, from, to| format!("{},{from},{to}", at - 1)),
         links("\"a\" \"b\"\n", |at, from, to| format!("\"{at}\" {from} {to}")),
+        links("X,from,to\n", |at, from, to| format!("{},{from},{to}", 7 * at % 101)),
+        links("from to\n", |at, from, to| format!("\"{}\" {from} {to}", 7 * at % 101)),
+        links("Unnamed: 0,a,b,c\n", |at, from, to| format!("{},{from},{to},1", 7 * at % 101)),
         links("id,from,to\n", |at, from, to| format!("{at},{from},{to}")),
         links("id,a,b\n", |at, from, to| format!("{at},{from},{to}")),
         links("to,from,\n", |at, from, to| format!("{to},{from},{at}")),
