@@ -69,8 +69,9 @@ impl<S: AsRef<str>> FromIterator<S> for Texts {
 
 /// Whether a cell is one of the usual ways to write "no value".
 pub(crate) fn is_missing(cell: &str) -> bool {
+    // None is longer than four characters.
     const MARKS: [&str; 10] = ["", ".", "..", ":", "na", "n/a", "#n/a", "nan", "null", "<na>"];
-    MARKS.iter().any(|mark| cell.eq_ignore_ascii_case(mark))
+    cell.len() <= 4 && MARKS.iter().any(|mark| cell.eq_ignore_ascii_case(mark))
 }
 
 /// A finite number written with a decimal point.

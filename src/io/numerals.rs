@@ -73,7 +73,9 @@ impl Mark {
 
     /// Reads a number with this decimal mark, whose digits may be grouped in threes.
     pub fn read(self, cell: &str) -> Option<f64> {
-        if let Some(number) = plain_number(cell).filter(|_| self == Self::Point || !cell.contains('.')) {
+        if cell.as_bytes().first().is_none_or(u8::is_ascii_alphabetic) {
+            return None;
+        } else if let Some(number) = plain_number(cell).filter(|_| self == Self::Point || !cell.contains('.')) {
             return Some(number);
         }
         let (sign, digits) = match cell.strip_prefix(['-', '\u{2212}']) {

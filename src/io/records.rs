@@ -50,7 +50,8 @@ impl<'a> Delimited<'a> {
     /// Refuses a quotation mark that would swallow rows of this width. Returns whether any cell holds a line end.
     pub fn check_quotes(&self, width: usize, source: &str) -> Result<bool> {
         let bytes = self.text.as_bytes();
-        let is_boundary = |byte: Option<&u8>| byte.is_none_or(|byte| [self.separator, b'\n', b'\r'].contains(byte));
+        let is_boundary =
+            |byte: Option<&u8>| byte.is_none_or(|byte| matches!(byte, b'\n' | b'\r') || *byte == self.separator);
         let mut quotes = memchr::memchr_iter(b'"', bytes).peekable();
         let mut spans_lines = false;
         while let Some(open) = quotes.next() {

@@ -33,7 +33,8 @@ pub(in crate::io) fn sheet<'a>(file: &'a File<'_>) -> Result<Grid<'a>> {
         if grid.height() == 0 {
             continue;
         } else if file.part.name.is_none() && names.len() > 1 {
-            let (all, option) = (listing(&names), file.part.option);
+            let all = listing(&names);
+            let option = file.part.option;
             grid.notes
                 .push(format!("read the sheet '{name}' of {}, which has {all}; {option} names another", file.name));
         }
