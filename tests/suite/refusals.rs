@@ -93,7 +93,7 @@ fn a_redundant_column_is_named() {
         ("y ~ x1 + x2 + I(0.1*x1 - x2)", Fixed::None, &["I(0.1*x1-x2) is collinear with x1, x2"]),
         ("y ~ x1 + I(x2 - x2)", Fixed::None, &["I(x2-x2) is 0"]),
         ("y ~ x1 + sqrt(id)", Fixed::Unit, &["sqrt(id)", "absorb", "--fixed"]),
-        ("y ~ x1 + C(t)", Fixed::Both, &["C(t)[1]", "absorb"]),
+        ("y ~ x1 + sqrt(t)", Fixed::Both, &["sqrt(t)", "absorb"]),
         ("y ~ C(id):C(t) + C(id) + C(t)", Fixed::None, &["101 coefficients", "100 observations"]),
     ];
     for (formula, fixed, words) in all {
