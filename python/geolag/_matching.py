@@ -42,8 +42,12 @@ def match_by_index(data: Any, sources: list[Any], options: dict[str, Any]) -> No
     for source in _in_memory(sources):
         ids = unit_ids(source)
         if ids is not None and ids != list(range(len(ids))):
-            holds_ids = options.get("id") is None and key not in data.columns and set(ids) == set(index)
-            if holds_ids and ids != list(index):
+            if options.get("id") is None and ids != list(index) and set(ids) == set(index):
+                if key in data.columns and list(data[key]) != list(index):
+                    raise InputError(
+                        f"the index of the data has the ids of W in another order, and a column is named {key} too; "
+                        "rename that column, so that the rows can be matched by the index"
+                    )
                 options["id"] = key
             continue
         if index.dtype.kind not in "iu" or index.is_monotonic_increasing or not index.is_unique:

@@ -130,6 +130,10 @@ pub(super) fn ascend(
         let gain = dot(&slope, &step);
         // Along a flat ridge the last digits come slowly, and mean nothing.
         let is_level = gain < 1e-10 || (taken > 25 && eigen.S()[0] < flat && gain < 1e-5);
+        if taken > 60 && gain < 1e-3 {
+            // The ridge is curved as well, as round a singular covariance, so that a whole step would leave it.
+            return Ok((here, true));
+        }
         let is_saddle = is_level && eigen.S()[0] <= -flat;
         if is_saddle {
             // A step can land on one, as on a standard deviation of 0. The way up is along the upward curvature.

@@ -57,7 +57,7 @@ impl Problem<'_> {
     fn dynamic_impacts(&self, estimates: &Estimates, traces: Option<&Traces<'_>>) -> Result<Impacts> {
         let spec = self.checked.spec;
         let lags = Lags::new(estimates, &self.checked.formula);
-        let mut impacts = Impacts { notes: lags.notes(estimates), ..Impacts::default() };
+        let mut impacts = Impacts { notes: lags.notes.clone(), ..Impacts::default() };
         let Some(traces) = traces else {
             impacts.rows =
                 [empty_rows(&lags.short_run, Horizon::Short), empty_rows(&lags.long_run, Horizon::Long)].concat();
@@ -74,7 +74,7 @@ impl Problem<'_> {
         if !lags.nonlinear.is_empty() {
             impacts.rows.extend(empty_rows(&lags.long_run, Horizon::Long));
             impacts.warnings.push(format!(
-                "an earlier y enters {} other than linearly, so the dynamics depend on the data, and there is no stability, long-run impact, path or error-correction form to report",
+                "an earlier y enters {} other than as a sum of lags of the response, so there is no stability, long-run impact, path or error-correction form to report",
                 listing(&lags.nonlinear)
             ));
             return Ok(impacts);
@@ -92,7 +92,7 @@ impl Problem<'_> {
     }
 
     /// Where the formula keeps a row from being the effect of its variable.
-    pub fn impact_notes(&self) -> Vec<String> {
+    pub fn impact_notes(&self, estimates: &Estimates) -> Vec<String> {
         let checked = self.checked;
         let formulas =
             if checked.equations.is_empty() { std::slice::from_ref(&checked.formula) } else { &checked.equations };
@@ -101,6 +101,17 @@ impl Problem<'_> {
             if !notes.contains(&note) {
                 notes.push(note);
             }
+        }
+        let lacks_its_lag = |(beta, theta): &(usize, Option<usize>)| {
+            let own = &estimates.regressors[*beta];
+            theta.is_none() && own.term.is_some_and(|term| checked.durbin[term])
+        };
+        let lone =
+            listing(estimates.variables().iter().filter(|pair| lacks_its_lag(pair)).map(|pair| estimates.name(pair.0)));
+        if !lone.is_empty() {
+            notes.push(format!(
+                "the spatial lag of {lone} was dropped, so the data do not tell the direct impacts of such levels from the indirect ones"
+            ));
         }
         notes
     }

@@ -8,7 +8,7 @@ use crate::fit::{Coefficient, Fit};
 use crate::formula::Variable;
 use crate::spec::{Estimator, Fixed, Spec};
 
-/// The move of rho, in its standard errors, that gets a warning.
+/// The move of a coefficient, in its standard errors, that gets a warning.
 const NOTABLE_MOVE: f64 = 0.5;
 
 /// The row sums of each W that lags y: those that the model's effects or its intercept span, and the others.
@@ -48,14 +48,29 @@ pub(super) fn columns(checked: &Checked<'_>, sample: &Sample) -> (Vec<Variable>,
     (needed.iter().flat_map(columns).collect(), dropped_note(&Vec::from_iter(spanned.iter().map(RowSums::name))))
 }
 
-/// The coefficients of W y in a fit: the rho of each W and equation, or else eta.
-fn spatial_lags(fit: &Fit) -> Vec<&Coefficient> {
-    let is_rho = |row: &&Coefficient| matches!(row.name.as_str(), "rho" | "rho2") || row.name.ends_with("~rho");
-    let rhos: Vec<&Coefficient> = fit.coefficients.iter().filter(is_rho).collect();
-    if rhos.is_empty() { Vec::from_iter(fit.coefficient("eta")) } else { rhos }
+/// Columns that move a fit as those of `--lag-intercept` would. There are none if it is given, or has no use.
+pub(super) fn trial_columns(checked: &Checked<'_>, sample: &Sample) -> Vec<Variable> {
+    let (_, needed) = row_sums(checked, sample);
+    if checked.spec.lag_intercept || !needed.iter().any(RowSums::are_unequal) {
+        return Vec::new();
+    }
+    let columns = |sums: &RowSums<'_>| if checked.fixed.time() { sums.condensed(sample) } else { vec![sums.pooled()] };
+    needed.iter().flat_map(columns).collect()
 }
 
-/// The warning that `--lag-intercept` would move rho. `refit` estimates a model with some further columns.
+/// The coefficients of W y in a fit: the rho of each W and equation, or else eta. Without either, those of W X.
+fn spatial_lags(fit: &Fit) -> Vec<&Coefficient> {
+    let kinds: [fn(&str) -> bool; 3] =
+        [|name| matches!(name, "rho" | "rho2"), |name| name == "eta", |name| name.starts_with("W*")];
+    let of_kind = |is_wanted: fn(&str) -> bool| {
+        // In a SUR, the name of the equation comes first.
+        let own = |row: &&Coefficient| is_wanted(row.name.rsplit_once('~').map_or(&row.name[..], |(_, own)| own));
+        Vec::from_iter(fit.coefficients.iter().filter(own))
+    };
+    kinds.into_iter().map(of_kind).find(|found| !found.is_empty()).unwrap_or_default()
+}
+
+/// The warning that `--lag-intercept` would move a spatial lag. `refit` estimates a model with some further columns.
 pub(super) fn warning(
     checked: &Checked<'_>,
     (data, given): (&crate::Table, Given),
@@ -63,16 +78,14 @@ pub(super) fn warning(
     fit: &Fit,
     refit: impl FnOnce(&Checked<'_>, &[Variable]) -> Result<Fit>,
 ) -> Result<Option<String>> {
-    let (_, needed) = row_sums(checked, sample);
     let lags = spatial_lags(fit);
-    if checked.spec.lag_intercept || !needed.iter().any(RowSums::are_unequal) || lags.is_empty() {
+    let columns = if lags.is_empty() { Vec::new() } else { trial_columns(checked, sample) };
+    if columns.is_empty() {
         return Ok(None);
     }
-    let columns = |sums: &RowSums<'_>| if checked.fixed.time() { sums.condensed(sample) } else { vec![sums.pooled()] };
     // Only the estimates are read, and neither tests nor the kind of standard errors change those.
     let plain = Spec { tests: false, se: None, ..checked.spec.clone() };
-    let other = match refit(&Checked::on(Some(data), &plain, given)?, &Vec::from_iter(needed.iter().flat_map(columns)))
-    {
+    let other = match refit(&Checked::on(Some(data), &plain, given)?, &columns) {
         Ok(other) => other,
         // A model that cannot be estimated is no way out.
         Err(Error::Input(_) | Error::Estimation(_)) => return Ok(None),
@@ -83,7 +96,7 @@ pub(super) fn warning(
         let distance = (estimate - row.estimate).abs() / row.std_error;
         (distance > NOTABLE_MOVE).then(|| {
             format!(
-                "the rows of W have unequal sums, so {0} follows the level of y: with --lag-intercept, which removes that, {0} is {estimate:.3} and not {1:.3}, a move of {distance:.1} standard errors",
+                "the rows of W have unequal sums, so {0} follows the level of the data: with --lag-intercept, which removes that, {0} is {estimate:.3} and not {1:.3}, a move of {distance:.1} standard errors",
                 row.name, row.estimate
             )
         })

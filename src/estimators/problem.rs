@@ -146,7 +146,7 @@ impl Problem<'_> {
         if r2.is_none() || squared_correlation == Some(None) {
             warnings.push("y or its prediction from X does not vary, so a measure of fit does not exist".into());
         }
-        let impact_notes = [impacts.notes, self.impact_notes()].concat();
+        let impact_notes = [impacts.notes, self.impact_notes(&outcome.estimates)].concat();
         let dropped = Vec::from_iter(design.and_then(|design| dropped_note(&design.dropped)));
         let unused = Vec::from_iter(self.unused_weights());
         let notes =

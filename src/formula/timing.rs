@@ -111,12 +111,19 @@ impl Term {
         !theirs.is_empty() && theirs.into_iter().all(|(name, back)| own.contains(&(name, back + lag)))
     }
 
-    /// Whether the two differ in their lags alone, so that they are equal in a steady state.
-    pub fn is_lag_of(&self, other: &Self) -> bool {
+    /// The weights, from lag 0, with which this is a sum of lags of another term, if it is one.
+    pub fn in_lags_of(&self, other: &Self) -> Option<Vec<f64>> {
         let steady = |term: &Self| {
             Self(term.0.iter().map(|atom| Atom { value: atom.value.with_lags_inside(None), ..atom.clone() }).collect())
         };
-        steady(self).same_as(&steady(other))
+        match (&self.0[..], &other.0[..]) {
+            // The parts of a product may be lagged unequally. In a steady state that makes no difference.
+            _ if steady(self).same_as(&steady(other)) => {
+                Some(shifted(&[1.0], 1.0, self.lost_periods().checked_sub(other.lost_periods())?))
+            }
+            ([own], [theirs]) if !own.is_factor() && !theirs.is_factor() => own.value.in_lags_of(&theirs.value),
+            _ => None,
+        }
     }
 }
 

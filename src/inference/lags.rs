@@ -12,7 +12,7 @@ use super::impacts::{Part, Variable};
 use super::{Combination, Estimates};
 use crate::design::Role;
 use crate::error::{Result, listing};
-use crate::formula::{Feedback, Formula};
+use crate::formula::{Feedback, Formula, Term};
 use crate::spectrum::Traces;
 
 pub(crate) struct Lags {
@@ -25,6 +25,15 @@ pub(crate) struct Lags {
     pub short_run: Vec<Variable>,
     /// The same, with the lags of a variable as its parts.
     pub long_run: Vec<Variable>,
+    /// Says which rows of the long run are sums, and which leave lags out.
+    pub notes: Vec<String>,
+}
+
+/// A column that is not a lag of y.
+struct Regressor<'a> {
+    beta: usize,
+    theta: Option<usize>,
+    term: &'a Term,
 }
 
 impl Lags {
@@ -36,6 +45,7 @@ impl Lags {
             nonlinear: Vec::new(),
             short_run: Vec::new(),
             long_run: Vec::new(),
+            notes: Vec::new(),
         };
         let term_of = |beta: usize| estimates.regressors[beta].term.map(|term| &formula.terms[term]);
         let mut others = Vec::new();
@@ -44,31 +54,59 @@ impl Lags {
             match formula.feedback(term) {
                 Feedback::None => {
                     lags.short_run.push(Variable::new(estimates, beta, theta));
-                    others.push((beta, theta, term));
+                    others.push(Regressor { beta, theta, term });
                 }
                 Feedback::Linear(weights) => lags.add(&weights, [Some(beta), theta]),
                 Feedback::Nonlinear => lags.nonlinear.push(term.name()),
             }
         }
         lags.nonlinear.dedup();
-        for &(beta, _, term) in &others {
-            let levels = &estimates.regressors[beta].levels;
-            let mut family: Vec<_> = others
-                .iter()
-                .filter(|(other, _, theirs)| estimates.regressors[*other].levels == *levels && theirs.is_lag_of(term))
-                .collect();
-            family.sort_by_key(|(_, _, member)| member.lost_periods());
-            // The member that acts first gives the row its name.
-            if family[0].0 == beta {
-                let part = |&&(beta, theta, member): &&(usize, Option<usize>, &crate::formula::Term)| Part {
-                    delay: member.lost_periods() - term.lost_periods(),
-                    ..Part::new(beta, theta)
-                };
-                lags.long_run
-                    .push(Variable { name: estimates.name(beta).into(), parts: family.iter().map(part).collect() });
+        lags.gather(estimates, others);
+        lags
+    }
+
+    /// Makes the rows of the long run: each variable with the terms that are sums of its lags.
+    fn gather(&mut self, estimates: &Estimates, mut columns: Vec<Regressor<'_>>) {
+        // The member of a family that acts first is its head, and gives the row its name.
+        columns.sort_by_key(|column| column.term.lost_periods());
+        let mut families: Vec<Vec<(Regressor<'_>, Vec<f64>)>> = Vec::new();
+        for column in columns {
+            let levels = |column: &Regressor<'_>| &estimates.regressors[column.beta].levels;
+            let weights_in = |(at, family): (usize, &Vec<(Regressor<'_>, _)>)| {
+                let (head, _) = &family[0];
+                Some((at, (levels(head) == levels(&column)).then(|| column.term.in_lags_of(head.term))??))
+            };
+            match families.iter().enumerate().find_map(weights_in) {
+                Some((at, weights)) => families[at].push((column, weights)),
+                None => families.push(vec![(column, vec![1.0])]),
             }
         }
-        lags
+        families.sort_by_key(|family| family[0].0.beta);
+        for family in &families {
+            let (head, _) = &family[0];
+            let name = estimates.name(head.beta);
+            let mut parts = Vec::new();
+            for (member, weights) in family {
+                let times = |weight: f64, at| Combination::default().plus(weight, &Combination::of(at));
+                parts.extend(weights.iter().enumerate().map(|(delay, &weight)| Part {
+                    beta: times(weight, Some(member.beta)),
+                    theta: times(weight, member.theta),
+                    delay,
+                }));
+            }
+            self.long_run.push(Variable { name: name.into(), parts });
+            let included = listing(family[1..].iter().map(|(member, _)| estimates.name(member.beta)));
+            if !included.is_empty() {
+                self.notes.push(format!("the long-run impacts of {name} include those of {included}"));
+            }
+            let uses_a_lag = |term: &&Term| {
+                !term.same_as(head.term) && (1..=term.lost_periods()).any(|lag| term.uses_all_of(head.term, lag))
+            };
+            let left_out = listing(families.iter().map(|other| other[0].0.term).filter(uses_a_lag).map(Term::name));
+            if !left_out.is_empty() {
+                self.notes.push(format!("a lag of {name} enters {left_out}, which its long-run impacts hold fixed"));
+            }
+        }
     }
 
     /// Adds a term that is a weighted sum of lags of y, given the positions of its coefficient and of its spatial lag.
@@ -90,16 +128,6 @@ impl Lags {
     pub fn at(&self, values: &[f64]) -> Recursion {
         let lags = self.of_response.iter().map(|[tau, eta]| [tau.at(values), eta.at(values)]);
         Recursion { rho: self.rho.at(values), lags: lags.collect() }
-    }
-
-    /// Says which rows of the long run are sums.
-    pub fn notes(&self, estimates: &Estimates) -> Vec<String> {
-        let note = |variable: &Variable| {
-            let lags =
-                variable.parts[1..].iter().flat_map(|part| &part.beta.weights).map(|&(at, _)| estimates.name(at));
-            format!("the long-run impacts of {} include those of {}", variable.name, listing(lags))
-        };
-        self.long_run.iter().filter(|variable| variable.parts.len() > 1).map(note).collect()
     }
 }
 

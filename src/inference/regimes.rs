@@ -11,7 +11,8 @@ use crate::fit::Regime;
 /// Tests that tau + rho + eta = 1, so that there is a root of 1 at W's largest eigenvalue, `radius`.
 pub(crate) fn cointegration(estimates: &Estimates, lags: &Lags, radius: f64, tests: &mut Tests) {
     if !lags.nonlinear.is_empty() {
-        return tests.skip("wald_cointegration", "an earlier y enters the model other than linearly");
+        return tests
+            .skip("wald_cointegration", "an earlier y enters the model other than as a sum of lags of the response");
     }
     let [tau, eta] = lags.sums();
     tests.wald("wald_cointegration", &[tau.plus(radius, &eta).plus(radius, &lags.rho).minus(1.0)], estimates);

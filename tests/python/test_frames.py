@@ -44,6 +44,8 @@ def test_a_frame_sorted_after_its_weights_is_matched_by_its_index_or_refused(col
     assert rho(by_income, CRIME, graph_of(by_income)) == want
     named = columbus.set_axis([f"tract {at}" for at in range(49)])
     assert rho(named.sort_values("INC"), CRIME, graph_of(named)) == want
+    with pytest.raises(geolag.InputError, match="rename that column"):
+        geolag.fit(named.assign(index=range(49)).sort_values("INC"), CRIME, graph_of(named))
 
 
 def test_values_by_row_have_the_index_of_the_data(columbus):

@@ -104,7 +104,7 @@ fn the_lags_of_regions_without_links_between_them_are_dropped() {
     let got = try_on(&map, "y ~ x1 + C(state)", options).unwrap();
     let want = try_on(&map, "y ~ x1 + C(state)", json!({"fixed": "none", "model": "sdm", "durbin": ["x1"]})).unwrap();
     assert_same_fit(&got, &want, 1e-9, 1e-9);
-    assert!(says(&got.notes, "W*C(state)[n]"));
+    assert!(says(&got.notes, "W*C(state)[n]") && says(&got.impact_notes, "do not tell the direct"));
     for name in ["lr_sdm_vs_sar", "lr_sdm_vs_sem", "wald_sdm_vs_sar", "wald_sdm_vs_sem"] {
         assert_eq!(test(&got, name).df, Some(1), "{name}");
     }

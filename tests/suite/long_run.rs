@@ -72,10 +72,17 @@ fn a_lag_is_known_however_it_is_written_and_a_nonlinear_one_has_no_long_run() {
     let got = with("asinh(y) ~ exp(x1) + exp(lag(x1)) + I(2 * asinh(lag(lag(y))))");
     assert_close(got.impacts[2].total.estimate.unwrap(), want.impacts[2].total.estimate.unwrap(), 1e-8, "estimate");
     assert_close(got.impacts[2].total.std_error.unwrap(), want.impacts[2].total.std_error.unwrap(), 1e-7, "error");
+    let plain = with("y ~ x1 + lag(x1)");
+    for formula in ["y ~ x1 + lag(x1 / 100)", "y ~ diff(x1) + x1", "y ~ x1 + I((x1 + lag(x1)) / 2)"] {
+        let got = with(formula);
+        assert_eq!(rows(&got)[2..], [("x1", Horizon::Long)]);
+        assert_close(got.impacts[2].total.estimate.unwrap(), plain.impacts[2].total.estimate.unwrap(), 1e-8, formula);
+    }
+    assert!(says(&with("y ~ x1 + I(lag(x1)^2)").impact_notes, "a lag of x1 enters I(lag(x1)^2)"));
     let nonlinear = with("y ~ x1 + lag(y):x2");
     assert_eq!(rows(&nonlinear), [("x1", Horizon::Short), ("x1", Horizon::Long)]);
     assert!(nonlinear.stability.is_none() && nonlinear.impacts[1].total.estimate.is_none());
-    assert!(says(&nonlinear.warnings, "lag(y):x2 other than linearly"));
+    assert!(says(&nonlinear.warnings, "lag(y):x2 other than as a sum"));
 }
 
 #[test]

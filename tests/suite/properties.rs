@@ -78,12 +78,12 @@ fn estimators() -> Vec<(Value, usize, usize)> {
         (json!({"estimator": "gm", "model": "sac", "random": "kkp"}), 4, 1),
         (json!({"estimator": "diff-gmm", "dynamic": "time", "fixed": "both", "steps": 1}), 7, 1),
         (json!({"estimator": "sys-gmm", "dynamic": "time"}), 7, 1),
-        (json!({"estimator": "bayes", "model": "sdm", "draws": 500}), 1, 1),
+        (json!({"estimator": "bayes", "model": "sdm", "draws": 5000}), 1, 1),
         (json!({"fixed": "both"}), 3, 2),
         (json!({"formula": "", "equations": two_equations, "fixed": "time"}), 3, 1),
         (json!({"group": "region"}), 3, 1),
         (json!({"coefficients": "unit"}), 40, 1),
-        (json!({"coefficients": "random"}), 40, 1),
+        (json!({"coefficients": "random", "fixed": "unit"}), 40, 1),
     ]
 }
 
@@ -126,8 +126,8 @@ fn rewritten((options, periods, count): &(Value, usize, usize), rewriting: Rewri
 /// Whether an estimator depends, by its definition, on this way of writing the data.
 fn depends_on(options: &Value, rewriting: Rewriting) -> bool {
     match rewriting {
-        // Levels of y are instruments. Time dummies span a constant in each period's, but not in a collapsed one.
-        Rewriting::LevelOfY => options["estimator"].as_str().is_some_and(|name| name.ends_with("-gmm")),
+        // Levels of y are instruments. A shift in them adds a constant, which only time dummies span.
+        Rewriting::LevelOfY => options["estimator"] == "sys-gmm",
         _ => false,
     }
 }
@@ -142,20 +142,20 @@ proptest! {
         use rayon::prelude::*;
         estimators().par_iter().for_each(|case| {
             let want = rewritten(case, Nothing, seed);
-            // Another base level gives the sampler other random numbers.
-            let tolerance = |rewriting| if want.posterior.is_some() && matches!(rewriting, LabelsOfLevels) { 0.1 } else { 2e-3 };
+            // The sampler's draws differ, by 0.5% of a posterior standard deviation or so.
+            let tolerance = if want.posterior.is_some() { 0.03 } else { 2e-3 };
             for rewriting in [OrderOfRows, OrderOfUnits, ScaleOfX1, LabelsOfLevels, LevelOfY].into_iter().filter(|&own| !depends_on(&case.0, own)) {
                 let got = rewritten(case, rewriting, seed);
                 let what = (&case.0, rewriting);
                 let is_kept = |name: &str| !["intercept", "C(kind)"].iter().any(|part| name.contains(part)) && name != "y~x1";
                 for row in want.coefficients.iter().filter(|row| is_kept(&row.name)) {
-                    assert_close(got.coefficient(&row.name).unwrap().z, row.z, tolerance(rewriting) * row.z.abs().max(1.0), (what, &row.name));
+                    assert_close(got.coefficient(&row.name).unwrap().z, row.z, tolerance * row.z.abs().max(1.0), (what, &row.name));
                 }
                 for (got, want) in got.impacts.iter().zip(&want.impacts).filter(|(_, row)| is_kept(&row.variable)) {
                     let [got, want] = [got, want].map(|row| row.total.estimate.zip(row.total.std_error).map_or(0.0, |(value, error)| value / error));
-                    assert_close(got, want, 2.0 * tolerance(rewriting) * want.abs().max(1.0), (what, "an impact"));
+                    assert_close(got, want, 2.0 * tolerance * want.abs().max(1.0), (what, "an impact"));
                 }
-                assert_close(got.sigma2 / want.sigma2, 1.0, tolerance(rewriting), what);
+                assert_close(got.sigma2 / want.sigma2, 1.0, tolerance, what);
                 let [got, want] = [&got, &want].map(|fit| fit.comparison.map_or(0.0, |all| all.aic));
                 assert_close(got, want, 1e-5, (what, "AIC"));
             }

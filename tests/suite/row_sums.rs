@@ -68,6 +68,25 @@ fn a_fit_warns_if_and_only_if_the_lagged_intercept_would_move_rho() {
 }
 
 #[test]
+fn the_level_also_moves_w_x_and_the_lm_tests() {
+    let map = Links::triangles(7, 1).with_islands(2);
+    let panel = Process { rho: 0.4, theta: 0.6, ..Process::default() }.draw(&map, 1, 1);
+    for (options, words) in [
+        (json!({"model": "slx", "formula": "y ~ I(x1 + 20)"}), "so W*I(x1+20) follows"),
+        (json!({"model": "ols", "formula": "I(y + 100) ~ x1 + x2", "tests": true}), "the LM tests follow"),
+    ] {
+        let mut spec = spec_with(&panel, &options);
+        assert!(says(&fit(&panel, &map, &spec).warnings, words), "{options}");
+        spec.lag_intercept = true;
+        assert!(fit(&panel, &map, &spec).warnings.is_empty(), "{options}");
+    }
+    // With equal row sums there is nothing to warn of, even where the intercept is missed.
+    let regular = Links::queen(7);
+    let panel = Process::default().draw(&regular, 1, 1);
+    assert!(fit(&panel, &regular, &spec_with(&panel, &json!({"formula": "y ~ 0 + x1"}))).warnings.is_empty());
+}
+
+#[test]
 fn dropping_units_warns_if_the_others_lose_many_links() {
     let map = Links::queen(10);
     let whole = Process::default().draw(&map, 1, 1);

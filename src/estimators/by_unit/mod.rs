@@ -166,6 +166,14 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         |unit: usize| order.iter().position(|&other| other == unit).map_or(String::new(), |at| labels[at].clone());
     let ((own, free), units, k) = (by_unit(&design, &label)?, design.units, design.regressors.len());
     let (lag, random) = (spec.model.has_rho(), spec.coefficients == Some(Heterogeneity::Random));
+    if lag && random && design.position(Role::Intercept).is_some() {
+        // Adding c to y adds c (1 - rho) to a unit's intercept, and each unit has its own rho.
+        const CAUSE: &str = "random intercepts beside each unit's own rho let the level of y move the mean slopes";
+        if spec.lag_intercept {
+            fail!(Usage, "{CAUSE}, which --lag-intercept cannot remove; add --fixed unit, which does");
+        }
+        notes.push(format!("{CAUSE}; --fixed unit removes that"));
+    }
     let separate = match map.filter(|_| lag) {
         Some(map) => forms::lag(&own, map, free as f64, problem.progress)?,
         None => forms::error(&own, free, &mut notes)?,

@@ -64,8 +64,8 @@ pub(super) fn choose(asked: Option<Approach>, layout: &mut Layout<'_>, notes: &m
 }
 
 /// The warning that the bias correction of a dynamic model was made for another case than the one that the
-/// uncorrected estimates point to.
-pub(super) fn unsuited(approach: Approach, regime: Regime) -> Option<String> {
+/// uncorrected estimates point to. `fixed-t` suits every case, unless it has been tried and has `no_root`.
+pub(super) fn unsuited(approach: Approach, regime: Regime, no_root: bool) -> Option<String> {
     let assumed = match approach {
         Approach::Corrected | Approach::Transform => Regime::Stable,
         Approach::Cointegrated => Regime::Cointegrated,
@@ -73,15 +73,16 @@ pub(super) fn unsuited(approach: Approach, regime: Regime) -> Option<String> {
         _ => return None,
     };
     let (found, suited) = match regime {
-        Regime::Stable => ("the model is stable", "corrected or fixed-t"),
-        Regime::Cointegrated => ("tau + rho + eta may be 1", "cointegrated, spatial-difference or fixed-t"),
-        Regime::UnitRoot => ("tau may be 1", "unit-root, or cointegrated if only tau + rho + eta is 1, or fixed-t"),
-        Regime::Explosive => ("the model is explosive", "spatial-difference or fixed-t"),
+        Regime::Stable => ("the model is stable", "corrected"),
+        Regime::Cointegrated => ("tau + rho + eta may be 1", "cointegrated or spatial-difference"),
+        Regime::UnitRoot => ("tau may be 1", "unit-root, or cointegrated if only tau + rho + eta is 1"),
+        Regime::Explosive => ("the model is explosive", "spatial-difference"),
     };
     // Where tau may be 1, so may its sum with rho and eta.
     let suits = regime == assumed || (regime, assumed) == (Regime::UnitRoot, Regime::Cointegrated);
+    let always = if no_root { "" } else { ", or else fixed-t" };
     (!suits).then(|| {
-        format!("by the uncorrected estimates {found}, where the correction of --approach {approach} does not hold, whatever its result looks like; use --approach {suited}")
+        format!("by the uncorrected estimates {found}, where the correction of --approach {approach} does not hold, whatever its result looks like; use --approach {suited}{always}")
     })
 }
 

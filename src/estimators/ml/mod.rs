@@ -282,7 +282,7 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         let uncorrected = estimates_of(&solution, point, true)?;
         let lags = Lags::new(&uncorrected, &problem.checked.formula);
         let regime = regimes::classify_uncorrected(&uncorrected, &lags, spectrum.map.radius, design.periods);
-        warnings.extend(approach::unsuited(approach, regime));
+        warnings.extend(approach::unsuited(approach, regime, spec.approach.is_none()));
     }
     let tests = if spec.tests {
         specification::tests(problem, &likelihood, approach, &solution, &estimates)?

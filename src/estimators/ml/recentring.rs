@@ -138,7 +138,7 @@ impl Recentring {
             return Ok(0.0);
         }
         let nodes: Vec<f64> = (0..=INTERVALS).map(|at| rho * at as f64 / INTERVALS as f64).collect();
-        let weight = |at: usize| if at % INTERVALS == 0 { 1.0 } else { 2.0 + 2.0 * (at % 2) as f64 };
+        let weight = |at: usize| if at.is_multiple_of(INTERVALS) { 1.0 } else { 2.0 + 2.0 * (at % 2) as f64 };
         let gap = |(at, exact): (usize, f64)| weight(at) * (exact - self.of_lag(lambda).curve(nodes[at]).trace);
         Ok(traces.mean_row_sums(&nodes)?.into_iter().enumerate().map(gap).sum::<f64>() * rho / (3 * INTERVALS) as f64)
     }

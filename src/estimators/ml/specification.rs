@@ -6,7 +6,9 @@ use super::{FIRST_TARGET, Maximum, Solution, approach, maximize, unfiltered};
 use crate::dense::pick;
 use crate::design::{Design, Layout, Role};
 use crate::error::{Error, Result};
+use crate::estimators::level::trial_columns;
 use crate::estimators::problem::Problem;
+use crate::fit::Test;
 use crate::inference::dependence::residual_dependence;
 use crate::inference::lags::Lags;
 use crate::inference::statistics::Tests;
@@ -38,6 +40,7 @@ pub(super) fn tests(
         }
         return Ok(tests);
     }
+    let row_sums = trial_columns(problem.checked, problem.sample);
     if spec.se.is_some_and(|se| se != StdErrors::Classic) {
         tests
             .warnings
@@ -55,6 +58,14 @@ pub(super) fn tests(
             let as_published = approach == Approach::Direct;
             let found =
                 residual_dependence(plain.as_ref().unwrap_or(design), linear, [lag_map, error_map], as_published)?;
+            if !row_sums.is_empty() {
+                let lagged = problem.design(Layout { row_sums: &row_sums, ..problem.layout(linear) });
+                let other =
+                    lagged.and_then(|design| residual_dependence(&design, linear, [lag_map, error_map], as_published));
+                // A model that cannot be estimated is no way out.
+                let other = unless_failed("", other, &mut Tests::default())?;
+                tests.warnings.extend(other.and_then(|other| moved_by_row_sums(&found, &other)));
+            }
             tests.done.extend(found.done);
             tests.warnings.extend(found.warnings);
             tests.notes.extend(plain.map(|_| {
@@ -91,6 +102,9 @@ pub(super) fn tests(
             );
         } else {
             common_factor(estimates, &mut tests);
+            tests.notes.extend((!row_sums.is_empty()).then(|| {
+                "with unequal row sums an sdm contains the error model only under --lag-intercept; without it the tests against sem are approximate, and can reject too often".into()
+            }));
             // Dividing the model by I - rho W filters its effects too, and turns W*intercept into the intercept.
             let random = spec.random.map(|_| Random::Kkp);
             simpler.push((Model::Sem, Layout { random, row_sums: &[], ..problem.layout(Model::Sem) }));
@@ -135,6 +149,22 @@ pub(super) fn unless_failed<T>(name: &str, outcome: Result<T>, tests: &mut Tests
         }
         other => other.map(Some),
     }
+}
+
+/// The warning that an LM test changes much once the row sums are among the terms, as they are in `lagged`.
+fn moved_by_row_sums(plain: &Tests, lagged: &Tests) -> Option<String> {
+    let is_lm = |name: &str| name.starts_with("lm_") || name.starts_with("rlm_");
+    // The root of such a statistic is a z. Far in the tail only a large change can alter a choice between models.
+    let moved = |(own, other): &(&Test, &Test)| {
+        let z = own.statistic.sqrt();
+        is_lm(&own.name) && own.name == other.name && (z - other.statistic.sqrt()).abs() > f64::max(0.5, 0.25 * z)
+    };
+    plain.done.iter().zip(&lagged.done).find(moved).map(|(own, other)| {
+        format!(
+            "the rows of W have unequal sums, so the LM tests follow the level of y: with --lag-intercept, which removes that, {} is {:.1} and not {:.1}",
+            own.name, other.statistic, own.statistic
+        )
+    })
 }
 
 /// Tests theta = 0 (Elhorst 2014, section 3.6).
