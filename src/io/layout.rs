@@ -117,7 +117,10 @@ pub(super) fn footnotes(last: &[Row], width: usize) -> usize {
         !is_number(row.opening()) && (row.is_marked() || set_apart || out_of_place)
     };
     let below = &last[last_of_data + 1..];
-    let sparse_data = below.iter().rposition(|row| is_number(row.opening()) && row.filled() > 1);
+    // A name may look like a remark, but a remark has no row of numbers beside it.
+    let has_values =
+        |row: &Row| (is_number(row.opening()) && row.filled() > 1) || (row.cells.len() >= width && numbers(&row) > 1);
+    let sparse_data = below.iter().rposition(has_values);
     let earliest = sparse_data.map_or(0, |at| at + 1);
     (earliest..below.len()).find(|&at| starts_notes(&below[at])).map_or(0, |start| below.len() - start)
 }

@@ -261,7 +261,7 @@ impl Evidence {
         match (written, file.shown, file.habit) {
             (None, ..) => Doubt,
             (Some(Point), Some(Comma), _) => Likely(Comma),
-            (Some(Point), Some(Point), Points) => Sure(Point),
+            (Some(Point), Some(Point), Points) if like_counts => Likely(Point),
             (Some(Point), ..) if like_counts => Doubt,
             (Some(Point), Some(Point), _) | (Some(Point), None, Points) => Sure(Point),
             (Some(Point), None, Unknown) if !file.any_comma => Likely(Point),

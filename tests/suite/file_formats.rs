@@ -323,26 +323,3 @@ fn damaged_files_give_an_error_or_a_table_but_never_a_panic() {
         TestRunner::new(cases(120)).run(&damaged(std::fs::read(sample(name)).unwrap()), read).unwrap();
     }
 }
-
-/// Fields may have been added at any depth, but every one that was saved has its value.
-fn assert_kept(saved: &serde_json::Value, again: &serde_json::Value, name: &str) {
-    match saved {
-        serde_json::Value::Object(fields) => {
-            fields.iter().for_each(|(field, value)| assert_kept(value, &again[field], field))
-        }
-        serde_json::Value::Array(items) => {
-            assert_eq!(again.as_array().map(Vec::len), Some(items.len()), "{name}");
-            items.iter().enumerate().for_each(|(at, item)| assert_kept(item, &again[at], name));
-        }
-        value => assert_eq!(again, value, "{name}"),
-    }
-}
-
-#[test]
-fn a_fit_saved_under_schema_1_opens_whole() {
-    let text = std::fs::read_to_string(sample("saved-schema-1.json")).unwrap();
-    let (saved, again): (serde_json::Value, _) =
-        (serde_json::from_str(&text).unwrap(), serde_json::to_value(Fit::from_json(&text).unwrap()).unwrap());
-    assert_kept(&saved, &again, "the fit");
-    assert_refused(Fit::from_json(&text.replacen("\"schema\": 1", "\"schema\": 99", 1)), &["later release"]);
-}

@@ -1,5 +1,7 @@
 //! An edge list: `from,to[,weight]`, with or without a header and row numbers. An island is a link to itself of weight 0.
 
+use rustc_hash::FxHashSet;
+
 use super::grid::{WeightCells, names_row_numbers};
 use crate::error::{Result, excerpt, fail, listing};
 use crate::ids::{Id, Ids};
@@ -64,6 +66,8 @@ struct Roles {
     from: usize,
     to: usize,
     weight: Option<usize>,
+    /// Columns of numbers that were taken for numberings, although their names do not say so.
+    passed_over: Vec<usize>,
 }
 
 impl<'a> Columns<'a> {
@@ -104,7 +108,11 @@ impl<'a> Columns<'a> {
         let others_are_ends = || {
             let [second, third] = [1, 2].map(|column| self.ids(column));
             let shared = third.iter().filter(|id| second.position(id).is_some()).count();
+            let link = |row: usize| [1, 2].map(|column| Id::parse(self.grid.cell(row, column)));
+            let links: FxHashSet<[Id; 2]> = self.rows().map(link).collect();
             third.len() > 2
+                && links.len() == self.rows().len()
+                && links.iter().all(|[from, to]| from != to)
                 && 2 * shared > third.len()
                 && second.len() < self.rows().len()
                 && self.find(WEIGHT) != Some(2)
@@ -113,12 +121,14 @@ impl<'a> Columns<'a> {
             && (unnamed || called_so() || (counts_rows(self.grid, 0) && (self.width > 3 || others_are_ends())))
     }
 
-    /// Whether a column beside the two ends only numbers the links. Those of a subset have gaps.
+    /// Whether a column beside the two ends only numbers the links. Those of a subset have gaps, but flows
+    /// that happen to be sorted have far wider ones.
     fn numbers_links(&self, column: usize) -> bool {
         const TOO_MANY_FOR_CHANCE: usize = 8;
         let whole = |row: usize| plain_number(self.grid.cell(row, column)).filter(|number| number.fract() == 0.0);
         let Some(numbers) = self.rows().map(whole).collect::<Option<Vec<f64>>>() else { return false };
-        let telling = numbers.is_sorted() || names_row_numbers(self.name(column));
+        let is_dense = numbers.last().is_some_and(|&last| last <= 4.0 * numbers.len() as f64);
+        let telling = (numbers.is_sorted() && is_dense) || names_row_numbers(self.name(column));
         self.has_header && numbers.len() >= TOO_MANY_FOR_CHANCE && telling && is_distinct(self.grid, column)
     }
 
@@ -142,17 +152,20 @@ impl<'a> Columns<'a> {
             (None, None) if free.len() >= 2 && free.len() + usize::from(weight.is_some()) <= 3 => (free[0], free[1]),
             _ => fail!(Input, "{source} needs two columns of ids; name its columns from, to and weight"),
         };
+        let mut passed_over = Vec::from_iter(0..first);
         if weight.is_none() {
             // Remarks are no weights. A column of weights with a slip in it still is one, and the slip is an error.
             let has_numbers = |at: usize| self.rows().any(|row| is_number(self.grid.cell(row, at)));
-            free.retain(|&at| at != from && at != to && has_numbers(at) && !self.numbers_links(at));
+            free.retain(|&at| at != from && at != to && has_numbers(at));
+            passed_over.extend(free.extract_if(.., |at| self.numbers_links(*at)));
             if free.len() > 1 {
                 let names = listing(free.iter().map(|&at| excerpt(self.name(at))));
                 fail!(Input, "{source} has numbers in {names}; give the name weight to the column that is meant");
             }
             weight = free.pop();
         }
-        Ok(Roles { from, to, weight })
+        passed_over.retain(|&at| !self.name(at).is_empty() && !names_row_numbers(self.name(at)));
+        Ok(Roles { from, to, weight, passed_over })
     }
 }
 
@@ -175,7 +188,7 @@ fn is_distance(heading: &str) -> bool {
 pub(super) fn parse(grid: &Grid<'_>, width: usize, given: Option<Mark>) -> Result<Weights> {
     let source = grid.source;
     let columns = Columns::new(grid, width);
-    let Roles { from, to, weight } = columns.roles()?;
+    let Roles { from, to, weight, passed_over } = columns.roles()?;
     let cells = WeightCells::new(grid, columns.rows().filter_map(|row| Some((row, weight?))), given)?;
     let mut links = Vec::new();
     for row in columns.rows() {
@@ -190,6 +203,11 @@ pub(super) fn parse(grid: &Grid<'_>, width: usize, given: Option<Mark>) -> Resul
     }
     let mut weights = Weights::from_named_links(source, &links)?;
     weights.notes.extend(cells.note);
+    for name in passed_over.into_iter().map(|at| excerpt(columns.name(at))) {
+        weights.notes.push(format!(
+            "column {name} of {source} is taken for row numbers; if it is not, name the columns from, to and weight"
+        ));
+    }
     if from.min(to) > 0 && !columns.has_header {
         weights.notes.push(format!("the first column of {source} is taken for row numbers"));
     }

@@ -47,6 +47,9 @@ impl<'a> Body<'a> {
         }
         let mut names = header.cells.clone();
         // NumPy writes its header as a comment.
+        if names[0] == "#" && names.len() == width + 1 {
+            names.remove(0);
+        }
         names[0] = names[0].trim_start_matches("# ").into();
         while names.len() > width && names.last().is_some_and(String::is_empty) {
             names.pop();
@@ -54,7 +57,9 @@ impl<'a> Body<'a> {
         // R's write.table gives the column of row names no cell in the header.
         let is_one_wider = |row: &Row| row.cells.len() == names.len() + 1 && !row.cells[names.len()].is_empty();
         let row_names: Ids = first[titles + 1..].iter().map(|row| Id::parse(&row.cells[0])).collect();
-        let is_from_r = delimited.between_spaces || (separator != b',' && text.trim_start().starts_with('"'));
+        let is_from_r = delimited.between_spaces
+            || matches!(separator, b' ' | b'\t')
+            || (separator != b',' && text.trim_start().starts_with('"'));
         if is_from_r && row_names.len() + titles + 1 == first.len() && first[titles + 1..].iter().all(is_one_wider) {
             names.insert(0, String::new());
             notes.push(format!("the header of {source} is one cell short, so its first column is taken for row names"));

@@ -64,11 +64,15 @@ pub(super) fn read(file: &File<'_>) -> Result<Table> {
         shapes.end_row();
     }
     if ["gpkg_geometry_columns", "gpkg_spatial_ref_sys"].iter().all(|name| tables.iter().any(|table| table == name)) {
-        let definitions = texts(&format!(
-            "SELECT definition FROM gpkg_geometry_columns JOIN gpkg_spatial_ref_sys USING (srs_id) WHERE table_name = '{}'",
-            layer.replace('\'', "''")
-        ));
-        shapes.in_degrees = definitions.map_err(damaged)?.iter().any(|text| crs::definition_in_degrees(text));
+        let definitions = |column: &str| {
+            texts(&format!(
+                "SELECT {column} FROM gpkg_geometry_columns JOIN gpkg_spatial_ref_sys USING (srs_id) WHERE table_name = '{}'",
+                layer.replace('\'', "''")
+            ))
+        };
+        // A system with heights is defined only in the newer kind of text, for which a file need not have a column.
+        let both = [definitions("definition").map_err(damaged)?, definitions("definition_12_063").unwrap_or_default()];
+        shapes.in_degrees = both.concat().iter().any(|text| crs::definition_in_degrees(text));
     }
     Ok(Table { shapes: Some(shapes), ..cells::finish(file, columns)? })
 }

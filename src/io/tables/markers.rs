@@ -21,7 +21,9 @@ pub(super) fn interpret(
     }
     let notes = numerals::interpret(columns, Mark::given(options.decimal)?, habit, source);
     // -999 also marks -999.0, and the same number in a format that has types.
-    let numbers: Vec<f64> = markers.iter().filter_map(plain_number).collect();
+    // Stata's usual type has single precision, in which -99.9 is another number.
+    let numbers: Vec<f64> =
+        markers.iter().filter_map(plain_number).flat_map(|number| [number, f64::from(number as f32)]).collect();
     if !numbers.is_empty() {
         let is_marker = |column: &Column, row: usize| numbers.contains(&column.numbers[row]);
         columns.iter_mut().for_each(|column| empty(column, is_marker));

@@ -175,3 +175,30 @@ fn a_long_header_may_start_with_1() {
         .into_iter()
         .for_each(|name| assert_clean(fit_weights(name, gwt().replacen("17", "1 17 map id", 1))));
 }
+
+#[test]
+fn a_row_with_numbers_is_data_whatever_its_name() {
+    for name in ["DE11: Stuttgart", "*d"] {
+        let text = format!("name,y,x,p,q,r,s\na,1,10,1,1,1,1\nb,2,20,1,1,1,1\nc,3,30,1,1,1,1\n{name},6,40,,,,\n");
+        assert_mean(&text, json!({}), 3.0);
+    }
+}
+
+#[test]
+fn a_header_between_spaces_may_lack_the_row_names_or_be_a_comment() {
+    assert_mean("\"y\" \"x\"\n0 1 10\n1 2 20\n2 3 30\n3 6 40\n", json!({}), 3.0);
+    assert_mean("# y x\n1 10\n2 20\n3 30\n6 40\n", json!({}), 3.0);
+}
+
+#[test]
+fn weights_that_are_sorted_or_small_whole_numbers_are_no_row_numbers() {
+    let notes = |name: &str, weight: fn(usize) -> usize| {
+        let links: String = (1..=10)
+            .map(|from| format!("{from},{},{}\n", [2, 1, 2][from % 3] + from / 3 % 2 * 10, weight(from)))
+            .collect();
+        let weights = read_weights("w.csv", &format!("a,b,{name}\n{links}"), &ReadOptions::default()).unwrap();
+        format!("{weights:?}")
+    };
+    assert!(notes("commuters", |from| 1000 + 37 * from).contains("is taken as the weight"));
+    assert!(notes("n", |from| [1, 2, 11][from % 3]).contains("is taken as the weight"));
+}
