@@ -44,6 +44,8 @@ mod inference;
 mod io;
 #[cfg(any(feature = "capi", feature = "cli"))]
 mod keywords;
+mod optimize;
+mod plan;
 mod progress;
 mod report;
 #[cfg(any(feature = "capi", feature = "cli"))]
@@ -57,12 +59,12 @@ mod table;
 mod threads;
 mod weights;
 
+pub use analysis::moran::MoranSpec;
+pub use analysis::unit_root::UnitRootSpec;
+pub use analysis::var::{VarForm, VarSpec, Weighting};
 pub use analysis::{Analysis, Setup, Task};
 pub use error::{Error, Result};
 pub use estimators::Estimation;
-pub use estimators::moran::MoranSpec;
-pub use estimators::unit_root::UnitRootSpec;
-pub use estimators::var::{VarForm, VarSpec, Weighting};
 pub use fit::{
     Coefficient, Comparison, Effect, Equation, ErrorCorrection, Evidence, Fit, Group, Horizon, Impact, Levels,
     Marginal, Numerics, Posterior, Regime, Series, Stability, Test, Variance,

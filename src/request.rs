@@ -7,7 +7,7 @@ use rayon::prelude::*;
 
 use crate::design::period_labels;
 use crate::error::{Error, Result, fail};
-use crate::estimators::{Checked, Given};
+use crate::plan::{Given, Plan};
 use crate::progress::Reporter;
 use crate::threads::with_threads;
 use crate::weights::rules::Rule;
@@ -207,10 +207,7 @@ impl Options {
             }
             first => [first, None, errors],
         };
-        Checked::new(
-            &self.spec,
-            Given { weights: sources[..2].iter().flatten().count(), errors: sources[2].is_some() },
-        )?;
+        Plan::new(&self.spec, Given { weights: sources[..2].iter().flatten().count(), errors: sources[2].is_some() })?;
         self.with_inputs(data, &sources, &progress.clone(), |table, all| {
             let [weights, second_weights, error_weights] =
                 [0, 1, 2].map(|at| all[at].as_ref().and_then(Source::weights));

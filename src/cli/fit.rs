@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::output::{Output, check_csv, check_destinations, check_plot, given, remark};
 use super::progress::with_bar;
 use crate::error::{Result, fail};
-use crate::estimators::{Checked, Given};
+use crate::plan::{Given, Plan};
 use crate::report::csv;
 use crate::request::{Data, Options, Source, files_by_period};
 use crate::spec::Fixed;
@@ -66,7 +66,7 @@ pub(super) fn run(arguments: &Arguments, equations: Vec<String>) -> Result<()> {
         (options.spec.formula, options.spec.equations) = (String::new(), equations);
     }
     let spec = &options.spec;
-    if Checked::new(spec, Given { weights: weights.len(), errors: error_weights.is_some() })?.fixed == Fixed::None
+    if Plan::new(spec, Given { weights: weights.len(), errors: error_weights.is_some() })?.fixed == Fixed::None
         && spec.random.is_none()
         && spec.group.is_none()
         && save_effects.is_some()

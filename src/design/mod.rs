@@ -19,6 +19,6 @@ pub(crate) use grouping::Grouping;
 pub(crate) use rank::{COLLINEAR, check as check_rank, spanned};
 pub(crate) use regressors::{Regressor, Role, dropped_note};
 pub(crate) use row_sums::RowSums;
-pub(crate) use sample::{Further, Sample, period_labels};
+pub(crate) use sample::{ExtraTerms, Sample, period_labels};
 #[cfg(feature = "cli")]
 pub(crate) use {keys::Keys, matching::Match};

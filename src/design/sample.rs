@@ -19,7 +19,7 @@ const FEW_LINKS: f64 = 0.03;
 
 /// Terms that an estimator needs beside those of the formula.
 #[derive(Default)]
-pub(crate) struct Further<'a> {
+pub(crate) struct ExtraTerms<'a> {
     /// Whether the periods must be at equal steps, even if no term has a lag.
     pub consecutive: bool,
     pub instruments: Vec<&'a Term>,
@@ -56,7 +56,7 @@ impl Sample {
     pub fn new(
         table: &Table,
         formula: &Formula,
-        further: &Further<'_>,
+        extra: &ExtraTerms<'_>,
         spec: &Spec,
         weights: &[&Weights],
         prepared: &[&Spectrum],
@@ -87,7 +87,7 @@ impl Sample {
         let atoms: Vec<&Atom> = [&formula.response]
             .into_iter()
             .chain(&previous)
-            .chain(formula.terms.iter().chain(further.instruments.iter().copied()).flat_map(|term| &term.0))
+            .chain(formula.terms.iter().chain(extra.instruments.iter().copied()).flat_map(|term| &term.0))
             .collect();
         let (all, lost) =
             (keys.periods.labels.len(), atoms.iter().map(|atom| atom.value.lost_periods()).max().unwrap_or(0));
@@ -98,7 +98,7 @@ impl Sample {
                 counted(lost, "period"),
                 table.source
             );
-        } else if lost > 0 || further.consecutive {
+        } else if lost > 0 || extra.consecutive {
             keys.periods.check_consecutive(&table.source)?;
         }
         let mut units = in_order_of(order, positions.first(), keys.units());
@@ -142,8 +142,8 @@ impl Sample {
         let previous = previous.map(|atom| frame.values(&atom, lost..all)).transpose()?.unwrap_or_default();
         let (terms, maps) = (terms.into_iter().collect::<Result<_>>()?, maps?);
         let instruments =
-            further.instruments.iter().map(|term| frame.variables(term, lost..all)).collect::<Result<_>>()?;
-        let histories = further.histories.par_iter().map(|term| history(&frame, term, all)).collect::<Vec<_>>();
+            extra.instruments.iter().map(|term| frame.variables(term, lost..all)).collect::<Result<_>>()?;
+        let histories = extra.histories.par_iter().map(|term| history(&frame, term, all)).collect::<Vec<_>>();
         let histories = histories.into_iter().collect::<Result<_>>()?;
         if spec.model != Model::Ols || spec.dynamic.is_some() {
             let cuts = maps.iter().zip(weights).zip(&positions).filter_map(|((map, weights), positions)| {

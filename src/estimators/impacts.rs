@@ -30,7 +30,7 @@ fn empty_rows(variables: &[Variable], horizon: Horizon) -> Vec<Impact> {
 impl Problem<'_> {
     /// The impacts of one equation. Without `traces`, a rho is outside its range.
     pub fn impacts(&self, estimates: &Estimates, traces: Option<&Traces<'_>>) -> Result<Impacts> {
-        let spec = self.checked.spec;
+        let spec = self.plan.spec;
         let variables = Variable::all(estimates);
         self.progress.report("impacts", 0, 1)?;
         if !self.wants_impacts || (spec.dynamic.is_none() && variables.is_empty()) {
@@ -55,8 +55,8 @@ impl Problem<'_> {
     }
 
     fn dynamic_impacts(&self, estimates: &Estimates, traces: Option<&Traces<'_>>) -> Result<Impacts> {
-        let spec = self.checked.spec;
-        let lags = Lags::new(estimates, &self.checked.formula);
+        let spec = self.plan.spec;
+        let lags = Lags::new(estimates, &self.plan.formula);
         let mut impacts = Impacts { notes: lags.notes.clone(), ..Impacts::default() };
         let Some(traces) = traces else {
             impacts.rows =
@@ -93,18 +93,17 @@ impl Problem<'_> {
 
     /// Where the formula keeps a row from being the effect of its variable.
     pub fn impact_notes(&self, estimates: &Estimates) -> Vec<String> {
-        let checked = self.checked;
-        let formulas =
-            if checked.equations.is_empty() { std::slice::from_ref(&checked.formula) } else { &checked.equations };
+        let plan = self.plan;
+        let formulas = if plan.equations.is_empty() { std::slice::from_ref(&plan.formula) } else { &plan.equations };
         let mut notes = Vec::new();
-        for note in formulas.iter().flat_map(|formula| formula_notes(formula, checked.spec.dynamic.is_some())) {
+        for note in formulas.iter().flat_map(|formula| formula_notes(formula, plan.spec.dynamic.is_some())) {
             if !notes.contains(&note) {
                 notes.push(note);
             }
         }
         let lacks_its_lag = |(beta, theta): &(usize, Option<usize>)| {
             let own = &estimates.regressors[*beta];
-            theta.is_none() && own.term.is_some_and(|term| checked.durbin[term])
+            theta.is_none() && own.term.is_some_and(|term| plan.durbin[term])
         };
         let lone =
             listing(estimates.variables().iter().filter(|pair| lacks_its_lag(pair)).map(|pair| estimates.name(pair.0)));

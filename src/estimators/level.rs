@@ -1,19 +1,19 @@
 //! `--lag-intercept`, and the warning that a fit needs it.
 
-use super::family::Family;
-use super::{Checked, Given};
 use crate::design::{RowSums, Sample, dropped_note};
 use crate::error::{Error, Result};
 use crate::fit::{Coefficient, Fit};
 use crate::formula::Variable;
+use crate::plan::Family;
+use crate::plan::{Given, Plan};
 use crate::spec::{Estimator, Fixed, Spec};
 
 /// The move of a coefficient, in its standard errors, that gets a warning.
 const NOTABLE_MOVE: f64 = 0.5;
 
 /// The row sums of each W that lags y: those that the model's effects or its intercept span, and the others.
-fn row_sums<'a>(checked: &Checked<'_>, sample: &'a Sample) -> (Vec<RowSums<'a>>, Vec<RowSums<'a>>) {
-    let spec = checked.spec;
+fn row_sums<'a>(plan: &Plan<'_>, sample: &'a Sample) -> (Vec<RowSums<'a>>, Vec<RowSums<'a>>) {
+    let spec = plan.spec;
     let constant_in_time = |symbol, at: usize| RowSums { symbol, maps: vec![&sample.maps[at]; sample.periods] };
     let all = match sample.maps.len() {
         0 => Vec::new(),
@@ -21,40 +21,40 @@ fn row_sums<'a>(checked: &Checked<'_>, sample: &'a Sample) -> (Vec<RowSums<'a>>,
         2.. if spec.estimator.differences() => {
             vec![RowSums { symbol: "W", maps: sample.maps[..sample.periods].iter().rev().map(|map| &**map).collect() }]
         }
-        _ if checked.family == Family::SecondOrder && spec.model.has_rho() => {
+        _ if plan.family == Family::SecondOrder && spec.model.has_rho() => {
             vec![constant_in_time("W", 0), constant_in_time("W2", 1)]
         }
         _ => vec![constant_in_time("W", 0)],
     };
-    let has_intercepts = checked.equations.iter().chain([&checked.formula]).all(|formula| formula.intercept);
+    let has_intercepts = plan.equations.iter().chain([&plan.formula]).all(|formula| formula.intercept);
     let each_unit_has_one = match spec.estimator {
         // The equation in levels keeps the unit effects in its errors.
         Estimator::SysGmm => false,
-        _ => checked.fixed.unit() || (checked.family == Family::ByUnit && has_intercepts),
+        _ => plan.fixed.unit() || (plan.family == Family::ByUnit && has_intercepts),
     };
-    let constant = has_intercepts || (checked.fixed != Fixed::None && spec.estimator != Estimator::SysGmm);
-    all.into_iter().partition(|sums| sums.are_spanned(each_unit_has_one && !checked.fixed.time(), constant))
+    let constant = has_intercepts || (plan.fixed != Fixed::None && spec.estimator != Estimator::SysGmm);
+    all.into_iter().partition(|sums| sums.are_spanned(each_unit_has_one && !plan.fixed.time(), constant))
 }
 
 /// The columns that `--lag-intercept` adds, if it is given, and the note on any that are left out.
-pub(super) fn columns(checked: &Checked<'_>, sample: &Sample) -> (Vec<Variable>, Option<String>) {
-    if !checked.spec.lag_intercept {
+pub(super) fn columns(plan: &Plan<'_>, sample: &Sample) -> (Vec<Variable>, Option<String>) {
+    if !plan.spec.lag_intercept {
         return (Vec::new(), None);
     }
-    let (spanned, needed) = row_sums(checked, sample);
+    let (spanned, needed) = row_sums(plan, sample);
     let columns = |sums: &RowSums<'_>| {
-        if checked.fixed.time() { sums.by_period(&sample.period_labels) } else { vec![sums.pooled()] }
+        if plan.fixed.time() { sums.by_period(&sample.period_labels) } else { vec![sums.pooled()] }
     };
     (needed.iter().flat_map(columns).collect(), dropped_note(&Vec::from_iter(spanned.iter().map(RowSums::name))))
 }
 
 /// Columns that move a fit as those of `--lag-intercept` would. There are none if it is given, or has no use.
-pub(super) fn trial_columns(checked: &Checked<'_>, sample: &Sample) -> Vec<Variable> {
-    let (_, needed) = row_sums(checked, sample);
-    if checked.spec.lag_intercept || !needed.iter().any(RowSums::are_unequal) {
+pub(super) fn trial_columns(plan: &Plan<'_>, sample: &Sample) -> Vec<Variable> {
+    let (_, needed) = row_sums(plan, sample);
+    if plan.spec.lag_intercept || !needed.iter().any(RowSums::are_unequal) {
         return Vec::new();
     }
-    let columns = |sums: &RowSums<'_>| if checked.fixed.time() { sums.condensed(sample) } else { vec![sums.pooled()] };
+    let columns = |sums: &RowSums<'_>| if plan.fixed.time() { sums.condensed(sample) } else { vec![sums.pooled()] };
     needed.iter().flat_map(columns).collect()
 }
 
@@ -72,20 +72,20 @@ fn spatial_lags(fit: &Fit) -> Vec<&Coefficient> {
 
 /// The warning that `--lag-intercept` would move a spatial lag. `refit` estimates a model with some further columns.
 pub(super) fn warning(
-    checked: &Checked<'_>,
+    plan: &Plan<'_>,
     (data, given): (&crate::Table, Given),
     sample: &Sample,
     fit: &Fit,
-    refit: impl FnOnce(&Checked<'_>, &[Variable]) -> Result<Fit>,
+    refit: impl FnOnce(&Plan<'_>, &[Variable]) -> Result<Fit>,
 ) -> Result<Option<String>> {
     let lags = spatial_lags(fit);
-    let columns = if lags.is_empty() { Vec::new() } else { trial_columns(checked, sample) };
+    let columns = if lags.is_empty() { Vec::new() } else { trial_columns(plan, sample) };
     if columns.is_empty() {
         return Ok(None);
     }
     // Only the estimates are read, and neither tests nor the kind of standard errors change those.
-    let plain = Spec { tests: false, se: None, ..checked.spec.clone() };
-    let other = match refit(&Checked::on(Some(data), &plain, given)?, &columns) {
+    let plain = Spec { tests: false, se: None, ..plan.spec.clone() };
+    let other = match refit(&Plan::on(Some(data), &plain, given)?, &columns) {
         Ok(other) => other,
         // A model that cannot be estimated is no way out.
         Err(Error::Input(_) | Error::Estimation(_)) => return Ok(None),

@@ -1,31 +1,24 @@
 //! One [`Spec`] in, one [`Fit`] out.
 
 mod by_unit;
-mod checked;
-mod climb;
-mod family;
-mod gls;
-mod gmm;
+pub(crate) mod gls;
 mod impacts;
 mod level;
-mod ml;
-pub(crate) mod moran;
+mod likelihood;
+mod moments;
 mod problem;
-pub(crate) mod unit_root;
-pub(crate) mod var;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-pub(crate) use checked::{Checked, Given};
-use family::Family;
 use problem::Problem;
 
 use crate::backend::{Backend, Selection};
-use crate::design::{Sample, period_labels};
+use crate::design::{ExtraTerms, Sample, period_labels};
 use crate::error::{Result, fail};
 use crate::fit::Fit;
 use crate::formula::Variable;
+use crate::plan::{Family, Given, Plan};
 use crate::progress::{Progress, Reporter};
 use crate::spec::{Estimator, Spec};
 use crate::spectrum::{Spectrum, prepared};
@@ -115,7 +108,7 @@ impl<'a> Estimation<'a> {
     pub fn run(&self) -> Result<Fit> {
         let count = self.weights.map_or(0, |_| 1 + usize::from(self.second_weights.is_some()));
         let given = Given { weights: count, errors: self.error_weights.is_some() };
-        let checked = Checked::on(Some(self.data), self.spec, given)?;
+        let plan = Plan::on(Some(self.data), self.spec, given)?;
         if let Some(other) =
             self.prepared.iter().map(|spectrum| spectrum.options.normalize).find(|&other| other != self.spec.normalize)
         {
@@ -144,12 +137,11 @@ impl<'a> Estimation<'a> {
                 .chain(self.error_weights)
                 .chain(self.earlier_weights.iter().flatten().copied())
                 .collect();
-            let mut further = checked.instruments.further(self.spec.estimator.differences());
-            further.histories.extend(checked.formula.terms.iter().filter(|_| checked.family == Family::Unconditional));
-            let mut sample = Sample::new(self.data, &checked.formula, &further, self.spec, &weights, &self.prepared)?;
-            let (row_sums, note) = level::columns(&checked, &sample);
-            sample.notes.extend(checked.notes.iter().cloned().chain(note));
-            let links = if self.spec.model.is_linear() || checked.family.is_exact(self.spec) {
+            let extra_terms = extra_terms(&plan);
+            let mut sample = Sample::new(self.data, &plan.formula, &extra_terms, self.spec, &weights, &self.prepared)?;
+            let (row_sums, note) = level::columns(&plan, &sample);
+            sample.notes.extend(plan.notes.iter().cloned().chain(note));
+            let links = if self.spec.model.is_linear() || plan.family.is_exact(self.spec) {
                 0
             } else {
                 weights.iter().map(|weights| weights.links()).sum()
@@ -160,9 +152,9 @@ impl<'a> Estimation<'a> {
                     None => Spectrum::new(map.clone(), backend.clone(), self.spec.seed, self.progress.clone()),
                 };
                 let spectra: Vec<Spectrum> = sample.maps.iter().map(spectrum).collect();
-                let estimate = |checked: &Checked<'_>, row_sums: &[Variable], wants_impacts: bool| {
+                let estimate = |plan: &Plan<'_>, row_sums: &[Variable], wants_impacts: bool| {
                     estimate(&Problem {
-                        checked,
+                        plan,
                         data: self.data,
                         sample: &sample,
                         row_sums,
@@ -172,10 +164,10 @@ impl<'a> Estimation<'a> {
                         wants_impacts,
                     })
                 };
-                let mut fit = estimate(&checked, &row_sums, self.wants_impacts)?;
+                let mut fit = estimate(&plan, &row_sums, self.wants_impacts)?;
                 if self.wants_impacts {
-                    let refit = |checked: &Checked<'_>, row_sums: &[Variable]| estimate(checked, row_sums, false);
-                    let warning = level::warning(&checked, (self.data, given), &sample, &fit, refit)?;
+                    let refit = |plan: &Plan<'_>, row_sums: &[Variable]| estimate(plan, row_sums, false);
+                    let warning = level::warning(&plan, (self.data, given), &sample, &fit, refit)?;
                     fit.warnings.extend(warning);
                 }
                 Ok(fit)
@@ -194,14 +186,27 @@ impl<'a> Estimation<'a> {
     }
 }
 
+/// What the sample must hold beside the formula's terms.
+fn extra_terms<'a>(plan: &'a Plan<'_>) -> ExtraTerms<'a> {
+    let mut histories = Vec::from_iter(plan.instruments.histories.iter().map(|instrument| &instrument.term));
+    if plan.family == Family::Unconditional {
+        histories.extend(&plan.formula.terms);
+    }
+    ExtraTerms {
+        consecutive: plan.spec.estimator.differences(),
+        instruments: plan.instruments.outside.iter().map(|instrument| &instrument.term).collect(),
+        histories,
+    }
+}
+
 fn estimate(problem: &Problem<'_>) -> Result<Fit> {
-    match problem.checked.family {
-        Family::Standard if problem.checked.spec.estimator == Estimator::Ml => ml::fit(problem),
-        Family::Standard => gmm::fit(problem),
-        Family::SecondOrder | Family::Sur => ml::system::fit(problem),
-        Family::Bayes => ml::bayes::fit(problem),
-        Family::Unconditional => ml::unconditional::fit(problem),
+    match problem.plan.family {
+        Family::Standard if problem.plan.spec.estimator == Estimator::Ml => likelihood::fit(problem),
+        Family::Standard => moments::fit(problem),
+        Family::SecondOrder | Family::Sur => likelihood::system::fit(problem),
+        Family::Bayes => likelihood::bayes::fit(problem),
+        Family::Unconditional => likelihood::unconditional::fit(problem),
         Family::ByUnit => by_unit::fit(problem),
-        Family::Multilevel => ml::multilevel::fit(problem),
+        Family::Multilevel => likelihood::multilevel::fit(problem),
     }
 }

@@ -1,7 +1,5 @@
 //! What every estimator starts from, and how its outcome becomes a [`Fit`].
 
-use super::Checked;
-use super::family::Family;
 use super::impacts::Impacts;
 use crate::backend::Backend;
 use crate::dense::{add_scaled, dot, mean, spread};
@@ -11,6 +9,8 @@ use crate::fit::{Comparison, Fit, Numerics, Observations, Variance};
 use crate::formula::{Formula, Variable};
 use crate::inference::Estimates;
 use crate::inference::statistics::Tests;
+use crate::plan::Family;
+use crate::plan::Plan;
 use crate::progress::Reporter;
 use crate::spec::{Approach, BackendChoice, Dynamic, Fixed, Logdet, Model};
 use crate::spectrum::{Method, Spectrum, Traces};
@@ -20,7 +20,7 @@ use crate::table::Table;
 pub(super) const ACCURACY: f64 = 0.01;
 
 pub(super) struct Problem<'a> {
-    pub checked: &'a Checked<'a>,
+    pub plan: &'a Plan<'a>,
     pub data: &'a Table,
     pub sample: &'a Sample,
     /// The columns of `--lag-intercept`.
@@ -93,7 +93,7 @@ impl Outcome<'_> {
 impl Problem<'_> {
     /// The layout of this model, or of another that a test compares it with.
     pub fn layout(&self, model: Model) -> Layout<'_> {
-        let Checked { spec, formula, fixed, durbin, .. } = self.checked;
+        let Plan { spec, formula, fixed, durbin, .. } = self.plan;
         Layout {
             intercept: formula.intercept || *fixed != Fixed::None,
             fixed: *fixed,
@@ -114,11 +114,11 @@ impl Problem<'_> {
     }
 
     pub fn method(&self, target: f64) -> Method {
-        let spec = self.checked.spec;
+        let spec = self.plan.spec;
         Method {
             logdet: match self.spectra.first() {
                 None => Logdet::Eigen,
-                Some(spectrum) if self.checked.family.is_exact(spec) => spectrum.exact_method(spec.logdet),
+                Some(spectrum) if self.plan.family.is_exact(spec) => spectrum.exact_method(spec.logdet),
                 Some(_) => spec.logdet,
             },
             prefers_moments: spec.backend == BackendChoice::Gpu,
@@ -128,7 +128,7 @@ impl Problem<'_> {
     }
 
     pub fn finish(&self, design: Option<&Design<'_>>, mut outcome: Outcome<'_>) -> Result<Fit> {
-        let (spec, sample) = (self.checked.spec, self.sample);
+        let (spec, sample) = (self.plan.spec, self.sample);
         let impacts = match outcome.impacts.take() {
             Some(impacts) => impacts,
             None => self.impacts(&outcome.estimates, outcome.traces.first())?,
@@ -136,7 +136,7 @@ impl Problem<'_> {
         outcome.warnings.extend(impacts.warnings);
         let parameters = outcome.parameters.unwrap_or(outcome.estimates.values.len() + outcome.variances.len().max(1));
         outcome.traces.retain(|_| !self.spectra.is_empty());
-        let (numerics, fixed) = (self.numerics(&mut outcome, impacts.draws), self.checked.fixed);
+        let (numerics, fixed) = (self.numerics(&mut outcome, impacts.draws), self.plan.fixed);
         let r2 = r2(&sample.response.values, &outcome.residuals.e);
         let squared_correlation =
             design.zip(outcome.unpredicted).map(|(design, rest)| squared_correlation(design, rest));
@@ -173,10 +173,10 @@ impl Problem<'_> {
             restrict: spec.restrict,
             heterogeneity: spec.coefficients,
             approach: outcome.approach,
-            se: self.checked.se,
+            se: self.plan.se,
             level: spec.level,
             impact_errors: spec.errors_of_impacts(),
-            steps: spec.estimator.differences().then_some(self.checked.instruments.steps),
+            steps: spec.estimator.differences().then_some(self.plan.instruments.steps),
             n_instruments: outcome.instruments,
             n_units: sample.units,
             n_periods: sample.periods,
@@ -217,7 +217,7 @@ impl Problem<'_> {
 
     /// The note that `-w` was given to a model whose estimates do not depend on it.
     fn unused_weights(&self) -> Option<String> {
-        let Checked { spec, family, instruments, .. } = self.checked;
+        let Plan { spec, family, instruments, .. } = self.plan;
         let errors_have_their_own =
             spec.model == Model::Sem && self.spectra.len() > 1 && *family != Family::SecondOrder;
         let in_model = (family.uses_weights(spec.model) && !errors_have_their_own)
@@ -233,7 +233,7 @@ impl Problem<'_> {
 
     /// The biases that effects cause, where the estimator does not remove them.
     fn biases(&self, approach: Approach) -> Vec<String> {
-        let (Checked { spec, formula, equations, fixed, family, .. }, sample) = (self.checked, self.sample);
+        let (Plan { spec, formula, equations, fixed, family, .. }, sample) = (self.plan, self.sample);
         let is_mixed = spec.random.is_some() || spec.group.is_some();
         let has_effects = fixed.unit() || is_mixed || spec.coefficients.is_some();
         let looks_back = [formula].into_iter().chain(equations).any(Formula::looks_back);
@@ -255,7 +255,7 @@ impl Problem<'_> {
 
     /// Says who did the work and how well, with a warning or a note wherever that is not what was asked for.
     fn numerics(&self, outcome: &mut Outcome<'_>, draws: usize) -> Numerics {
-        let (spec, error) = (self.checked.spec, outcome.error_in_se);
+        let (spec, error) = (self.plan.spec, outcome.error_in_se);
         let mut methods: Vec<String> = outcome.traces.iter().map(|traces| traces.method().to_string()).collect();
         methods.extend(outcome.logdet.map(String::from));
         methods.dedup();

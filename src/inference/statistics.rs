@@ -10,6 +10,9 @@ use crate::dense::{cholesky, invert_upper, quadratic_form};
 use crate::design::Role;
 use crate::fit::Test;
 
+/// Staiger and Stock's (1997) rule of thumb: instruments are weak if the first-stage F is below this.
+pub(crate) const WEAK: f64 = 10.0;
+
 pub(crate) fn two_sided(z: f64) -> f64 {
     erfc(z.abs() / std::f64::consts::SQRT_2)
 }

@@ -3,12 +3,12 @@
 use super::csv::{self, number};
 use super::document::{Cell, Document, Grid, Rounding, STARS};
 use super::{Format, json, summary};
+use crate::analysis::moran::{Cluster, MoranFindings};
+use crate::analysis::unit_root::UnitRootFindings;
+use crate::analysis::var::responses::{Band, Named, Paths, Responses};
+use crate::analysis::var::{VarFindings, VarForm, Weighting};
 use crate::analysis::{Analysis, Findings};
 use crate::error::counted;
-use crate::estimators::moran::{Cluster, MoranFindings};
-use crate::estimators::unit_root::UnitRootFindings;
-use crate::estimators::var::responses::{Band, Named, Paths, Responses};
-use crate::estimators::var::{VarFindings, VarForm, Weighting};
 
 /// A document lists no more units than this. JSON and CSV have them all.
 const MOST_LISTED: usize = 100;
@@ -58,7 +58,7 @@ impl Analysis {
             Findings::Var(found) => found,
             other => {
                 let ratios = if let Findings::UnitRoot(found) = other { &found.units[..] } else { &[] };
-                let ratio = |row: &crate::estimators::unit_root::UnitRatio| {
+                let ratio = |row: &crate::analysis::unit_root::UnitRatio| {
                     line("unit", ["t", &row.unit], None, &[None, None, None, None, Some(row.t)])
                 };
                 return csv::table(&HEADER, rows.into_iter().chain(ratios.iter().map(ratio)));

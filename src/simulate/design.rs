@@ -7,9 +7,9 @@ use serde_json::{Map, Value};
 
 use super::Process;
 use crate::error::{Error, Result, fail};
-use crate::estimators::{Checked, Given};
 use crate::io::saved;
 use crate::keywords::Keywords;
+use crate::plan::{Given, Plan};
 use crate::spec::Spec;
 
 const SCHEMA: u32 = 1;
@@ -108,7 +108,7 @@ fn estimator(settings: &Settings, process: &Process, seed: u64) -> Result<Spec> 
     if !settings.contains_key("normalize") {
         spec.normalize = process.normalize;
     }
-    Checked::new(
+    Plan::new(
         &spec,
         Given { weights: 1 + usize::from(process.is_second_order() && !spec.model.is_linear()), errors: false },
     )?;

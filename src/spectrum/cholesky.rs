@@ -65,7 +65,7 @@ pub(crate) struct Cholesky {
 }
 
 /// A numeric factor.
-pub(crate) struct Triangle<'a> {
+pub(crate) struct CholeskyFactor<'a> {
     symbolic: &'a SymbolicCholesky<u32>,
     values: Vec<f64>,
 }
@@ -82,16 +82,16 @@ impl Cholesky {
     }
 
     /// The factor of the matrix that has `values` on the pattern, or `None` if that is not positive definite.
-    pub fn factor(&self, values: &[f64]) -> Result<Option<Triangle<'_>>> {
+    pub fn factor(&self, values: &[f64]) -> Result<Option<CholeskyFactor<'_>>> {
         let matrix = SparseColMatRef::new(self.pattern.transposed_view().symbolic(), values);
-        let mut triangle = Triangle { symbolic: &self.symbolic, values: Vec::new() };
-        triangle.values.try_reserve_exact(self.symbolic.len_val()).map_err(too_dense)?;
-        triangle.values.resize(self.symbolic.len_val(), 0.0);
+        let mut factor = CholeskyFactor { symbolic: &self.symbolic, values: Vec::new() };
+        factor.values.try_reserve_exact(self.symbolic.len_val()).map_err(too_dense)?;
+        factor.values.resize(self.symbolic.len_val(), 0.0);
         let needed = self.symbolic.factorize_numeric_llt_scratch::<f64>(Par::Seq, Default::default());
         let mut scratch = MemBuffer::try_new(needed).map_err(too_dense)?;
         let stack = MemStack::new(&mut scratch);
         let outcome = self.symbolic.factorize_numeric_llt(
-            &mut triangle.values,
+            &mut factor.values,
             matrix,
             Side::Upper,
             Default::default(),
@@ -99,11 +99,11 @@ impl Cholesky {
             stack,
             Default::default(),
         );
-        Ok(outcome.is_ok().then_some(triangle))
+        Ok(outcome.is_ok().then_some(factor))
     }
 }
 
-impl Triangle<'_> {
+impl CholeskyFactor<'_> {
     /// The logs of the pivots, whose sum is the log-determinant.
     pub fn log_pivots(&self) -> Vec<f64> {
         let log = |at: usize| 2.0 * self.values[at].ln();

@@ -293,7 +293,7 @@ fn by_derivatives(pairs: &[Pair<'_>], spectral: &Mat<f64>) -> Result<Option<Mat<
         let pivots = ordering.map(&[step, -step], |&step| {
             let mut values = normal.values().to_vec();
             add_scaled(&mut values, step, symmetric.values());
-            Ok(cholesky.factor(&values)?.map(|triangle| triangle.log_pivots()))
+            Ok(cholesky.factor(&values)?.map(|factor| factor.log_pivots()))
         })?;
         let [Some(up), Some(down)] = &pivots[..] else { return Ok(None) };
         cross[(a, b)] += up.iter().zip(down).map(|(up, down)| up - down).sum::<f64>() / (2.0 * step);

@@ -11,7 +11,7 @@ use faer::traits::ComplexField;
 use faer::{ColRef, Conj, Mat, Par, c64};
 
 use super::Form;
-use super::cholesky::{Cholesky, Ordering, Triangle, too_dense};
+use super::cholesky::{Cholesky, CholeskyFactor, Ordering, too_dense};
 use crate::backend::Matrix;
 use crate::cache::Lazy;
 use crate::error::{Error, Result};
@@ -28,7 +28,7 @@ pub(super) struct Factors {
 /// The factor at one rho.
 pub(super) enum Factored<'a> {
     Cholesky {
-        triangle: Triangle<'a>,
+        factor: CholeskyFactor<'a>,
         scale: &'a [f64],
     },
     /// Of the transpose, since faer reads rows as columns.
@@ -73,7 +73,7 @@ impl Factors {
             .for_each(|(row, column, value)| values.push(if row == column { 1.0 } else { rho * value }));
         if let (Some(cholesky), Some(form)) = (self.symbolic()?, &self.map.symmetric) {
             return Ok(Factored::Cholesky {
-                triangle: cholesky.factor(&values)?.ok_or_else(singular)?,
+                factor: cholesky.factor(&values)?.ok_or_else(singular)?,
                 scale: &form.scale,
             });
         }
@@ -130,7 +130,7 @@ fn log_pivots<T>(lu: &SimplicialLu<u32, T>, modulus: impl Fn(&T) -> f64) -> Vec<
 impl Factored<'_> {
     pub fn logdet(&self) -> f64 {
         let logs: Vec<f64> = match self {
-            Self::Cholesky { triangle, .. } => triangle.log_pivots(),
+            Self::Cholesky { factor, .. } => factor.log_pivots(),
             Self::Lu { lu, .. } => log_pivots(lu, |pivot| pivot.abs()),
         };
         ColRef::from_slice(&logs).sum()
@@ -141,7 +141,7 @@ impl Factored<'_> {
         for block in columns.chunks_mut(32) {
             let mut dense = Mat::from_fn(block[0].len(), block.len(), |row, at| block[at][row] * self.scale(form, row));
             match self {
-                Self::Cholesky { triangle, .. } => triangle.solve(dense.as_mut()),
+                Self::Cholesky { factor, .. } => factor.solve(dense.as_mut()),
                 Self::Lu { lu, rows: [forward, inverse], columns } => {
                     let rows = PermRef::new_checked(forward, inverse, forward.len());
                     let mut scratch = MemBuffer::new(simplicial::solve_in_place_scratch::<u32, f64>(

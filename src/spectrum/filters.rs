@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::Form;
-use super::cholesky::{Cholesky, Ordering, Triangle};
+use super::cholesky::{Cholesky, CholeskyFactor, Ordering};
 use crate::backend::{Matrix, Probes};
 use crate::dense::{add_scaled, dot};
 use crate::error::{Result, fail};
@@ -57,7 +57,7 @@ impl Filters {
     }
 
     /// The factor of the sum of weight times F'F over these filters, unless that is singular.
-    pub fn factor(&self, terms: &[(f64, &[f64])]) -> Result<Option<Triangle<'_>>> {
+    pub fn factor(&self, terms: &[(f64, &[f64])]) -> Result<Option<CholeskyFactor<'_>>> {
         let mut sum = vec![0.0; self.parts[0].1.links()];
         for (pair, part) in &self.parts {
             let scale = |(weight, values): &(f64, &[f64])| {
@@ -79,7 +79,7 @@ impl Filters {
     }
 
     /// The inverse of F, or of its transpose, times each period of a variable. `factor` is that of F'F.
-    pub fn solve(&self, factor: &Triangle<'_>, values: &[f64], form: Form, variable: Vec<f64>) -> Vec<f64> {
+    pub fn solve(&self, factor: &CholeskyFactor<'_>, values: &[f64], form: Form, variable: Vec<f64>) -> Vec<f64> {
         match form {
             Form::Transposed => self.apply(values, Form::Plain, &factor.solve_each(variable)),
             _ => factor.solve_each(self.apply(values, Form::Transposed, &variable)),

@@ -157,7 +157,7 @@ fn with_means(mut all: Separate, pooled: &swamy::Pooled, shrink: Option<Mat<f64>
 }
 
 pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
-    let spec = problem.checked.spec;
+    let spec = problem.plan.spec;
     let map = problem.spectra.first().map(|spectrum| &*spectrum.map);
     let mut notes = Vec::new();
     let design = problem.design(Layout { error_map: None, ..problem.layout(spec.model) })?;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::canvas::{COLOURS, Canvas, Key, Panel, Point, Span};
 use super::map::{Classes, DIVERGING, Geometry};
 use super::{GUTTER, TOP, WIDTH, standard_map, whole_map};
-use crate::estimators::moran::{Cluster, Moran, MoranFindings};
+use crate::analysis::moran::{Cluster, Moran, MoranFindings};
 
 const MOST_PANELS: usize = 6;
 /// Points that fall in one square of this side are drawn as one, darker the more they are.

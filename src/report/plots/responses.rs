@@ -3,7 +3,7 @@
 use super::canvas::{BOLD, COLOURS, Canvas, Key, Panel, Point, Span, shortened};
 use super::map::{Classes, Geometry};
 use super::{GUTTER, TOP, WIDTH};
-use crate::estimators::var::responses::{Band, Paths, Responses};
+use crate::analysis::var::responses::{Band, Paths, Responses};
 
 const HEIGHT: f64 = 150.0;
 const SHADES: [&str; 2] = ["#bfdcec", "#f5d7bf"];

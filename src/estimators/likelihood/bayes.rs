@@ -1,0 +1,310 @@
+//! Markov chain Monte Carlo for one spatial parameter (Elhorst 2014, section 2.6).
+//!
+//! beta and sigma2 integrate out in closed form. Each step proposes the spatial parameter from a t distribution
+//! round the mode, draws the others given that, and accepts all by Metropolis's rule. A step needs only the small
+//! factor and the traces, so its cost does not grow with N.
+
+use std::f64::consts::PI;
+
+use faer::{Mat, c64};
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use rand_distr::{ChiSquared, StandardNormal, StudentT};
+use rayon::prelude::*;
+use statrs::function::gamma::ln_gamma;
+
+use super::concentrated::{Likelihood, Point, Slice};
+use super::information::Errors;
+use super::specification::unless_failed;
+use super::{FIRST_TARGET, Maximum, accuracy, approach, maximize};
+use crate::dense::{add_scaled, log_diagonal, mean, solve_upper, spread};
+use crate::design::{Design, Layout};
+use crate::error::{Error, Result, fail, listing};
+use crate::estimators::impacts::Impacts;
+use crate::estimators::problem::{Outcome, Problem};
+use crate::fit::{Evidence, Fit, Posterior, Variance};
+use crate::inference::impacts::Points;
+use crate::inference::statistics::Tests;
+use crate::inference::{Estimates, chains};
+use crate::optimize::climb;
+use crate::plan::DEFAULT_CHAINS;
+use crate::spec::{Logdet, Model};
+use crate::spectrum::{Rule, Traces};
+
+const BURN_IN: usize = 100;
+/// The proposal's degrees of freedom, and its scale in standard deviations.
+const TAILS: f64 = 6.0;
+const WIDTH: f64 = 1.05;
+/// A series must reach to where the log density has fallen by this much.
+const NEGLIGIBLE: f64 = 8.0;
+const PRIORS: &str = "flat on the slopes and on ln sigma2, and uniform on the range of the spatial parameter";
+
+/// What time effects take from the Jacobian of a period. With equal row sums m, both are ln(1 - value m).
+enum Constant {
+    /// 1' ln(I - rho W) 1 / N, by the rule for 1'f(W)1.
+    Lag(Rule),
+    /// The log of the root mean square of the filtered dummy, by the mean and the variance of the row sums.
+    Error(f64, f64),
+}
+
+/// The posterior of the spatial parameter.
+struct Density<'a> {
+    likelihood: Likelihood<'a>,
+    traces: &'a Traces<'a>,
+    constant: Option<Constant>,
+    /// In a lag model, the one slice there is.
+    slice: Option<Slice<'a>>,
+    observations: f64,
+}
+
+/// One proposal.
+struct Step {
+    /// beta, the spatial parameter and sigma2. Empty outside the range.
+    values: Vec<f64>,
+    /// The logs of the posterior and of the marginal likelihood's integrand, both over the proposal's density.
+    weight: f64,
+    evidence: f64,
+}
+
+struct Sampled<'a> {
+    maximum: Maximum<'a>,
+    /// Chain after chain.
+    draws: Vec<Vec<f64>>,
+    acceptance: f64,
+    log_marginal: f64,
+}
+
+impl<'a> Density<'a> {
+    fn new(likelihood: Likelihood<'a>, traces: &'a Traces<'a>, mode: f64) -> Result<Self> {
+        let (design, far) = (likelihood.design, mode + 0.5 * (traces.top() - mode));
+        let logs = [mode, far].map(|value| move |w: c64| accuracy::log_filter(value, w));
+        let sums = &traces.spectrum.map.row_sums;
+        let constant = match design.layout.lag_map {
+            _ if !design.layout.fixed.time() => None,
+            Some(_) => Some(Constant::Lag(traces.ones_rule(mode, &[&logs[0], &logs[1]])?)),
+            None => Some(Constant::Error(mean(sums), spread(sums) / sums.len() as f64)),
+        };
+        let observations = design.layout.free_observations(design.units, design.periods) as f64;
+        let slice = design.layout.lag_map.map(|_| likelihood.slice(0.0, 0.0));
+        Ok(Self { likelihood, traces, constant, slice, observations })
+    }
+
+    /// `None` outside the range.
+    fn jacobian(&self, value: f64) -> Result<Option<f64>> {
+        if !self.traces.admits(value)? {
+            return Ok(None);
+        }
+        let removed = match &self.constant {
+            None => 0.0,
+            Some(Constant::Lag(rule)) => rule.curve(value).logdet / self.traces.spectrum.size() as f64,
+            Some(Constant::Error(mean, variance)) => {
+                0.5 * ((1.0 - value * mean).powi(2) + value * value * variance).ln()
+            }
+        };
+        Ok(Some(self.likelihood.within().periods * (self.traces.at(value)?.logdet - removed)))
+    }
+
+    /// With `random`, beta and sigma2 are drawn too.
+    fn step(&self, value: f64, jacobian: Option<f64>, random: Option<(&mut ChaCha8Rng, ChiSquared<f64>)>) -> Step {
+        let Some(jacobian) = jacobian else { return Step { values: Vec::new(), weight: f64::MIN, evidence: f64::MIN } };
+        let (slice, rho) = match &self.slice {
+            Some(slice) => (slice, value),
+            None => (&self.likelihood.slice(value, 0.0), 0.0),
+        };
+        let (k, n, squares) = (self.likelihood.design.regressors.len(), self.observations, slice.squares(rho));
+        let (upper, mut values) = (slice.upper.get(..k, ..k), Vec::new());
+        if let Some((random, chi_squared)) = random {
+            let sigma2 = squares / random.sample(chi_squared);
+            let noise = solve_upper(upper, Mat::from_fn(k, 1, |_, _| random.sample(StandardNormal)).as_ref());
+            values = slice.point(rho).beta;
+            add_scaled(&mut values, sigma2.sqrt(), noise.col_as_slice(0));
+            values.extend([value, sigma2]);
+        }
+        Step {
+            values,
+            weight: jacobian - log_diagonal(upper) - 0.5 * (n - k as f64) * squares.ln(),
+            // A flat prior has no marginal likelihood, so here the slopes have Kass and Wasserman's unit information.
+            evidence: jacobian - 0.5 * n * (PI * squares).ln() - 0.5 * k as f64 * n.ln_1p(),
+        }
+    }
+
+    fn log(&self, value: f64) -> Result<f64> {
+        Ok(self.step(value, self.jacobian(value)?, None).weight)
+    }
+
+    /// The peak of the density, from that of the likelihood. Time effects can put the two many deviations apart.
+    fn mode(&self, start: f64) -> Result<f64> {
+        let ((low, high), top) = (self.traces.bounds()?, self.traces.top());
+        let (by, bounds) = (1e-4 * top, (low + 1e-3 * top, high - 1e-3 * top));
+        if self.constant.is_none() || !(bounds.0..bounds.1).contains(&start) {
+            return Ok(start);
+        }
+        let mode = climb(|value| Ok(self.log(value + by)? - self.log(value - by)?), start, bounds, top)?;
+        Ok(if mode == bounds.0 || mode == bounds.1 { start } else { mode })
+    }
+
+    /// Whether the traces answer wherever the posterior has any mass.
+    fn is_covered(&self, mode: f64) -> Result<bool> {
+        if self.traces.is_exact() {
+            return Ok(true);
+        }
+        let (low, high) = self.traces.bounds()?;
+        Ok(self.log(low)?.max(self.log(high)?) < self.log(mode)? - NEGLIGIBLE)
+    }
+
+    /// The proposals of each chain.
+    fn propose(&self, problem: &Problem<'_>, mode: f64) -> Result<Vec<Vec<Step>>> {
+        let (spec, top) = (problem.plan.spec, self.traces.top());
+        let by = 1e-3 * (top - mode);
+        let curvature = (2.0 * self.log(mode)? - self.log(mode + by)? - self.log(mode - by)?) / (by * by);
+        let scale =
+            WIDTH * if (1.0..1e100).contains(&(curvature * top * top)) { curvature.powf(-0.5) } else { 0.5 * top };
+        let free = self.observations - self.likelihood.design.regressors.len() as f64;
+        let (Ok(student), Ok(chi_squared), true) = (StudentT::new(TAILS), ChiSquared::new(free), free > 4.0) else {
+            fail!(Input, "the posterior has a variance only with 5 more observations than slopes; use fewer terms");
+        };
+        let constant = ln_gamma(0.5 * (TAILS + 1.0)) - ln_gamma(0.5 * TAILS) - (scale * (TAILS * PI).sqrt()).ln();
+        let chains = spec.chains.unwrap_or(DEFAULT_CHAINS);
+        // One thread asks the traces, which may have to factor in parallel.
+        let places = |chain: usize| {
+            problem.progress.report("sampling", chain, chains)?;
+            let mut random = ChaCha8Rng::seed_from_u64(spec.seed);
+            random.set_stream(chain as u64);
+            let place = |_| {
+                let t: f64 = random.sample(student);
+                Ok((t, self.jacobian(mode + scale * t)?))
+            };
+            Ok(((0..BURN_IN + spec.draws).map(place).collect::<Result<Vec<_>>>()?, random))
+        };
+        let steps = |(places, mut random): (Vec<(f64, Option<f64>)>, ChaCha8Rng)| {
+            let step = |(t, jacobian): (f64, Option<f64>)| {
+                let step = self.step(mode + scale * t, jacobian, Some((&mut random, chi_squared)));
+                let proposed = constant - 0.5 * (TAILS + 1.0) * (t * t / TAILS).ln_1p();
+                Step { weight: step.weight - proposed, evidence: step.evidence - proposed, ..step }
+            };
+            places.into_iter().map(step).collect()
+        };
+        Ok((0..chains).map(places).collect::<Result<Vec<_>>>()?.into_par_iter().map(steps).collect())
+    }
+}
+
+fn sample<'a>(problem: &Problem<'_>, design: &'a Design<'a>) -> Result<Sampled<'a>> {
+    let (spec, likelihood) = (problem.plan.spec, Likelihood::new(design, approach::by_likelihood(&design.layout)));
+    let mut maximum = maximize(problem, &likelihood, FIRST_TARGET, false)?;
+    let (mode, spectrum) = (maximum.point.spatial.iter().sum(), maximum.traces[0].spectrum);
+    if !Density::new(likelihood, &maximum.traces[0], mode)?.is_covered(mode)? {
+        if spec.logdet != Logdet::Auto {
+            fail!(
+                Estimation,
+                "the posterior reaches beyond where the {} series ends; use --logdet sparse",
+                spec.logdet
+            );
+        }
+        (maximum.traces, maximum.error) = (vec![spectrum.exact_traces(Logdet::Auto)?], 0.0);
+    }
+    let density = Density::new(likelihood, &maximum.traces[0], mode)?;
+    let (chains, mut random) = (density.propose(problem, density.mode(mode)?)?, ChaCha8Rng::seed_from_u64(!spec.seed));
+    let (mut draws, mut accepted) = (Vec::new(), 0);
+    for chain in &chains {
+        let mut now = &chain[0];
+        for (at, next) in chain.iter().enumerate() {
+            if !next.values.is_empty() && random.random::<f64>().ln() < next.weight - now.weight {
+                (now, accepted) = (next, accepted + usize::from(at >= BURN_IN));
+            }
+            draws.extend((at >= BURN_IN).then(|| now.values.clone()));
+        }
+    }
+    if accepted < 2 * chains.len() || draws.iter().any(Vec::is_empty) {
+        fail!(
+            Estimation,
+            "the chains do not move, since the posterior is piled up at an end of its range; simplify the model"
+        );
+    }
+    // The proposals are independent, so they also give the marginal likelihood, by importance sampling.
+    let logs: Vec<f64> = chains.iter().flatten().map(|step| step.evidence).collect();
+    let most = logs.iter().copied().fold(f64::MIN, f64::max);
+    let integral = most + mean(&Vec::from_iter(logs.iter().map(|log| (log - most).exp()))).ln();
+    let bottom = if design.units <= 5000 { density.traces.bottom()? } else { 1.0 / spectrum.map.roughly_lowest()? };
+    let log_marginal = integral + ln_gamma(0.5 * density.observations) - (density.traces.top() - bottom).ln();
+    Ok(Sampled { acceptance: accepted as f64 / draws.len() as f64, draws, log_marginal, maximum })
+}
+
+/// The four models on this W. Those with W X lag the terms that this one does, or else all.
+fn rivals(problem: &Problem<'_>, own: f64, tests: &mut Tests) -> Result<Vec<Evidence>> {
+    let (plan, mut found) = (problem.plan, Vec::new());
+    let lagged: Vec<bool> = plan.durbin.iter().map(|&lagged| lagged || !plan.spec.model.has_theta()).collect();
+    for model in
+        [Model::Sar, Model::Sem, Model::Sdm, Model::Sdem].into_iter().take(if lagged.is_empty() { 2 } else { 4 })
+    {
+        let durbin = model.has_theta().then(|| (&problem.spectra[0], &lagged[..]));
+        let refit = || {
+            Ok::<_, Error>(sample(problem, &problem.design(Layout { durbin, ..problem.layout(model) })?)?.log_marginal)
+        };
+        let log = if model == plan.spec.model { Ok(own) } else { refit() };
+        found.extend(unless_failed(&format!("the probability of {model}"), log, tests)?.map(|log| (model, log)));
+    }
+    let probabilities = Evidence::probabilities(&Vec::from_iter(found.iter().map(|pair| pair.1)));
+    let row =
+        |((model, log_marginal_likelihood), probability)| Evidence { model, log_marginal_likelihood, probability };
+    Ok(found.into_iter().zip(probabilities).map(row).collect())
+}
+
+pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
+    let (spec, design) = (problem.plan.spec, problem.design(problem.layout(problem.plan.spec.model))?);
+    let Sampled { maximum, draws, acceptance, log_marginal } = sample(problem, &design)?;
+    let (k, count, chains) = (design.regressors.len(), draws.len(), spec.chains.unwrap_or(DEFAULT_CHAINS));
+    let by_parameter: Vec<Vec<f64>> = (0..k + 2).map(|at| draws.iter().map(|draw| draw[at]).collect()).collect();
+    let means: Vec<f64> = by_parameter.iter().map(|all| mean(all)).collect();
+    let centred = Mat::from_fn(count, k + 2, |row, at| by_parameter[at][row] - means[at]);
+    let covariance = centred.transpose() * &centred / (count - 1) as f64;
+    let spatial = [spec.model.has_rho(), spec.model.has_lambda()].map(|has| has.then_some(means[k]));
+    let estimates = Estimates::new(&design.regressors, &means[..k], spatial, &covariance)?;
+    let marginal =
+        |(at, all)| chains::marginal(if at > k { "sigma2" } else { estimates.name(at) }, all, chains, spec.level);
+    let parameters: Vec<_> = by_parameter.into_par_iter().enumerate().map(marginal).collect();
+    let doubtful = listing(parameters.iter().filter(|row| row.r_hat > 1.02 || row.ess < 400.0).map(|row| &row.name));
+    let (mut tests, approach) = (Tests::default(), approach::by_likelihood(&design.layout));
+    let models = if spec.tests { rivals(problem, log_marginal, &mut tests)? } else { Vec::new() };
+    let (sigma2, likelihood) = (means[k + 1], Likelihood::new(&design, approach));
+    let point =
+        Point { spatial: spatial.map(Option::unwrap_or_default), beta: means[..k].into(), sigma2, ..maximum.point };
+    let sides = likelihood.sides(&maximum.traces);
+    let errors = Errors::new(&likelihood, sides, &point)?;
+    let mut impacts = Impacts { draws: count, ..Impacts::default() };
+    if problem.wants_impacts {
+        impacts.rows = problem.static_impacts(&Points::new(&estimates, spec, &[], draws), sides[0])?;
+    }
+    let outcome = Outcome {
+        approach,
+        variances: vec![Variance {
+            name: "sigma2".into(),
+            estimate: sigma2,
+            std_error: covariance[(k + 1, k + 1)].sqrt(),
+        }],
+        unpredicted: Some(errors.unpredicted),
+        impacts: Some(impacts),
+        error_in_se: maximum.error,
+        log_likelihood_error: accuracy::likelihood_error(&likelihood, sides, point.spatial),
+        warnings: Vec::from_iter((!doubtful.is_empty()).then(|| {
+            format!("R-hat is above 1.02, or the effective sample size below 400, for {doubtful}; raise --draws")
+        })),
+        tests,
+        traces: maximum.traces,
+        ..Outcome::new(estimates, sigma2, errors.residuals)
+    };
+    let mut fit = problem.finish(Some(&design), outcome)?;
+    for (coefficient, marginal) in fit.coefficients.iter_mut().zip(&parameters) {
+        coefficient.low = Some(marginal.lower);
+        coefficient.high = Some(marginal.upper);
+    }
+    let posterior = Posterior {
+        priors: PRIORS.into(),
+        chains,
+        acceptance,
+        log_marginal_likelihood: log_marginal,
+        total_squares: spread(&problem.sample.response.values),
+        parameters,
+        models,
+    };
+    Ok(Fit { posterior: Some(posterior), ..fit })
+}

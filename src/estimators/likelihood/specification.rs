@@ -1,0 +1,286 @@
+//! The tests of `--tests`, and the refits that they need.
+
+use super::concentrated::{Likelihood, Point};
+use super::information::Information;
+use super::{FIRST_TARGET, Maximum, Solution, approach, maximize, unfiltered};
+use crate::dense::pick;
+use crate::design::{Design, Layout, Role};
+use crate::error::{Error, Result};
+use crate::estimators::level::trial_columns;
+use crate::estimators::problem::Problem;
+use crate::fit::Test;
+use crate::inference::dependence::residual_dependence;
+use crate::inference::lags::Lags;
+use crate::inference::statistics::Tests;
+use crate::inference::{Combination, Estimates, regimes};
+use crate::spec::{Approach, Fixed, Model, Random, StdErrors};
+use crate::spectrum::{NOISE, Traces};
+
+pub(super) fn tests(
+    problem: &Problem<'_>,
+    likelihood: &Likelihood<'_>,
+    approach: Approach,
+    solution: &Solution<'_>,
+    estimates: &Estimates,
+) -> Result<Tests> {
+    let (spec, design, maximum, mut tests) =
+        (problem.plan.spec, likelihood.design, &solution.maximum, Tests::default());
+    let model = spec.model;
+    if let Some(spectrum) = design.layout.lag_map.filter(|_| spec.dynamic.is_some()) {
+        // The tests that rest on the likelihood share its bias in a short panel.
+        regimes::cointegration(
+            estimates,
+            &Lags::new(estimates, &problem.plan.formula),
+            spectrum.map.radius,
+            &mut tests,
+        );
+        regimes::restrictions(estimates, &mut tests);
+        if model == Model::Sdm {
+            no_durbin_terms(estimates, &mut tests);
+        }
+        return Ok(tests);
+    }
+    let row_sums = trial_columns(problem.plan, problem.sample);
+    if spec.se.is_some_and(|se| se != StdErrors::Classic) {
+        tests
+            .warnings
+            .push("only the Wald tests use the covariance of --se; the others assume errors of one variance".into());
+    }
+    match problem.spectra.first().zip(problem.spectra.last()) {
+        _ if spec.random.is_some() => {
+            let outcome = hausman(problem, likelihood, approach, solution, estimates, &mut tests);
+            unless_failed("hausman", outcome, &mut tests)?;
+        }
+        None => tests.skip("each test for spatial dependence", "it needs -w"),
+        Some((lag_map, error_map)) => {
+            let linear = if model.is_linear() { model } else { Model::Ols };
+            let plain = (linear != model).then(|| problem.design(problem.layout(linear))).transpose()?;
+            let as_published = approach == Approach::Direct;
+            let found =
+                residual_dependence(plain.as_ref().unwrap_or(design), linear, [lag_map, error_map], as_published)?;
+            if !row_sums.is_empty() {
+                let lagged = problem.design(Layout { row_sums: &row_sums, ..problem.layout(linear) });
+                let other =
+                    lagged.and_then(|design| residual_dependence(&design, linear, [lag_map, error_map], as_published));
+                // A model that cannot be estimated is no way out.
+                let other = unless_failed("", other, &mut Tests::default())?;
+                tests.warnings.extend(other.and_then(|other| moved_by_row_sums(&found, &other)));
+            }
+            tests.done.extend(found.done);
+            tests.warnings.extend(found.warnings);
+            tests.notes.extend(plain.map(|_| {
+                format!("moran_residuals and the LM tests rest on the least-squares residuals of --model ols, not on those of this {model}")
+            }));
+        }
+    }
+    if spec.random == Some(Random::Spatial) {
+        let own = estimates.values.len() - 1;
+        let simpler = [(Random::Unit, None), (Random::Kkp, Some(own - 1))];
+        for (random, equal_to) in simpler.into_iter().take(1 + usize::from(model.has_lambda())) {
+            tests.equal(
+                &format!("wald_spatial_vs_{random}"),
+                &[(own, equal_to)],
+                &estimates.values,
+                &estimates.covariance,
+            );
+            let (name, layout) =
+                (format!("lr_spatial_vs_{random}"), Layout { random: Some(random), ..design.layout.clone() });
+            if let Some((statistic, _)) =
+                unless_failed(&name, likelihood_ratio(problem, layout, approach, likelihood, maximum), &mut tests)?
+            {
+                tests.chi_squared(&name, statistic.max(0.0), 1);
+            }
+        }
+    }
+    if model == Model::Sdm {
+        let mut simpler = vec![(Model::Sar, problem.layout(Model::Sar))];
+        no_durbin_terms(estimates, &mut tests);
+        if problem.plan.durbin.contains(&false) || spec.random == Some(Random::Spatial) {
+            tests.skip(
+                "each test against sem",
+                "with --random spatial, or with --durbin leaving terms out, the model does not contain it",
+            );
+        } else {
+            common_factor(estimates, &mut tests);
+            tests.notes.extend((!row_sums.is_empty()).then(|| {
+                "with unequal row sums an sdm contains the error model only under --lag-intercept; without it the tests against sem are approximate, and can reject too often".into()
+            }));
+            // Dividing the model by I - rho W filters its effects too, and turns W*intercept into the intercept.
+            let random = spec.random.map(|_| Random::Kkp);
+            simpler.push((Model::Sem, Layout { random, row_sums: &[], ..problem.layout(Model::Sem) }));
+            tests.notes.extend(
+                random.map(|_| "the error model that this sdm is tested against is that of --random kkp".into()),
+            );
+        }
+        for (model, layout) in simpler {
+            let name = format!("lr_sdm_vs_{model}");
+            match unless_failed(&name, likelihood_ratio(problem, layout, approach, likelihood, maximum), &mut tests)? {
+                Some((_, 0)) => tests.skip(&name, "the other columns span every term of W X"),
+                Some((statistic, _)) if statistic < -1e-6 => tests
+                    .skip(&name, "the simpler model fits better, which it can where the rows of W have unequal sums"),
+                Some((statistic, df)) => tests.chi_squared(&name, statistic.max(0.0), df),
+                None => {}
+            }
+        }
+    }
+    let without: &[(&str, Fixed)] = match design.layout.fixed {
+        _ if spec.random.is_some() => &[],
+        Fixed::None => &[],
+        Fixed::Unit => &[("f_unit_effects", Fixed::None)],
+        Fixed::Time => &[("f_time_effects", Fixed::None)],
+        Fixed::Both => &[("f_unit_effects", Fixed::Time), ("f_time_effects", Fixed::Unit)],
+    };
+    for &(name, fewer) in without {
+        match unless_failed(name, effects(problem, design, fewer), &mut tests)? {
+            Some((_, 0, _)) => tests.skip(name, "there is only one such effect"),
+            Some((statistic, df, df2)) => tests.f_ratio(name, statistic, df, df2),
+            None => {}
+        }
+    }
+    Ok(tests)
+}
+
+/// A refit that fails costs its test, not the fit.
+pub(super) fn unless_failed<T>(name: &str, outcome: Result<T>, tests: &mut Tests) -> Result<Option<T>> {
+    match outcome {
+        Err(Error::Estimation(cause) | Error::Input(cause)) => {
+            tests.skip(name, cause);
+            Ok(None)
+        }
+        other => other.map(Some),
+    }
+}
+
+/// The warning that an LM test changes much once the row sums are among the terms, as they are in `lagged`.
+fn moved_by_row_sums(plain: &Tests, lagged: &Tests) -> Option<String> {
+    let is_lm = |name: &str| name.starts_with("lm_") || name.starts_with("rlm_");
+    // The root of such a statistic is a z. Far in the tail only a large change can alter a choice between models.
+    let moved = |(own, other): &(&Test, &Test)| {
+        let z = own.statistic.sqrt();
+        is_lm(&own.name) && own.name == other.name && (z - other.statistic.sqrt()).abs() > f64::max(0.5, 0.25 * z)
+    };
+    plain.done.iter().zip(&lagged.done).find(moved).map(|(own, other)| {
+        format!(
+            "the rows of W have unequal sums, so the LM tests follow the level of y: with --lag-intercept, which removes that, {} is {:.1} and not {:.1}",
+            own.name, other.statistic, own.statistic
+        )
+    })
+}
+
+/// Tests theta = 0 (Elhorst 2014, section 3.6).
+fn no_durbin_terms(estimates: &Estimates, tests: &mut Tests) {
+    let is_theta = |&at: &usize| matches!(estimates.regressors[at].role, Role::Durbin(_) | Role::LoneLag);
+    let thetas: Vec<_> = (0..estimates.values.len()).filter(is_theta).map(|at| Combination::of(Some(at))).collect();
+    match thetas.is_empty() {
+        true => tests.skip("wald_sdm_vs_sar", "the other columns span every term of W X"),
+        false => tests.wald("wald_sdm_vs_sar", &thetas, estimates),
+    }
+}
+
+/// Tests theta + rho beta = 0 (Elhorst 2014, section 3.6).
+fn common_factor(estimates: &Estimates, tests: &mut Tests) {
+    const NAME: &str = "wald_sdm_vs_sem";
+    let mut pairs = estimates.variables();
+    let of_factors = pairs.iter().filter(|(beta, _)| estimates.regressors[*beta].may_be_dropped());
+    let has_lag: Vec<bool> = of_factors.map(|(_, theta)| theta.is_some()).collect();
+    // Where a lag was dropped, the others are measured against it, and no longer pair off with their own columns.
+    if estimates.position(Role::LoneLag).is_some() || (has_lag.contains(&true) && has_lag.contains(&false)) {
+        return tests.skip(NAME, "columns of a factor were dropped, so W X does not match X; read lr_sdm_vs_sem");
+    }
+    let row_sums = estimates.regressors.iter().position(|regressor| regressor.name == "W*intercept");
+    pairs.extend(estimates.position(Role::Intercept).map(|intercept| (intercept, row_sums)));
+    let restriction = |(beta, theta): (usize, Option<usize>)| {
+        Some(Combination::of(Some(theta?)).plus(1.0, &Combination::product(estimates.rho?, beta, &estimates.values)))
+    };
+    match Vec::from_iter(pairs.into_iter().filter_map(restriction)).as_slice() {
+        [] => tests.skip(NAME, "the other columns span every term of W X"),
+        restrictions => tests.wald(NAME, restrictions, estimates),
+    }
+}
+
+/// The value of a likelihood at a point, with the exact integral in place of any that its recentring approximates.
+fn exact_value(likelihood: &Likelihood<'_>, traces: &[Traces<'_>], point: &Point, value: f64) -> Result<f64> {
+    match likelihood.sides(traces)[0].filter(|_| likelihood.removed > 0.0) {
+        Some(lag) => Ok(value + likelihood.removed * likelihood.recentring.integral_error(lag, point.spatial)?),
+        None => Ok(value),
+    }
+}
+
+/// The statistic against a `simpler` model, and how many regressors fewer that has.
+fn likelihood_ratio(
+    problem: &Problem<'_>,
+    simpler: Layout<'_>,
+    approach: Approach,
+    larger: &Likelihood<'_>,
+    maximum: &Maximum<'_>,
+) -> Result<(f64, usize)> {
+    let unfiltered = unfiltered(problem, &simpler)?;
+    let design = problem.design(simpler)?;
+    let mut likelihood = Likelihood { unfiltered: unfiltered.as_ref(), ..Likelihood::new(&design, approach) };
+    let restricted = maximize(problem, &likelihood, FIRST_TARGET, false)?;
+    likelihood.recentring = restricted.recentring;
+    let mut value = restricted.value;
+    // Where the two are close, they must share their traces, so that the error of an approximation cancels.
+    if maximum.value - value < 100.0
+        && !maximum.traces.iter().chain(&restricted.traces).all(Traces::is_exact)
+        && maximum.traces[0].admits(restricted.point.spatial.iter().sum())?
+    {
+        value = likelihood.value(likelihood.sides(&maximum.traces), &restricted.point)?;
+    }
+    let gain = exact_value(larger, &maximum.traces, &maximum.point, maximum.value)?
+        - exact_value(&likelihood, &restricted.traces, &restricted.point, value)?;
+    Ok((2.0 * gain, larger.design.regressors.len().saturating_sub(design.regressors.len())))
+}
+
+/// The F test of the effects that `fewer` lacks, on the data filtered with the estimates of that smaller model.
+/// Its size holds when N is large and T small, where the chi-squared likelihood ratio test nearly always rejects.
+fn effects(problem: &Problem<'_>, design: &Design<'_>, fewer: Fixed) -> Result<(f64, usize, usize)> {
+    let smaller = problem.design(Layout { fixed: fewer, ..design.layout.clone() })?;
+    let likelihood = Likelihood::new(&smaller, approach::by_likelihood(&smaller.layout));
+    let [rho, lambda] = maximize(problem, &likelihood, FIRST_TARGET, false)?.point.spatial;
+    let squares = |design: &Design<'_>| Likelihood::new(design, Approach::Direct).slice(lambda, 0.0).squares(rho);
+    let free =
+        |design: &Design<'_>| design.layout.free_observations(design.units, design.periods) - design.regressors.len();
+    let (df, df2) = (free(&smaller) - free(design), free(design));
+    Ok(((squares(&smaller) / squares(design) - 1.0).max(0.0) * df2 as f64 / df as f64, df, df2))
+}
+
+/// Compares the slopes and rho with those under fixed effects (Elhorst 2014, (3.41)). Both variances are taken at the
+/// random-effects estimates, so that their difference cannot be negative.
+fn hausman(
+    problem: &Problem<'_>,
+    random: &Likelihood<'_>,
+    approach: Approach,
+    solution: &Solution<'_>,
+    estimates: &Estimates,
+    tests: &mut Tests,
+) -> Result<()> {
+    let layout = &random.design.layout;
+    let within = Layout {
+        random: None,
+        fixed: layout.fixed.with_unit(),
+        left_out: random.design.constant_within_units(),
+        ..layout.clone()
+    };
+    let design = problem.design(within)?;
+    let fixed = Likelihood::new(&design, approach).within();
+    let found = maximize(problem, &fixed, FIRST_TARGET, false)?.point;
+    let position = |name: &String| estimates.regressors.iter().position(|other| other.name == *name);
+    let positions: Vec<Option<usize>> = design.regressors.iter().map(|own| position(&own.name)).collect();
+    let beta = positions.iter().zip(&found.beta).map(|(at, own)| at.map_or(*own, |at| estimates.values[at])).collect();
+    // If the unit effects span further columns of factors, those that are left are measured against others than before.
+    let same_bases = design.dropped.iter().all(|name| position(name).is_none());
+    let compared = (0..positions.len()).filter(|&at| same_bases || !design.regressors[at].may_be_dropped());
+    let (own, shared): (Vec<usize>, Vec<usize>) = compared
+        .filter_map(|at| Some((at, positions[at]?)))
+        .chain(estimates.rho.map(|rho| (positions.len(), rho)))
+        .unzip();
+    let within = [&found.beta[..], &found.spatial].concat();
+    let differences: Vec<f64> = own.iter().zip(&shared).map(|(&own, &at)| within[own] - estimates.values[at]).collect();
+    let sides = random.sides(&solution.maximum.traces);
+    let variance = Information::new(&fixed, sides, &Point { beta, mix: 0.0, ..solution.point.clone() }, NOISE)?.inverse;
+    let efficient = Information::new(random, sides, &solution.point, NOISE)?.inverse;
+    let variance = pick(&variance, &own, &own);
+    tests.hausman(&differences, variance.as_ref(), (&variance - pick(&efficient, &shared, &shared)).as_ref());
+    Ok(())
+}

@@ -1,0 +1,198 @@
+//! Difference and system GMM with spatial lags (Kukenova and Monteiro 2009; Saguatti 2013).
+
+use std::sync::Arc;
+
+use faer::{Col, ColRef, Mat};
+
+use super::differences::{Differences, demean};
+use super::linear::{Equation, Linear, Step};
+use super::{describe, impact_traces};
+use crate::dense::{add_scaled, dot, mean};
+use crate::design::{Means, Residuals, check_rank, dropped_note, spanned, unit_means};
+use crate::error::{Result, counted, fail};
+use crate::estimators::problem::{Outcome, Problem};
+use crate::fit::Fit;
+use crate::formula::Feedback;
+use crate::inference::Estimates;
+use crate::inference::lags::Lags;
+use crate::inference::regimes::cointegration;
+use crate::inference::statistics::Tests;
+use crate::plan::Kind;
+use crate::spec::{Estimator, Fixed, Normalize, StdErrors};
+use crate::spectrum::Spectrum;
+use crate::weights::{Map, Weights};
+
+/// Arellano and Bond's test that differenced errors `order` periods apart are uncorrelated.
+fn serial_correlation(
+    (equation, linear): (&Differences, &Linear<'_>),
+    (step, covariance): (&Step, &Mat<f64>),
+    order: usize,
+    tests: &mut Tests,
+) -> Result<()> {
+    let sums = linear.sum(&|block| {
+        let errors = block.residuals(&step.beta);
+        let earlier = equation.earlier_changes(block, &errors, order);
+        let products = block.by_unit(&earlier, &errors);
+        let (with_x, with_z) = (
+            block.x.transpose() * ColRef::from_slice(&earlier),
+            block.z.transpose() * block.scaled(&errors, &products),
+        );
+        let all = [products.iter().sum(), dot(&products, &products)].into_iter();
+        all.chain(with_x.iter().chain(with_z.iter()).copied()).collect::<Col<f64>>().as_mat().to_owned()
+    })?;
+    let (name, (with_x, with_z)) = (format!("ar{order}"), sums.get(2.., 0).split_at_row(step.beta.nrows()));
+    let moved = covariance * with_x - 2.0 * (&step.influence * (linear.whiten.transpose() * with_z));
+    match sums[(1, 0)] {
+        0.0 => tests.skip(&name, "there are too few periods"),
+        squares => tests.normal(&name, sums[(0, 0)] / (squares + with_x.transpose() * moved).sqrt()),
+    }
+    Ok(())
+}
+
+/// The residuals without the unit effects, with NaN in cells that were not used, and the variance of the errors.
+fn residuals(equation: &Differences, beta: &Col<f64>) -> (Residuals, f64) {
+    let (units, mut of_periods) = (equation.units, vec![0.0; equation.periods]);
+    equation.dummies.iter().zip(beta.iter()).for_each(|(&period, &effect)| of_periods[period] = effect);
+    let level = mean(&of_periods);
+    of_periods.iter_mut().for_each(|effect| *effect -= level);
+    let mut e = vec![0.0; equation.complete.len()];
+    let weights = beta.iter().skip(equation.dummies.len()).map(|value| -value).chain([1.0]);
+    equation.columns.iter().zip(weights).for_each(|(column, weight)| add_scaled(&mut e, weight, column));
+    for ((period, flags), effect) in e.chunks_mut(units).zip(equation.complete.chunks(units)).zip(&of_periods) {
+        add_scaled(period, -effect, flags);
+    }
+    let of_units = demean(&mut e, &equation.complete, units);
+    let changes = e[units..].iter().zip(&e).zip(&equation.paired[units..]);
+    let squares: f64 = changes.map(|((now, before), flag)| flag * (now - before).powi(2)).sum();
+    e.iter_mut().zip(&equation.complete).filter(|(_, flag)| **flag == 0.0).for_each(|(value, _)| *value = f64::NAN);
+    of_periods.retain(|_| !equation.dummies.is_empty());
+    let sigma2 = 0.5 * squares / equation.paired.iter().sum::<f64>();
+    (Residuals { u: Vec::new(), e, effects: Means { of_units, of_periods } }, sigma2)
+}
+
+/// What the user should know of the instruments: the notes, and the warnings.
+fn remarks(problem: &Problem<'_>, equation: &Differences, count: usize) -> (Vec<String>, Vec<String>) {
+    let (plan, mut notes, mut warnings) = (problem.plan, Vec::new(), Vec::new());
+    let (options, formula, system) = (&plan.instruments, &plan.formula, plan.spec.estimator == Estimator::SysGmm);
+    if plan.spec.gmm_lags.is_none() && !options.histories.is_empty() {
+        let (first, last) = options.lags;
+        notes.push(format!("the instruments are those of --gmm-lags {first}:{last} --collapse, which keeps them few"));
+    }
+    let used = unit_means(if system { &equation.complete } else { &equation.paired }, equation.units);
+    let units = used.iter().filter(|&&share| share > 0.0).count();
+    if units < equation.units {
+        notes.push(format!("{} with too few periods in a row add nothing", counted(equation.units - units, "unit")));
+    }
+    if problem.spectra.len() > 1 {
+        notes.push("W changes by period; the impacts and the stability are those under the last one".into());
+    }
+    if count > units {
+        warnings.push(format!("{count} instruments are too many for {}: they overfit, and the standard errors and the Hansen test are not reliable; use --collapse, or fewer --gmm-lags", counted(units, "unit")));
+    }
+    for (term, _) in formula.terms.iter().zip(&options.kinds).filter(|(_, kind)| **kind == Kind::Exogenous) {
+        if formula.feedback(term) != Feedback::None
+            && (system || term.lost_periods() < formula.response.value.lost_periods() + 2)
+        {
+            warnings.push(format!(
+                "{} depends on past errors or the unit effects, yet is its own instrument; name it in --predetermined",
+                term.name()
+            ));
+        }
+        let mut instrumented = formula.terms.iter().zip(&options.kinds).filter(|(_, kind)| **kind == Kind::Endogenous);
+        if let Some((cause, _)) = instrumented.find(|(cause, _)| term.uses_all_of(cause, 1)) {
+            warnings.push(format!(
+                "{} depends on past errors, since {} is endogenous, yet is its own instrument; name it in --predetermined",
+                term.name(),
+                cause.name()
+            ));
+        }
+    }
+    (notes, warnings)
+}
+
+/// Without spatial terms the impacts are the same on any map, so they are taken on the smallest.
+fn pair(problem: &Problem<'_>) -> Result<Spectrum> {
+    let map = Map::new(&Weights::from_links([0, 1], [(0, 1, 1.0), (1, 0, 1.0)])?.matrix, Normalize::Row, "")?;
+    Ok(Spectrum::new(Arc::new(map), Arc::new(crate::backend::Cpu::new()), 0, problem.progress.clone()))
+}
+
+/// The equation without the columns that others span and that may be dropped, and the names of those.
+fn full_rank(problem: &Problem<'_>) -> Result<(Differences, Vec<String>)> {
+    let whole = Differences::new(problem, &[])?;
+    if !whole.regressors.iter().any(|regressor| regressor.may_be_dropped()) {
+        return Ok((whole, Vec::new()));
+    }
+    let factor = Linear::new(&whole, problem.progress)?.factor();
+    let regressor = |column: usize| whole.regressors.get(column.checked_sub(whole.dummies.len())?);
+    let redundant = spanned(factor.as_ref(), &whole.lengths()).into_iter().filter_map(regressor);
+    let dropped: Vec<String> = redundant.filter(|own| own.may_be_dropped()).map(|own| own.name.clone()).collect();
+    Ok((if dropped.is_empty() { whole } else { Differences::new(problem, &dropped)? }, dropped))
+}
+
+pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
+    let spec = problem.plan.spec;
+    let steps = problem.plan.instruments.steps;
+    let (equation, dropped) = full_rank(problem)?;
+    let (linear, skipped) = (Linear::new(&equation, problem.progress)?, equation.dummies.len());
+    let (own_names, own_flags) = describe(problem, &equation.regressors);
+    let dummy = |period: &usize| format!("the dummy of period {}", problem.sample.lost + period + 1);
+    let names: Vec<String> = equation.dummies.iter().map(dummy).chain(own_names).collect();
+    let (mut notes, mut warnings) = remarks(problem, &equation, linear.count());
+    notes.extend(dropped_note(&dropped));
+    let absorbing = if spec.estimator == Estimator::SysGmm { Fixed::None } else { problem.plan.fixed };
+    let with_y = [&names[..], std::slice::from_ref(&problem.sample.response.name)].concat();
+    warnings.extend(check_rank(linear.factor().as_ref(), &with_y, &equation.lengths(), names.len(), absorbing)?);
+
+    let first = linear.first_step(&names, "allow more --gmm-lags, or add periods or --instruments")?;
+    warnings.extend(linear.weakness(&first, &names, &[vec![false; skipped], own_flags].concat()));
+    let spread = linear.spread(&first.beta)?;
+    let second = linear.second_step(&spread)?;
+    let step = match (steps, &second) {
+        (1, _) => &first,
+        (_, Some(second)) => second,
+        _ => fail!(
+            Estimation,
+            "a second step needs more units than coefficients, also among terms that differ in only a few units, such as the dummies of islands; use --steps 1"
+        ),
+    };
+    let (residuals, sigma2) = residuals(&equation, &step.beta);
+    let covariance = match (steps, problem.plan.se) {
+        (1, StdErrors::Robust) => first.sandwich(&spread),
+        (1, _) => sigma2 * &first.bread,
+        (_, StdErrors::Robust) => linear.windmeijer(&first, &spread, step)?,
+        _ => step.bread.clone(),
+    };
+    let mut beta: Vec<f64> = step.beta.iter().skip(skipped).copied().collect();
+    let rho = beta.split_off(equation.regressors.len()).pop();
+    let estimates =
+        Estimates::new(&equation.regressors, &beta, [rho, None], &covariance.get(skipped.., skipped..).to_owned())?;
+
+    let lone = problem.spectra.is_empty().then(|| pair(problem)).transpose()?;
+    let (mut tests, spectrum) = (Tests::default(), problem.spectra.first().or(lone.as_ref()));
+    if spec.tests {
+        linear.overidentification("hansen", second.as_ref(), 1.0, &mut tests);
+        for (name, doubted) in ["diff_hansen_levels", "diff_hansen_instruments"].into_iter().zip(equation.doubted()) {
+            if let Some(second) = second.as_ref().filter(|_| doubted.contains(&true)) {
+                linear.difference_in_hansen(name, &doubted, (&spread, second), &mut tests)?;
+            }
+        }
+        (1..=2)
+            .try_for_each(|order| serial_correlation((&equation, &linear), (step, &covariance), order, &mut tests))?;
+        if let Some(spectrum) = spectrum.filter(|_| spec.dynamic.is_some() && rho.is_some()) {
+            let lags = Lags::new(&estimates, &problem.plan.formula);
+            cointegration(&estimates, &lags, spectrum.map.radius, &mut tests);
+        }
+    }
+    let traces = spectrum.filter(|_| rho.is_some() || spec.dynamic.is_some());
+    let traces = traces.map(|spectrum| impact_traces(problem, spectrum, &estimates, &mut warnings)).transpose()?;
+    let outcome = Outcome {
+        traces: traces.into_iter().flatten().collect(),
+        instruments: Some(linear.count()),
+        observations: Some(equation.shape().observations),
+        tests,
+        warnings,
+        notes,
+        ..Outcome::new(estimates, sigma2, residuals)
+    };
+    problem.finish(None, outcome)
+}

@@ -1,0 +1,230 @@
+//! lambda from three moments of e = u - lambda M u: e'e, (Me)'(Me) and e'Me (Kelejian and Prucha 1999). Under random
+//! effects there are three within units and three between them (Kapoor, Kelejian and Prucha 2007).
+
+use faer::linalg::solvers::DenseSolveCore;
+use faer::{Col, Mat};
+
+use crate::dense::{add_scaled, dot};
+use crate::design::{Design, unit_means};
+use crate::error::{Result, fail};
+use crate::fit::Variance;
+use crate::optimize::climb;
+use crate::spectrum::{Form, Spectrum};
+use crate::weights::NEAR_END;
+
+/// The search stops this far, relatively, from the ends of the range.
+const MARGIN: f64 = 1e-4;
+const GRID: usize = 200;
+
+/// The variation of the residuals within units, or between them, or all of it.
+struct Part {
+    /// u, M u and M M u.
+    variables: [Vec<f64>; 3],
+    /// Their inner products, over `count`.
+    products: Mat<f64>,
+    /// The independent errors in this part.
+    count: f64,
+    /// The means of the three moments, if the errors have variance 1.
+    means: Col<f64>,
+    weights: Mat<f64>,
+}
+
+impl Part {
+    fn new(spectrum: &Spectrum, variables: [Vec<f64>; 3], periods: usize, time_effects: bool) -> Self {
+        let (map, units) = (&spectrum.map, spectrum.size() as f64);
+        let mut traces = [units, dot(map.matrix.values(), map.matrix.values()), 0.0];
+        if time_effects {
+            let (columns, level) = (map.transposed().row_sums(), map.row_sums.iter().sum::<f64>() / units);
+            let lost = (dot(&map.row_sums, &map.row_sums) + dot(&columns, &columns)) / units - level * level;
+            traces = [units - 1.0, traces[1] - lost, -level];
+        }
+        let count = traces[0] * periods as f64;
+        let products = Mat::from_fn(3, 3, |row, at| dot(&variables[row], &variables[at]) / count);
+        let means = Col::from_fn(3, |at| traces[at] / traces[0]);
+        Self { variables, products, count, means, weights: Mat::identity(3, 3) }
+    }
+
+    /// The moments, and their derivatives in lambda.
+    fn moments(&self, lambda: f64) -> [Col<f64>; 2] {
+        let (p, pairs) = (&self.products, [(0, 0), (1, 1), (0, 1)]);
+        let terms = pairs.map(|(a, b)| [p[(a, b)], -p[(a + 1, b)] - p[(a, b + 1)], p[(a + 1, b + 1)]]);
+        [
+            terms.iter().map(|[constant, linear, square]| constant + lambda * (linear + lambda * square)).collect(),
+            terms.iter().map(|[_, linear, square]| linear + 2.0 * lambda * square).collect(),
+        ]
+    }
+
+    /// The best variance at this lambda, the criterion there, and half its derivative.
+    fn profile(&self, lambda: f64) -> [f64; 3] {
+        let ([moments, slopes], pull) = (self.moments(lambda), &self.weights * &self.means);
+        let variance: f64 = (pull.transpose() * &moments) / (pull.transpose() * &self.means);
+        let gap = moments - variance * &self.means;
+        let weighted = &self.weights * &gap;
+        [variance, weighted.transpose() * &gap, weighted.transpose() * &slopes]
+    }
+}
+
+/// The least of the criterion's minima inside the range of lambda, or else the better end.
+fn search(parts: &[Part], spectrum: &Spectrum) -> Result<(f64, bool)> {
+    let total = |lambda: f64, at: usize| parts.iter().map(|part| part.profile(lambda)[at]).sum::<f64>();
+    let top = 1.0 / spectrum.map.radius;
+    let (low, high) = spectrum.map.range_around(if total(-NEAR_END * top, 2) > 0.0 { -top } else { 0.0 })?;
+    let (low, high) = (low * (1.0 - MARGIN), high * (1.0 - MARGIN));
+    let grid: Vec<f64> = (0..=GRID).map(|step| low + (high - low) * step as f64 / GRID as f64).collect();
+    let valleys = grid.windows(2).filter(|pair| total(pair[0], 2) < 0.0 && total(pair[1], 2) >= 0.0);
+    let minima = valleys.map(|pair| climb(|at| Ok(-total(at, 2)), pair[0], (pair[0], pair[1]), top));
+    let best = |all: Vec<f64>| all.into_iter().min_by(|&a, &b| total(a, 1).total_cmp(&total(b, 1)));
+    let inside = best(minima.collect::<Result<_>>()?);
+    Ok((inside.or_else(|| best(vec![low, high])).unwrap_or(high), inside.is_some()))
+}
+
+/// 2 tr(A B) / N for A and B among I, M'M and (M + M')/2: the covariance of the moments of one normal error.
+fn moment_covariance(spectrum: &Spectrum) -> Result<Mat<f64>> {
+    let mut sum = Mat::<f64>::zeros(3, 3);
+    for probes in spectrum.coloured_probes(8)? {
+        let mut lagged = spectrum.lagged(Form::Plain, probes.clone())?;
+        let squared = spectrum.lagged(Form::Transposed, lagged.clone())?;
+        add_scaled(&mut lagged, 1.0, &spectrum.lagged(Form::Transposed, probes.clone())?);
+        let (images, scales) = ([probes, squared, lagged], [1.0, 1.0, 0.5]);
+        sum += Mat::from_fn(3, 3, |row, at| scales[row] * scales[at] * dot(&images[row], &images[at]));
+    }
+    Ok(2.0 / spectrum.size() as f64 * sum)
+}
+
+/// Each unit's mean, in every period.
+fn between(values: &[f64], units: usize) -> Vec<f64> {
+    unit_means(values, units).repeat(values.len() / units)
+}
+
+fn parts(design: &Design<'_>, spectrum: &Spectrum, u: Vec<f64>) -> Result<Vec<Part>> {
+    let lag = |variable: &Vec<f64>| {
+        let mut lagged = spectrum.lagged(Form::Plain, variable.clone())?;
+        design.project(&mut lagged, 0.0);
+        Ok::<_, crate::Error>(lagged)
+    };
+    let (once, fixed) = (lag(&u)?, design.layout.fixed);
+    let twice = lag(&once)?;
+    let mut all = [u, once, twice];
+    if design.between.is_none() {
+        return Ok(vec![Part::new(spectrum, all, design.periods - usize::from(fixed.unit()), fixed.time())]);
+    }
+    let means = all.each_ref().map(|variable| between(variable, design.units));
+    all.iter_mut().zip(&means).for_each(|(variable, means)| add_scaled(variable, -1.0, means));
+    Ok(vec![Part::new(spectrum, all, design.periods - 1, fixed.time()), Part::new(spectrum, means, 1, false)])
+}
+
+/// For a combination of the first estimates, the variable whose inner product with u is its error.
+pub(super) type Influence<'a> = &'a dyn Fn(&Col<f64>) -> Vec<f64>;
+
+pub(super) struct ErrorMoments {
+    pub lambda: f64,
+    /// That of the errors and, under random effects, that plus T times the variance of the effects.
+    variances: Vec<f64>,
+    /// Of lambda and then the variances, for normal errors.
+    pub covariance: Mat<f64>,
+}
+
+impl ErrorMoments {
+    /// `u` are first residuals. Where those come from instruments, their error adds to that of lambda.
+    pub fn new(
+        design: &Design<'_>,
+        spectrum: &Spectrum,
+        u: Vec<f64>,
+        influence: Option<Influence<'_>>,
+        warnings: &mut Vec<String>,
+    ) -> Result<Self> {
+        let (mut parts, spread) = (parts(design, spectrum, u)?, moment_covariance(spectrum)?);
+        let (mut lambda, mut inside) = search(&parts[..1], spectrum)?;
+        if let [within, between] = &mut parts[..] {
+            let Ok(factor) = spread.llt(faer::Side::Lower) else {
+                fail!(Estimation, "on this W the moments of --estimator gm are collinear; use --estimator ml");
+            };
+            let firsts = [within.profile(lambda)[0], between.moments(lambda)[0][0]];
+            for (part, variance) in [within, between].into_iter().zip(firsts) {
+                part.weights = part.count / (variance * variance).max(f64::MIN_POSITIVE.sqrt()) * factor.inverse();
+            }
+            (lambda, inside) = search(&parts, spectrum)?;
+        }
+        let variances: Vec<f64> = parts.iter().map(|part| part.profile(lambda)[0]).collect();
+        if !(variances[0] > 0.0 && variances.iter().all(|variance| variance.is_finite())) {
+            fail!(Estimation, "the moments give no positive variance; use --estimator ml");
+        } else if !inside {
+            warnings.push(format!(
+                "lambda = {lambda:.6} is on the edge of its range; the standard errors are not reliable"
+            ));
+        }
+        if variances.get(1).is_some_and(|&between| between < variances[0]) {
+            warnings.push("sigma2_unit = 0 is on the edge of its range: the data show no unit effects".into());
+        }
+        // The estimates move by `moves[p]` times the errors in the moments of part p.
+        let size = 1 + parts.len();
+        let slopes = |(own, part): (usize, &Part)| {
+            let [_, slopes] = part.moments(lambda);
+            Mat::from_fn(
+                3,
+                size,
+                |row, at| if at == 0 { slopes[row] } else { -f64::from(at == own + 1) * part.means[row] },
+            )
+        };
+        let slopes: Vec<Mat<f64>> = parts.iter().enumerate().map(slopes).collect();
+        let pulls: Vec<Mat<f64>> =
+            slopes.iter().zip(&parts).map(|(slope, part)| slope.transpose() * &part.weights).collect();
+        let curvature =
+            pulls.iter().zip(&slopes).fold(Mat::<f64>::zeros(size, size), |sum, (pull, slope)| sum + pull * slope);
+        let inverse = curvature.partial_piv_lu().inverse();
+        let moves: Vec<Mat<f64>> = pulls.iter().map(|pull| &inverse * pull).collect();
+        let mut covariance = Mat::<f64>::zeros(size, size);
+        for ((moves, part), variance) in moves.iter().zip(&parts).zip(&variances) {
+            covariance += variance * variance / part.count * (moves * &spread * moves.transpose());
+        }
+        let mut found = Self { lambda, variances, covariance };
+        if let Some(influence) = influence {
+            found.covariance[(0, 0)] += found.inherited(design, spectrum, &parts, &moves, influence)?;
+        }
+        Ok(found)
+    }
+
+    /// The variance that lambda inherits from the coefficients of endogenous regressors (Kelejian and Prucha 2010).
+    fn inherited(
+        &self,
+        design: &Design<'_>,
+        spectrum: &Spectrum,
+        parts: &[Part],
+        moves: &[Mat<f64>],
+        influence: Influence<'_>,
+    ) -> Result<f64> {
+        // The gradient of lambda in e, in two parts, of which the second is yet to be multiplied by M'.
+        let [mut gradient, mut inner] = [(); 2].map(|()| vec![0.0; design.columns[0].len()]);
+        for (part, moves) in parts.iter().zip(moves) {
+            let [own, squared, mixed] = [0, 1, 2].map(|at| moves[(0, at)] / part.count);
+            for (sum, weights) in [(&mut gradient, [2.0 * own, mixed]), (&mut inner, [mixed, 2.0 * squared])] {
+                for (power, weight) in weights.into_iter().enumerate() {
+                    add_scaled(sum, weight, &part.variables[power]);
+                    add_scaled(sum, -self.lambda * weight, &part.variables[power + 1]);
+                }
+            }
+        }
+        add_scaled(&mut gradient, 1.0, &spectrum.lagged(Form::Transposed, inner)?);
+        design.project(&mut gradient, self.lambda);
+        let in_coefficients = design.products(&gradient, self.lambda);
+        let on_u = influence(&in_coefficients.get(..design.columns.len() - 1, 0).to_owned());
+        let on_e = spectrum.solve(self.lambda, Form::Transposed, on_u)?;
+        let (means, extra) = (between(&on_e, design.units), self.variances[0] * (1.0 / self.variance_ratio() - 1.0));
+        Ok(self.variances[0] * dot(&on_e, &on_e) + extra * dot(&means, &means))
+    }
+
+    /// The variance within units over that between them, which is at most 1.
+    pub fn variance_ratio(&self) -> f64 {
+        self.variances[0] / self.variances.iter().fold(0.0, |most, variance| variance.max(most))
+    }
+
+    /// Those of the errors and of the random effects, if there are any.
+    pub fn components(&self, periods: usize) -> Vec<Variance> {
+        let (&[within, between], v) = (&self.variances[..], &self.covariance) else { return Vec::new() };
+        let gap = (v[(1, 1)] + v[(2, 2)] - 2.0 * v[(1, 2)]).sqrt();
+        let unit = [(between - within).max(0.0), gap].map(|value| value / periods as f64);
+        [("sigma2", [within, v[(1, 1)].sqrt()]), ("sigma2_unit", unit)]
+            .map(|(name, [estimate, std_error])| Variance { name: name.into(), estimate, std_error })
+            .into()
+    }
+}

@@ -1,0 +1,282 @@
+//! One linear equation with instruments: two-stage least squares, the efficient second step, and their tests.
+//!
+//! The rows of [Z X y] are made for a few units at a time, and only sums over them are kept. Moments are in a basis
+//! where Z'Z = I, so that the scale of the instruments cannot matter.
+
+use std::ops::Range;
+
+use faer::{Col, ColRef, Mat, MatRef, Side};
+use rayon::prelude::*;
+
+use crate::dense::{invert_upper, span, stacked, triangular};
+use crate::error::{Error, Result, counted, fail, listing};
+use crate::inference::statistics::{Tests, WEAK};
+use crate::progress::Reporter;
+
+const BLOCK_ROWS: usize = 2048;
+/// A column is redundant if those before it leave less than this share of its length.
+const COLLINEAR: f64 = 1e-9;
+
+#[derive(Clone, Copy)]
+pub(super) struct Shape {
+    /// Errors are independent between units.
+    pub units: usize,
+    pub periods: usize,
+    pub instruments: usize,
+    pub regressors: usize,
+    /// The rows that carry information.
+    pub observations: usize,
+}
+
+pub(super) trait Equation: Sync {
+    fn shape(&self) -> Shape;
+    /// Writes [Z X y] of these units into zeros, period after period.
+    fn fill(&self, units: Range<usize>, rows: &mut Mat<f64>);
+}
+
+/// The rows of a few units.
+pub(super) struct Block<'a> {
+    pub units: Range<usize>,
+    pub z: MatRef<'a, f64>,
+    pub x: MatRef<'a, f64>,
+    all: &'a Mat<f64>,
+}
+
+impl Block<'_> {
+    pub fn residuals(&self, beta: &Col<f64>) -> Vec<f64> {
+        (self.all.col(self.all.ncols() - 1) - self.x * beta).iter().copied().collect()
+    }
+
+    /// Each unit's inner product of two columns.
+    pub fn by_unit(&self, left: &[f64], right: &[f64]) -> Vec<f64> {
+        let mut sums = vec![0.0; self.units.len()];
+        for (left, right) in left.chunks(sums.len()).zip(right.chunks(sums.len())) {
+            sums.iter_mut().zip(left.iter().zip(right)).for_each(|(sum, (left, right))| *sum += left * right);
+        }
+        sums
+    }
+
+    /// A column with each unit's rows multiplied by its own number.
+    pub fn scaled(&self, column: &[f64], by_unit: &[f64]) -> Col<f64> {
+        column.iter().zip(by_unit.iter().cycle()).map(|(value, scale)| value * scale).collect()
+    }
+}
+
+/// Folds the blocks in a fixed number of lanes, so that the result cannot depend on the threads.
+fn fold(
+    equation: &dyn Equation,
+    progress: &Reporter,
+    part: &(dyn Fn(&Block<'_>) -> Mat<f64> + Sync),
+    merge: &(dyn Fn(Mat<f64>, Mat<f64>) -> Mat<f64> + Sync),
+) -> Result<Mat<f64>> {
+    let Shape { units, periods, instruments, regressors, .. } = equation.shape();
+    let width = instruments + regressors + 1;
+    let step = BLOCK_ROWS.max(4 * width).div_ceil(periods);
+    let blocks = units.div_ceil(step);
+    let lanes = ((1 << 24) / (width * width)).clamp(2, 64).min(blocks);
+    let lane = |lane: usize| {
+        let mut total: Option<Mat<f64>> = None;
+        for block in (lane..blocks).step_by(lanes) {
+            progress.report("summing moments", lane, lanes)?;
+            let own = block * step..units.min((block + 1) * step);
+            let mut all = Mat::zeros(own.len() * periods, width);
+            equation.fill(own.clone(), &mut all);
+            let (z, x) = (all.get(.., ..instruments), all.get(.., instruments..width - 1));
+            total = total.into_iter().chain([part(&Block { units: own, z, x, all: &all })]).reduce(merge);
+        }
+        Ok(total)
+    };
+    let totals = (0..lanes).into_par_iter().map(lane).collect::<Result<Vec<_>>>()?;
+    Ok(totals.into_iter().flatten().reduce(merge).unwrap_or_else(Mat::new))
+}
+
+/// F with F'F the inverse of a covariance, or its pseudo-inverse.
+fn inverse_root(covariance: MatRef<'_, f64>) -> Result<Mat<f64>> {
+    let failed =
+        |_| Error::Estimation("the covariance of the moments cannot be factored; rescale the variables".into());
+    let (eigen, size) = (covariance.self_adjoint_eigen(Side::Lower).map_err(failed)?, covariance.nrows());
+    let kept: Vec<usize> = (0..size).filter(|&at| eigen.S()[at] > 1e-12 * eigen.S()[size - 1]).collect();
+    Ok(Mat::from_fn(kept.len(), size, |row, at| eigen.U()[(at, kept[row])] / eigen.S()[kept[row]].sqrt()))
+}
+
+/// The minimum of one quadratic form in the moments.
+pub(super) struct Step {
+    pub beta: Col<f64>,
+    /// (X'Z A Z'X)^-1, with A the weights.
+    pub bread: Mat<f64>,
+    /// The change in beta for a change in the moments.
+    pub influence: Mat<f64>,
+    pub criterion: f64,
+    /// A times the moments at beta.
+    pull: Col<f64>,
+    /// The rank of A.
+    pub rank: usize,
+}
+
+impl Step {
+    /// `moments` is Z'[X y], and A = `root`' `root`. `None` if they do not determine beta.
+    fn new(moments: MatRef<'_, f64>, root: MatRef<'_, f64>) -> Option<Self> {
+        let (weighted, size) = (root * moments, moments.ncols() - 1);
+        let upper = (root.nrows() >= size).then(|| triangular(weighted.as_ref()))?;
+        if (0..size).any(|at| upper[(at, at)].abs() <= COLLINEAR * upper.col(at).norm_l2()) {
+            return None;
+        }
+        let (inverse, x) = (invert_upper(upper.get(..size, ..size)), weighted.get(.., ..size));
+        let (beta, bread) = (&inverse * upper.get(..size, size), &inverse * inverse.transpose());
+        Some(Self {
+            influence: &inverse * (x * &inverse).transpose() * root,
+            pull: root.transpose() * (weighted.col(size) - x * &beta),
+            criterion: upper[(size, size)].powi(2),
+            rank: root.nrows(),
+            beta,
+            bread,
+        })
+    }
+
+    pub fn sandwich(&self, spread: &Mat<f64>) -> Mat<f64> {
+        &self.influence * spread * self.influence.transpose()
+    }
+}
+
+pub(super) struct Linear<'a> {
+    equation: &'a dyn Equation,
+    progress: &'a Reporter,
+    /// The triangular factor of [Z X y], and a basis of its columns of Z.
+    upper: Mat<f64>,
+    basis: Mat<f64>,
+    /// Z times this is orthonormal, and has no collinear columns.
+    pub whiten: Mat<f64>,
+    /// Z'[X y].
+    moments: Mat<f64>,
+}
+
+impl<'a> Linear<'a> {
+    pub fn new(equation: &'a dyn Equation, progress: &'a Reporter) -> Result<Self> {
+        let merge =
+            |first: Mat<f64>, second: Mat<f64>| triangular(stacked(&[first.as_ref(), second.as_ref()]).as_ref());
+        let upper = fold(equation, progress, &|block| triangular(block.all.as_ref()), &merge)?;
+        let count = equation.shape().instruments;
+        let (basis, kept) = span(upper.as_ref(), 0..count, COLLINEAR);
+        let within = basis.transpose() * &upper;
+        let inverse = invert_upper(Mat::from_fn(kept.len(), kept.len(), |row, at| within[(row, kept[at])]).as_ref());
+        let mut whiten = Mat::zeros(count, kept.len());
+        kept.iter().enumerate().for_each(|(row, &at)| whiten.row_mut(at).copy_from(inverse.row(row)));
+        Ok(Self { equation, progress, moments: within.get(.., count..).to_owned(), upper, basis, whiten })
+    }
+
+    /// The instruments that are not collinear.
+    pub fn count(&self) -> usize {
+        self.basis.ncols()
+    }
+
+    /// The triangular factor of [X y].
+    pub fn factor(&self) -> Mat<f64> {
+        triangular(self.data())
+    }
+
+    fn data(&self) -> MatRef<'_, f64> {
+        self.upper.get(.., self.equation.shape().instruments..)
+    }
+
+    pub fn sum(&self, part: &(dyn Fn(&Block<'_>) -> Mat<f64> + Sync)) -> Result<Mat<f64>> {
+        fold(self.equation, self.progress, part, &|first, second| first + second)
+    }
+
+    /// Two-stage least squares. `way_out` says how to get more instruments.
+    pub fn first_step(&self, names: &[String], way_out: &str) -> Result<Step> {
+        let (count, size) = (self.count(), names.len());
+        if count < size {
+            let (count, size) = (counted(count, "independent instrument"), counted(size, "coefficient"));
+            fail!(Estimation, "the model is not identified: it has {size} and {count}; {way_out}");
+        }
+        let fitted = triangular(self.moments.as_ref());
+        let lost = (0..size).find(|&at| fitted[(at, at)].abs() <= COLLINEAR * self.data().col(at).norm_l2());
+        match (lost, Step::new(self.moments.as_ref(), Mat::<f64>::identity(count, count).as_ref())) {
+            (None, Some(step)) => Ok(step),
+            _ => fail!(Estimation, "the instruments do not identify {}; {way_out}", names[lost.unwrap_or(size - 1)]),
+        }
+    }
+
+    /// The sum over units of the outer products of their moments at `beta`, uncentred.
+    pub fn spread(&self, beta: &Col<f64>) -> Result<Mat<f64>> {
+        self.sum(&|block| {
+            let (errors, mut moments) = (block.residuals(beta), Mat::zeros(block.units.len(), block.z.ncols()));
+            for at in 0..block.z.ncols() {
+                moments.col_as_slice_mut(at).copy_from_slice(&block.by_unit(block.all.col_as_slice(at), &errors));
+            }
+            let white = moments * &self.whiten;
+            white.transpose() * &white
+        })
+    }
+
+    /// The efficient step. `None` if there are too few units for it.
+    pub fn second_step(&self, spread: &Mat<f64>) -> Result<Option<Step>> {
+        Ok(Step::new(self.moments.as_ref(), inverse_root(spread.as_ref())?.as_ref()))
+    }
+
+    /// Windmeijer's (2005) covariance of the second step, which counts the dependence of its weights on the first.
+    pub fn windmeijer(&self, first: &Step, spread: &Mat<f64>, second: &Step) -> Result<Mat<f64>> {
+        let pull = &self.whiten * &second.pull;
+        let slopes = self.sum(&|block| {
+            let (errors, pulled) = (block.residuals(&first.beta), Vec::from_iter((block.z * &pull).iter().copied()));
+            let (of_errors, mut parts) =
+                (block.by_unit(&pulled, &errors), Mat::<f64>::zeros(errors.len(), block.x.ncols()));
+            for at in 0..block.x.ncols() {
+                let x = block.all.col_as_slice(block.z.ncols() + at);
+                parts
+                    .col_mut(at)
+                    .copy_from(block.scaled(x, &of_errors) + block.scaled(&errors, &block.by_unit(&pulled, x)));
+            }
+            block.z.transpose() * parts
+        })?;
+        let shift = &second.influence * (self.whiten.transpose() * slopes);
+        let mixed = &shift * &second.bread;
+        Ok(&second.bread + &mixed + mixed.transpose() + &shift * first.sandwich(spread) * shift.transpose())
+    }
+
+    /// Tests the moments beyond those that determine beta.
+    pub fn overidentification(&self, name: &str, step: Option<&Step>, variance: f64, tests: &mut Tests) {
+        match step {
+            Some(step) if step.rank < self.count() => tests.skip(name, "there are more instruments than units"),
+            None => tests.skip(name, "there are more coefficients than units"),
+            Some(step) if step.rank == step.beta.nrows() => tests.skip(name, "the model is exactly identified"),
+            Some(step) => tests.chi_squared(name, step.criterion / variance, step.rank - step.beta.nrows()),
+        }
+    }
+
+    /// Tests the `doubted` instruments, given the others: what they add to Hansen's statistic, with the same weights.
+    pub fn difference_in_hansen(
+        &self,
+        name: &str,
+        doubted: &[bool],
+        (spread, whole): (&Mat<f64>, &Step),
+        tests: &mut Tests,
+    ) -> Result<()> {
+        let others = span(self.upper.as_ref(), (0..doubted.len()).filter(|&at| !doubted[at]), COLLINEAR).0;
+        let (within, df) = (others.transpose() * &self.basis, self.count().saturating_sub(others.ncols()));
+        if df == 0 || whole.rank < self.count() {
+            return Ok(());
+        }
+        let root = (df < self.count()).then(|| inverse_root((&within * spread * within.transpose()).as_ref()));
+        match root.transpose()?.and_then(|root| Step::new((&within * &self.moments).as_ref(), root.as_ref())) {
+            Some(step) => tests.chi_squared(name, (whole.criterion - step.criterion).max(0.0), df),
+            None => tests.skip(name, "the other instruments do not identify the model"),
+        }
+        Ok(())
+    }
+
+    /// A warning that names the `instrumented` regressors with a small conditional F (Sanderson and Windmeijer 2016):
+    /// how well the instruments explain one once the other regressors are allowed for.
+    pub fn weakness(&self, first: &Step, names: &[String], instrumented: &[bool]) -> Option<String> {
+        let (size, free) = (names.len(), self.equation.shape().observations.saturating_sub(self.count()));
+        let ratio = |at: usize| {
+            let weights: ColRef<'_, f64> = first.bread.col(at);
+            let (explained, total) = (weights[at], (self.data().get(.., ..size) * weights).squared_norm_l2());
+            explained / (self.count() + 1 - size) as f64 * free as f64 / (total - explained).max(f64::MIN_POSITIVE)
+        };
+        let ratios = (0..size).filter(|&at| instrumented[at]).map(|at| (&names[at], ratio(at)));
+        let weak =
+            listing(ratios.filter(|(_, ratio)| *ratio < WEAK).map(|(name, ratio)| format!("{name} (F = {ratio:.1})")));
+        (!weak.is_empty()).then(|| format!("the instruments are weak for {weak}; with a first-stage F below {WEAK}, estimates are biased and tests unreliable"))
+    }
+}
