@@ -25,7 +25,8 @@ pub(crate) fn spread(values: &[f64]) -> f64 {
 /// The square upper triangular R with R'R = A'A.
 pub(crate) fn triangular(rows: MatRef<'_, f64>) -> Mat<f64> {
     let qr = rows.qr();
-    let (upper, size) = (qr.thin_R(), rows.ncols());
+    let upper = qr.thin_R();
+    let size = rows.ncols();
     Mat::from_fn(
         size,
         size,
@@ -68,7 +69,8 @@ pub(crate) fn quadratic_form(matrix: MatRef<'_, f64>, vector: &[f64]) -> Option<
 /// The value below which this share of sorted values lies, interpolated.
 fn quantile(sorted: &[f64], share: f64) -> f64 {
     let place = share * (sorted.len() - 1) as f64;
-    let (low, high) = (sorted[place.floor() as usize], sorted[place.ceil() as usize]);
+    let low = sorted[place.floor() as usize];
+    let high = sorted[place.ceil() as usize];
     low + place.fract() * (high - low)
 }
 
@@ -93,7 +95,8 @@ pub(crate) fn span_above(
     columns: impl Iterator<Item = usize>,
     least: impl Fn(usize) -> f64,
 ) -> (Mat<f64>, Vec<usize>) {
-    let (mut basis, mut kept) = (Mat::<f64>::zeros(matrix.nrows(), matrix.ncols()), Vec::new());
+    let mut basis = Mat::<f64>::zeros(matrix.nrows(), matrix.ncols());
+    let mut kept = Vec::new();
     for at in columns {
         let known = basis.get(.., ..kept.len());
         // The second pass removes what rounding left.

@@ -36,7 +36,8 @@ pub(crate) fn climb(
     };
     let mut here = start.clamp(low, high);
     let rising = slope(here)? > 0.0;
-    let (end, mut step) = (if rising { high } else { low }, 1e-3 * scale);
+    let end = if rising { high } else { low };
+    let mut step = 1e-3 * scale;
     let beyond = loop {
         if here == end {
             return Ok(end);

@@ -55,12 +55,13 @@ impl Shapes {
     /// The centre of a row's area or, if it has none, the mean of its places.
     pub fn centre(&self, row: usize) -> Option<Place> {
         let origin = self.rings(row).next()?.0[0];
-        let (mut by_area, mut by_count) = ([0.0; 3], [0.0; 3]);
+        let mut by_area = [0.0; 3];
+        let mut by_count = [0.0; 3];
         for (ring, hole) in self.rings(row) {
             let mut own = [0.0; 3];
             for (from, to) in ring.iter().zip(ring.iter().cycle().skip(1)) {
-                let ([x, y], [u, v]) =
-                    ([from[0] - origin[0], from[1] - origin[1]], [to[0] - origin[0], to[1] - origin[1]]);
+                let [x, y] = [from[0] - origin[0], from[1] - origin[1]];
+                let [u, v] = [to[0] - origin[0], to[1] - origin[1]];
                 crate::dense::add_scaled(&mut own, x * v - u * y, &[(x + u) / 3.0, (y + v) / 3.0, 1.0]);
                 crate::dense::add_scaled(&mut by_count, 1.0, &[x, y, 1.0]);
             }

@@ -203,13 +203,16 @@ impl Table {
     /// The distinct ids of a column, in order of appearance; the first row of each; and the unit of each row.
     /// Without a column each row is a unit.
     pub(crate) fn units(&self, id: Option<&str>, loosely: bool) -> Result<(Option<Ids>, Vec<u32>, Vec<u32>)> {
-        let (count, source) = (self.rows() as u32, &self.source);
+        let count = self.rows() as u32;
+        let source = &self.source;
         if count == 0 {
             fail!(Input, "{source} has no rows");
         }
         let Some(name) = id else { return Ok((None, (0..count).collect(), (0..count).collect())) };
-        let (column, mut seen, mut first_rows, mut of_row) =
-            (self.column(name)?, Ids::default(), Vec::new(), Vec::with_capacity(self.rows()));
+        let column = self.column(name)?;
+        let mut seen = Ids::default();
+        let mut first_rows = Vec::new();
+        let mut of_row = Vec::with_capacity(self.rows());
         for row in 0..count {
             let Some(id) = column.id(row as usize) else {
                 fail!(Input, "row {} of {source} has no id in column {name}; fill it in or remove the row", row + 1);

@@ -166,7 +166,8 @@ impl Context<'_> {
 
     /// The place in the sample of the unit that an option names.
     pub fn unit(&self, option: &str, name: &str) -> Result<usize> {
-        let (wanted, ids) = (Id::parse(name.trim()), || self.labels.iter().map(|label| Id::parse(label)));
+        let wanted = Id::parse(name.trim());
+        let ids = || self.labels.iter().map(|label| Id::parse(label));
         let found = ids().position(|id| id == wanted).or_else(|| ids().position(|id| id.loosely() == wanted.loosely()));
         let Some(at) = found else {
             let known = crate::error::listing(self.labels.iter());
@@ -242,7 +243,8 @@ impl Task {
         progress.report("matching data and W", 0, 1)?;
         let sample = Sample::new(data, &formula, &further, &setup.spec(), weights.as_slice(), &[])?;
         let (order, labels) = sample.units_as_given(data, setup.id.as_deref())?;
-        let (labels, time) = (Arc::new(labels), setup.time.as_ref().map(|name| data.column(name)).transpose()?);
+        let labels = Arc::new(labels);
+        let time = setup.time.as_ref().map(|name| data.column(name)).transpose()?;
         let job = |backend: Arc<dyn Backend>| {
             let spectrum = sample
                 .maps

@@ -101,15 +101,19 @@ impl MoranSpec {
     }
 
     pub(crate) fn analyse(&self, context: &Context<'_>, remarks: &mut Remarks) -> Result<MoranFindings> {
-        let (spectrum, variable) = (context.weights()?, &context.sample.response);
-        let (map, n) = (&spectrum.map, spectrum.size() as f64);
+        let spectrum = context.weights()?;
+        let variable = &context.sample.response;
+        let map = &spectrum.map;
+        let n = spectrum.size() as f64;
         if spectrum.size() < 4 {
             fail!(Input, "Moran's I needs at least 4 units, and the data have {n}");
         }
-        let (s0, s1) = (map.row_sums.iter().sum::<f64>(), 2.0 * map.symmetric_product(map));
+        let s0 = map.row_sums.iter().sum::<f64>();
+        let s1 = 2.0 * map.symmetric_product(map);
         let s2: f64 =
             map.row_sums.iter().zip(map.transposed().row_sums()).map(|(row, column)| (row + column).powi(2)).sum();
-        let (expected, mut seeds) = (-1.0 / (n - 1.0), ChaCha8Rng::seed_from_u64(context.setup.seed));
+        let expected = -1.0 / (n - 1.0);
+        let mut seeds = ChaCha8Rng::seed_from_u64(context.setup.seed);
         let mut moran = Vec::new();
         for (period, values) in variable.values.chunks(spectrum.size()).enumerate() {
             let period = context.period(period);
@@ -118,7 +122,8 @@ impl MoranSpec {
                 fail!(Input, "{} is constant{place}, so Moran's I does not exist", variable.name)
             };
             let lag = spectrum.lagged(Form::Plain, z.clone())?;
-            let (i, kurtosis) = (dot(&z, &lag) / s0, z.iter().map(|z| z.powi(4)).sum::<f64>() / n);
+            let i = dot(&z, &lag) / s0;
+            let kurtosis = z.iter().map(|z| z.powi(4)).sum::<f64>() / n;
             let normal = (n * n * s1 - n * s2 + 3.0 * s0 * s0) / (n * n - 1.0);
             let random = (n * ((n * n - 3.0 * n + 3.0) * s1 - n * s2 + 3.0 * s0 * s0)
                 - kurtosis * ((n * n - n) * s1 - 2.0 * n * s2 + 6.0 * s0 * s0))
@@ -186,9 +191,11 @@ impl MoranSpec {
         lag: &[f64],
         seeds: &mut ChaCha8Rng,
     ) -> Result<Vec<f64>> {
-        let (matrix, last) = (&spectrum.map.matrix, z.len() - 1);
+        let matrix = &spectrum.map.matrix;
+        let last = z.len() - 1;
         let most = (0..z.len()).map(|unit| matrix.neighbours(unit).len()).fold(1, usize::max);
-        let (batch, mut tails) = ((BATCH / most).clamp(1, 1024), vec![[0usize; 2]; z.len()]);
+        let batch = (BATCH / most).clamp(1, 1024);
+        let mut tails = vec![[0usize; 2]; z.len()];
         for done in (0..self.permutations).step_by(batch) {
             context.progress.report("local permutations", done, self.permutations)?;
             let count = batch.min(self.permutations - done);

@@ -72,7 +72,8 @@ impl UnitRootSpec {
 
     /// The t ratio of the lagged level, unless the regression is singular or exact. `work` ends with the residuals.
     fn ratio(&self, series: &[f64], work: &mut Vec<f64>) -> Option<f64> {
-        let (times, change) = (self.lags + 1..series.len(), |t: usize| series[t] - series[t - 1]);
+        let times = self.lags + 1..series.len();
+        let change = |t: usize| series[t] - series[t - 1];
         let rows = times.len();
         work.clear();
         work.extend(times.clone().map(|_| 1.0));
@@ -82,7 +83,9 @@ impl UnitRootSpec {
         work.extend(times.map(change));
         // Modified Gram-Schmidt in place: millions of these are too small to be worth a matrix type.
         let inner = |left: &[f64], right: &[f64]| left.iter().zip(right).map(|(a, b)| a * b).sum::<f64>();
-        let (size, mut along, mut length) = (inner(series, series).sqrt(), 0.0, 0.0);
+        let size = inner(series, series).sqrt();
+        let mut along = 0.0;
+        let mut length = 0.0;
         for at in 0..=self.regressors() {
             let (done, rest) = work.split_at_mut(at * rows);
             let column = &mut rest[..rows];
@@ -105,8 +108,10 @@ impl UnitRootSpec {
         let seeds: Vec<u64> = (0..batches).map(|_| seeds.random()).collect();
         let of_batch = |(at, &seed): (usize, &u64)| {
             context.progress.report("simulating random walks", at, batches)?;
-            let (mut random, mut work) = (Xoshiro256PlusPlus::seed_from_u64(seed), Vec::new());
-            let (mut walk, mut sums) = (vec![0.0; context.sample.periods], [0.0; 3]);
+            let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
+            let mut work = Vec::new();
+            let mut walk = vec![0.0; context.sample.periods];
+            let mut sums = [0.0; 3];
             for _ in 0..BATCH {
                 (1..walk.len()).for_each(|t| walk[t] = walk[t - 1] + random.sample::<f64, _>(StandardNormal));
                 self.ratio(&walk, &mut work).iter().for_each(|t| add_scaled(&mut sums, 1.0, &[1.0, *t, t * t]));
@@ -121,9 +126,10 @@ impl UnitRootSpec {
     }
 
     pub(crate) fn analyse(&self, context: &Context<'_>, remarks: &mut Remarks) -> Result<UnitRootFindings> {
-        let (sample, variable) = (context.sample, &context.sample.response);
-        let (units, needed) =
-            (sample.units, self.regressors().saturating_add(self.lags).saturating_add(1 + LEAST_FREE));
+        let sample = context.sample;
+        let variable = &context.sample.response;
+        let units = sample.units;
+        let needed = self.regressors().saturating_add(self.lags).saturating_add(1 + LEAST_FREE);
         if sample.periods < needed {
             fail!(
                 Input,
@@ -135,8 +141,8 @@ impl UnitRootSpec {
         }
         let rows = sample.periods - self.lags - 1;
         let of_unit = |unit: usize| {
-            let (series, mut work) =
-                (Vec::from_iter(variable.values[unit..].iter().step_by(units).copied()), Vec::new());
+            let series = Vec::from_iter(variable.values[unit..].iter().step_by(units).copied());
+            let mut work = Vec::new();
             self.ratio(&series, &mut work).map(|t| (t, work.split_off(work.len() - rows)))
         };
         let all: Vec<Option<(f64, Vec<f64>)>> = (0..units).into_par_iter().map(of_unit).collect();

@@ -27,7 +27,8 @@ fn steps() -> Vec<Step> {
 }
 
 fn by_dense(matrices: &[Mat<f64>], input: &[f64]) -> (Col<f64>, Dots) {
-    let (mut registers, mut dots) = (vec![ColRef::from_slice(input).to_owned(); 3], Dots::new());
+    let mut registers = vec![ColRef::from_slice(input).to_owned(); 3];
+    let mut dots = Dots::new();
     for step in steps() {
         let [source, old, partner] = [step.source, step.target, step.partner].map(|at| registers[at].clone());
         let new = step.product * (&matrices[step.matrix] * &source)
@@ -55,7 +56,8 @@ pub(super) fn agrees_with_dense_products(backend: &dyn Backend) {
             Links::nearest(side, 3, 2).with_islands(3),
         ]
         .map(|map| map.row_normalized());
-        let (size, dense) = (maps[0].units, maps.each_ref().map(Links::dense));
+        let size = maps[0].units;
+        let dense = maps.each_ref().map(Links::dense);
         let residents = maps.each_ref().map(|map| backend.upload(&map.weights().matrix).unwrap());
         let program = Program { size, matrices: residents.iter().collect(), steps: steps() };
         for count in [1, 3, 17] {

@@ -76,7 +76,8 @@ fn timed<T>(work: impl FnOnce() -> T) -> (T, f64) {
 
 fn memory_bandwidth() -> f64 {
     const LENGTH: usize = 1 << 24;
-    let (mut target, source) = (vec![1.0; LENGTH], vec![2.0; LENGTH]);
+    let mut target = vec![1.0; LENGTH];
+    let source = vec![2.0; LENGTH];
     let mut pass = || {
         target
             .par_chunks_mut(1 << 16)
@@ -100,7 +101,8 @@ impl Benchmark {
             open_seconds,
             wins_from: Default::default(),
         };
-        let (threads, backends) = (rayon::current_num_threads(), vec![contender("cpu".into(), false, 0.0)]);
+        let threads = rayon::current_num_threads();
+        let backends = vec![contender("cpu".into(), false, 0.0)];
         let mut all = Self {
             schema: 1,
             threads,
@@ -155,7 +157,8 @@ impl Benchmark {
         let mut on_cpu = None;
         for (backend, contender) in backends.iter().zip(&self.backends) {
             let measured = workload.prepare(kernel, backend).and_then(|job| {
-                let (answer, before) = (job()?, backend.traffic());
+                let answer = job()?;
+                let before = backend.traffic();
                 let mut times = (0..repeats)
                     .map(|_| timed(&job))
                     .map(|(outcome, seconds)| outcome.map(|_| seconds))

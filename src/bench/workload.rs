@@ -113,8 +113,8 @@ impl Workload {
         let size = self.units();
         Ok(match kernel {
             Kernel::Product => {
-                let (resident, input) =
-                    (backend.upload(&self.matrix)?, self.table.column("y")?.numbers.repeat(COLUMNS));
+                let resident = backend.upload(&self.matrix)?;
+                let input = self.table.column("y")?.numbers.repeat(COLUMNS);
                 Box::new(move || {
                     let mut columns = input.clone();
                     backend.apply(

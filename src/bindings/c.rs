@@ -135,7 +135,8 @@ pub unsafe extern "C" fn geolag_table_read(
 ) -> GeolagStatus {
     unsafe {
         create(table, || {
-            let (path, mut keywords) = (text(path, "path")?, Keywords::parse(json(options)?)?);
+            let path = text(path, "path")?;
+            let mut keywords = Keywords::parse(json(options)?)?;
             let reading = keywords.take().and_then(|reading| keywords.finish(reading))?;
             on_new_pool(None, || Ok(GeolagTable(Arc::new(Table::read_with(path, &reading)?))))
         })
@@ -191,7 +192,8 @@ pub unsafe extern "C" fn geolag_weights_open(
 ) -> GeolagStatus {
     unsafe {
         create(weights, || {
-            let (source, mut keywords) = (text(source, "source")?, Keywords::parse(json(options)?)?);
+            let source = text(source, "source")?;
+            let mut keywords = Keywords::parse(json(options)?)?;
             let reading = keywords.take()?;
             let opened =
                 on_new_pool(None, || open_weights(source, data.map(|data| &*data.0), &mut keywords, &reading))?;
@@ -215,8 +217,8 @@ pub unsafe extern "C" fn geolag_weights_from_csr(
         create(weights, || {
             Weights::check_units("the matrix", units)?;
             let starts = array(starts, units + 1, "starts")?;
-            let (columns, values) =
-                (array(columns, starts[units] as usize, "columns")?, array(values, starts[units] as usize, "values")?);
+            let columns = array(columns, starts[units] as usize, "columns")?;
+            let values = array(values, starts[units] as usize, "values")?;
             let plain = on_new_pool(None, || Weights::from_csr(starts, columns, values))?;
             Ok(GeolagWeights(Arc::new(if ids.is_null() {
                 plain
@@ -245,7 +247,8 @@ pub unsafe extern "C" fn geolag_fit(
 ) -> GeolagStatus {
     unsafe {
         create(fit, || {
-            let (options, data) = (Options::from_json(json(options)?)?, Data::Given(needed(data, "data")?.0.clone()));
+            let options = Options::from_json(json(options)?)?;
+            let data = Data::Given(needed(data, "data")?.0.clone());
             let sources =
                 [weights, error_weights].map(|weights| weights.map(|weights| Source::Given(weights.0.clone())));
             on_new_pool(options.spec.threads, || Ok(GeolagFit(options.fit(&data, sources, Reporter::default())?.1)))
@@ -305,8 +308,8 @@ pub unsafe extern "C" fn geolag_spectrum_new(
 ) -> GeolagStatus {
     unsafe {
         create(spectrum, || {
-            let (weights, mut keywords) =
-                (Weights::clone(&needed(weights, "weights")?.0), Keywords::parse(json(options)?)?);
+            let weights = Weights::clone(&needed(weights, "weights")?.0);
+            let mut keywords = Keywords::parse(json(options)?)?;
             let options: SpectrumOptions = keywords.take().and_then(|options| keywords.finish(options))?;
             on_new_pool(options.threads, || Spectrum::new(weights, &options).map(GeolagSpectrum))
         })

@@ -47,7 +47,8 @@ fn interruptible<T: Send + 'static>(
     threads: Option<usize>,
     work: impl FnOnce(Reporter) -> Result<T> + Send + 'static,
 ) -> PyResult<T> {
-    let (stop, (sender, mut receiver)) = (Arc::new(AtomicBool::new(false)), mpsc::channel());
+    let stop = Arc::new(AtomicBool::new(false));
+    let (sender, mut receiver) = mpsc::channel();
     let progress = Reporter::default().stopped_by(stop.clone());
     std::thread::Builder::new().spawn(move || drop(sender.send(on_new_pool(threads, || work(progress)))))?;
     loop {
@@ -116,7 +117,9 @@ impl Weights {
         values: PyBuffer<f64>,
         ids: Option<Vec<String>>,
     ) -> PyResult<Self> {
-        let (starts, columns, values) = (starts.to_vec(py)?, columns.to_vec(py)?, values.to_vec(py)?);
+        let starts = starts.to_vec(py)?;
+        let columns = columns.to_vec(py)?;
+        let values = values.to_vec(py)?;
         let weights = interruptible(py, None, move |_| {
             let weights = crate::Weights::from_csr(&starts, &columns, &values)?;
             ids.into_iter().try_fold(weights, crate::Weights::with_ids)
@@ -173,8 +176,9 @@ fn logdets(spectrum: &crate::Spectrum, rhos: &[f64]) -> Result<Vec<f64>> {
 impl Spectrum {
     #[new]
     fn new(py: Python<'_>, weights: &Weights, data: Option<&Table>, options: &str) -> PyResult<Self> {
-        let (mut keywords, source, data) =
-            (Keywords::parse(options)?, weights.0.clone(), data.map(|table| table.0.clone()));
+        let mut keywords = Keywords::parse(options)?;
+        let source = weights.0.clone();
+        let data = data.map(|table| table.0.clone());
         let options: SpectrumOptions = keywords.take()?;
         let spectrum = interruptible(py, options.threads, move |progress| {
             let weights = match source {
@@ -274,7 +278,8 @@ fn fit(
     options: &str,
     plot: bool,
 ) -> PyResult<Fit> {
-    let (options, data) = (Options { plot, ..Options::from_json(options)? }, data.0.clone());
+    let options = Options { plot, ..Options::from_json(options)? };
+    let data = data.0.clone();
     let sources = [weights, error_weights].map(|source| source.map(|source| source.0.clone()));
     interruptible(py, options.spec.threads, move |progress| {
         let (table, fit) = options.fit(&data, sources, progress)?;
@@ -318,8 +323,9 @@ fn analyse(
     options: &str,
     plot: bool,
 ) -> PyResult<Analysis> {
-    let (mut keywords, data, source) =
-        (Keywords::parse(options)?, data.0.clone(), weights.map(|source| source.0.clone()));
+    let mut keywords = Keywords::parse(options)?;
+    let data = data.0.clone();
+    let source = weights.map(|source| source.0.clone());
     let task = match command {
         "moran" => Task::Moran(keywords.take()?),
         "unitroot" => Task::UnitRoot(keywords.take()?),

@@ -44,7 +44,8 @@ pub(super) fn run<T: clap::Args>(arguments: Arguments<T>, task: fn(T) -> Task) -
     check_destinations(&given([&output.output, &plot]), &inputs)?;
     output.check()?;
     let options = Options { spec: setup.spec(), rule, reading, plot: plot.is_some() };
-    let (data, source) = (Data::File(data.into()), weights.map(Source::Named));
+    let data = Data::File(data.into());
+    let source = weights.map(Source::Named);
     let (analysis, figure) = with_bar(|progress| options.analyse(&task(own), &setup, &data, source, progress))?;
     remark(&analysis.notes, &analysis.warnings);
     output.write(analysis.render(output.format()), Vec::from_iter(plot.as_deref().zip(figure)))

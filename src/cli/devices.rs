@@ -8,8 +8,8 @@ use crate::report::{Format, csv, json};
 
 pub(super) fn run(output: &Output) -> Result<()> {
     let found = adapters();
-    let (gpu, auto) =
-        (found.first().map(Adapter::to_string), found.iter().find(|adapter| !adapter.software).map(Adapter::to_string));
+    let gpu = found.first().map(Adapter::to_string);
+    let auto = found.iter().find(|adapter| !adapter.software).map(Adapter::to_string);
     let header = ["name", "api", "kind", "f64"];
     let row = |adapter: &Adapter| {
         [

@@ -75,7 +75,8 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
             usual(panic)
         }
     }));
-    let (matches, mut equations) = (Arguments::command().try_get_matches_from(arguments), Vec::new());
+    let matches = Arguments::command().try_get_matches_from(arguments);
+    let mut equations = Vec::new();
     if let Some(own) = matches.as_ref().ok().and_then(|all| all.subcommand_matches("sur")) {
         equations.extend(own.get_many::<String>("formula").into_iter().flatten().cloned());
     }

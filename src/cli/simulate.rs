@@ -42,7 +42,8 @@ pub(super) fn run(Arguments { process, seed, replication, threads, output, save_
         fail!(Usage, "the data are written as CSV, which {} does not suggest; name it .csv", path.display());
     }
     check_destinations(&given([output, save_weights]), &given(process.inputs()))?;
-    let (mut files, mut notes) = (Vec::new(), Vec::new());
+    let mut files = Vec::new();
+    let mut notes = Vec::new();
     let data = with_bar(|progress| {
         with_threads(*threads, || {
             let generator = Generator::new(process, Path::new(""), *seed)?;

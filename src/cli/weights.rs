@@ -87,7 +87,8 @@ impl Arguments {
             unit_order: self.unit_order,
             ..Spec::default()
         };
-        let (units, found) = (Units::new(table, id)?, Match::new(&Keys::of_units(table, &spec)?, &given, &spec)?);
+        let units = Units::new(table, id)?;
+        let found = Match::new(&Keys::of_units(table, &spec)?, &given, &spec)?;
         let notes = [table.notes.clone(), found.notes].concat();
         let mut weights = Weights {
             matrix: given.matrix.select(&found.positions),

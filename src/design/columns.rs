@@ -142,7 +142,8 @@ impl Layout<'_> {
 
 impl<'a> Design<'a> {
     pub fn new(sample: &Sample, layout: Layout<'a>) -> Result<Self> {
-        let (units, periods) = (sample.units, sample.periods);
+        let units = sample.units;
+        let periods = sample.periods;
         let has_intercept = layout.intercept && (layout.fixed == Fixed::None || layout.random.is_some());
         let ones = vec![1.0; if has_intercept { sample.rows.len() } else { 0 }];
         let (regressors, mut values): (Vec<Regressor>, Vec<_>) = layout
@@ -158,7 +159,8 @@ impl<'a> Design<'a> {
         let copies = |lag: bool| {
             values.par_iter().filter(|source| source.1 == lag).map(|source| source.0.to_vec()).collect::<Vec<_>>()
         };
-        let (plain, mut lags) = (copies(false), copies(true));
+        let plain = copies(false);
+        let mut lags = copies(true);
         if let Some(spectrum) = layout.lag_map.or(layout.durbin.map(|(spectrum, _)| spectrum)) {
             spectrum.lag(Form::Plain, &mut lags)?;
         }
@@ -271,7 +273,8 @@ impl<'a> Design<'a> {
 
     pub fn residuals(&self, beta: &[f64], rho: f64, lambda: f64) -> Residuals {
         let weights = self.weights(beta, rho);
-        let (mut u, mut effects) = (combine(&self.columns, &weights), Means::combined(&self.means, &weights));
+        let mut u = combine(&self.columns, &weights);
+        let mut effects = Means::combined(&self.means, &weights);
         let mut e = u.clone();
         if self.layout.error_map.is_some() {
             add_scaled(&mut e, -lambda, &combine(&self.lagged, &weights));
@@ -331,7 +334,8 @@ fn keep<T>(items: &mut Vec<T>, kept: &[usize]) {
 /// The deviations of each variable from its unit means, and those means scaled so that the squares still add up.
 fn split_by_unit(variables: &[Vec<f64>], units: usize) -> (Vec<Vec<f64>>, Vec<Vec<f64>>) {
     let split = |variable: &Vec<f64>| {
-        let (mut within, scale) = (variable.clone(), ((variable.len() / units) as f64).sqrt());
+        let mut within = variable.clone();
+        let scale = ((variable.len() / units) as f64).sqrt();
         let between = Means::remove(&mut within, units, Fixed::Unit).of_units.iter().map(|mean| scale * mean).collect();
         (within, between)
     };

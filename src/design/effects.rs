@@ -67,7 +67,9 @@ pub(crate) fn in_every_unit(by_period: &[f64], units: usize) -> Vec<f64> {
 
 /// tr(Q S^h Q S^g), with S the shift by one period and Q what removes unit effects.
 pub(crate) fn demeaned_overlap(periods: usize, h: usize, g: usize) -> f64 {
-    let (t, h, g) = (periods as f64, h as f64, g as f64);
+    let t = periods as f64;
+    let h = h as f64;
+    let g = g as f64;
     (t - h) * (t - g) / (t * t) - 2.0 * (t - h - g).max(0.0) / t + if h + g == 0.0 { t } else { 0.0 }
 }
 

@@ -53,7 +53,8 @@ impl Factor {
     /// `row_sums` are those of M, given if the model has both lambda and time effects.
     pub fn new(columns: &[Vec<f64>], lagged: &[Vec<f64>], row_sums: Option<&[f64]>) -> Self {
         let all: Vec<&Vec<f64>> = columns.iter().chain(lagged).collect();
-        let (height, width) = (columns[0].len(), columns.len());
+        let height = columns[0].len();
+        let width = columns.len();
         let Some(sums) = row_sums else {
             return Self {
                 width,
@@ -61,7 +62,8 @@ impl Factor {
                 plane: None,
             };
         };
-        let (units, level) = (sums.len(), mean(sums));
+        let units = sums.len();
+        let level = mean(sums);
         let root = (units as f64).sqrt();
         let uneven = crate::dense::spread(sums).sqrt();
         let scale = if uneven > 1e-12 * level * root { 1.0 / uneven } else { 0.0 };
@@ -71,7 +73,8 @@ impl Factor {
         });
         let upper = reduce(height, all.len(), |rows, at, out| {
             for (out, cell) in out.iter_mut().zip(rows) {
-                let (period, unit) = (cell / units, cell % units);
+                let period = cell / units;
+                let unit = cell % units;
                 *out = all[at][cell] - data[0][(period, at)] * axes[0][unit] - data[1][(period, at)] * axes[1][unit];
             }
         });
@@ -117,9 +120,11 @@ impl Factor {
         let (errors, lagged) = split(&self.upper);
         let mut slope: f64 = errors.transpose() * &lagged;
         if let Some(plane) = &self.plane {
-            let ((dummy, normal), [first, second]) = (plane.dummy(lambda), [0, 1].map(|axis| split(&plane.data[axis])));
+            let (dummy, normal) = plane.dummy(lambda);
+            let [first, second] = [0, 1].map(|axis| split(&plane.data[axis]));
             for period in 0..first.0.nrows() {
-                let (errors, mut lagged) = ([first.0[period], second.0[period]], [first.1[period], second.1[period]]);
+                let errors = [first.0[period], second.0[period]];
+                let mut lagged = [first.1[period], second.1[period]];
                 add_scaled(&mut lagged, -dot(&dummy, &errors) / dot(&dummy, &dummy), &plane.sums);
                 slope += dot(&normal, &errors) * dot(&normal, &lagged);
             }

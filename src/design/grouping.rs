@@ -14,7 +14,8 @@ pub(crate) struct Grouping {
 
 impl Grouping {
     pub fn read(table: &Table, name: &str, sample: &Sample) -> Result<Self> {
-        let (column, source) = (table.column(name)?, &table.source);
+        let column = table.column(name)?;
+        let source = &table.source;
         // Among words, NA is a name like any other.
         let has_words = (0..table.rows()).any(|row| column.word(row).is_some());
         let key = |row: u32| match column
@@ -26,8 +27,8 @@ impl Grouping {
                 fail!(Input, "row {} of {source} has no group in column {name}; fill it in or remove the unit", row + 1)
             }
         };
-        let (mut seen, mut grouping) =
-            (Ids::default(), Self { names: Vec::new(), of_unit: vec![0; sample.units], members: Vec::new() });
+        let mut seen = Ids::default();
+        let mut grouping = Self { names: Vec::new(), of_unit: vec![0; sample.units], members: Vec::new() };
         for unit in sample.units_as_given(table, None)?.0 {
             let first = sample.rows[unit];
             for &row in sample.rows[unit..].iter().step_by(sample.units).skip(1) {

@@ -25,7 +25,8 @@ pub(crate) struct Keys<'a> {
 impl<'a> Keys<'a> {
     /// If the panel may be `unbalanced`, every unit counts as complete.
     pub fn read(table: &'a Table, spec: &Spec, unbalanced: bool) -> Result<Self> {
-        let (id, mut units) = (spec.id.as_deref(), table.units(spec.id.as_deref(), false)?);
+        let id = spec.id.as_deref();
+        let mut units = table.units(spec.id.as_deref(), false)?;
         let periods =
             spec.time.as_ref().map_or_else(|| Ok(Periods::single(table.rows())), |name| Periods::read(table, name))?;
         if units.1.len() * periods.labels.len() > table.rows() {
@@ -53,7 +54,8 @@ impl<'a> Keys<'a> {
         let length = self.periods.labels.len() as u32;
         let cells = self.units() as f64 * f64::from(length);
         if unbalanced && cells > (unit_of_row.len() as f64 / LEAST_FILLED).clamp(1e7, 2e9) {
-            let (units, source) = (counted(self.units(), "unit"), &self.table.source);
+            let units = counted(self.units(), "unit");
+            let source = &self.table.source;
             fail!(Input, "{source} has too few rows for its {units} and {length} periods; check --id and --time");
         }
         let mut counts = vec![0; self.units()];
@@ -70,8 +72,8 @@ impl<'a> Keys<'a> {
             };
             let earlier = std::mem::replace(slot, row as u32);
             if earlier != NO_ROW {
-                let (id, place) =
-                    (self.label(unit), format!("rows {} and {} of {}", earlier + 1, row + 1, self.table.source));
+                let id = self.label(unit);
+                let place = format!("rows {} and {} of {}", earlier + 1, row + 1, self.table.source);
                 match spec.time {
                     Some(_) => fail!(
                         Input,

@@ -16,7 +16,9 @@ pub(crate) struct Match {
 
 impl Match {
     pub fn new(keys: &Keys<'_>, weights: &Weights, spec: &Spec) -> Result<Self> {
-        let (data, file, units) = (&keys.table.source, &weights.source, keys.units());
+        let data = &keys.table.source;
+        let file = &weights.source;
+        let units = keys.units();
         let mut found = Self {
             positions: (0..units as u32).collect(),
             notes: weights.notes.clone(),
@@ -60,7 +62,8 @@ impl Match {
     }
 
     fn by_id(&mut self, keys: &Keys<'_>, ids: &Ids, weights: &Weights, missing: Missing) -> Result<()> {
-        let (data, file) = (&keys.table.source, &weights.source);
+        let data = &keys.table.source;
+        let file = &weights.source;
         let mut places: Vec<Option<u32>> = ids.iter().map(|id| weights.ids.position(id)).collect();
         if places.contains(&None) {
             let (theirs, ours): (Ids, Ids) =
@@ -74,8 +77,8 @@ impl Match {
         }
         let strangers: Vec<u32> = (0..ids.len() as u32).filter(|&unit| places[unit as usize].is_none()).collect();
         if strangers.len() > weights.unnamed {
-            let (count, shown) =
-                (counted(strangers.len(), "id"), listing(strangers.iter().map(|&unit| keys.label(unit))));
+            let count = counted(strangers.len(), "id");
+            let shown = listing(strangers.iter().map(|&unit| keys.label(unit)));
             let islands = if weights.unnamed > 0 {
                 format!(", which has room for {}", counted(weights.unnamed, "island"))
             } else {
@@ -131,7 +134,8 @@ impl Match {
     }
 
     fn by_row(&mut self, keys: &Keys<'_>, weights: &Weights) -> Result<()> {
-        let (table, file) = (keys.table, &weights.source);
+        let table = keys.table;
+        let file = &weights.source;
         if weights.unnamed > 0 {
             let first = i64::from(weights.ids.position(&Id::Whole(0)).is_none());
             let numbers: Ids = (first..first + keys.units() as i64).map(Id::Whole).collect();

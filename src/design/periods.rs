@@ -23,7 +23,9 @@ impl Periods {
 
     pub fn read(table: &Table, name: &str) -> Result<Self> {
         let column = table.column(name)?;
-        let (mut seen, mut labels, mut of_row) = (Ids::default(), Vec::new(), Vec::with_capacity(table.rows()));
+        let mut seen = Ids::default();
+        let mut labels = Vec::new();
+        let mut of_row = Vec::with_capacity(table.rows());
         for row in 0..table.rows() {
             let Some(id) = column.id(row).filter(|id| !matches!(id, Id::Text(text) if is_missing(text))) else {
                 fail!(
@@ -48,7 +50,8 @@ impl Periods {
             Ok(times) => {
                 order.sort_by(|&a, &b| times[a].total_cmp(&times[b]));
                 if let Some(pair) = order.windows(2).find(|pair| times[pair[0]] == times[pair[1]]) {
-                    let (first, second) = (&labels[pair[0]], &labels[pair[1]]);
+                    let first = &labels[pair[0]];
+                    let second = &labels[pair[1]];
                     fail!(
                         Input,
                         "{first} and {second} in column {name} of {} are the same period; write it one way",
@@ -79,7 +82,8 @@ impl Periods {
         // Decimal years are often rounded.
         let slack = if times.iter().all(|time| time.fract() == 0.0) { 1.0 } else { 1.2 };
         if let Some(at) = steps.iter().position(|&step| step > slack * least) {
-            let (before, after) = (&self.labels[at], &self.labels[at + 1]);
+            let before = &self.labels[at];
+            let after = &self.labels[at + 1];
             fail!(
                 Input,
                 "the periods of {source} have a gap between {before} and {after}, so a lag is not defined; add the missing periods, or number them 1, 2, 3 if they do follow each other"

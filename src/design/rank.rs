@@ -33,7 +33,8 @@ pub(crate) fn check(
 ) -> Result<Vec<String>> {
     let mut warnings = Vec::new();
     for (at, name) in names.iter().enumerate() {
-        let (left, within) = (upper[(at, at)].abs(), upper.col(at).norm_l2());
+        let left = upper[(at, at)].abs();
+        let within = upper.col(at).norm_l2();
         let way_out = if at < regressors { "remove it from the model" } else { "there is nothing to estimate" };
         if lengths[at] < 1e-100 {
             fail!(Input, "{name} is 0 in every row, or too small to compute with; {way_out}");

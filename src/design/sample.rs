@@ -73,7 +73,8 @@ impl Sample {
         );
         let keys = keys?;
         let mut notes = table.notes.clone();
-        let (mut positions, mut warnings) = (Vec::new(), Vec::new());
+        let mut positions = Vec::new();
+        let mut warnings = Vec::new();
         for weights in weights {
             let found = Match::new(&keys, weights, spec)?;
             positions.push(found.positions);
@@ -89,8 +90,8 @@ impl Sample {
             .chain(&previous)
             .chain(formula.terms.iter().chain(extra.instruments.iter().copied()).flat_map(|term| &term.0))
             .collect();
-        let (all, lost) =
-            (keys.periods.labels.len(), atoms.iter().map(|atom| atom.value.lost_periods()).max().unwrap_or(0));
+        let all = keys.periods.labels.len();
+        let lost = atoms.iter().map(|atom| atom.value.lost_periods()).max().unwrap_or(0);
         if lost >= all {
             fail!(
                 Input,
@@ -140,7 +141,8 @@ impl Sample {
         );
         let response = Variable::new(&formula.response.name, response?);
         let previous = previous.map(|atom| frame.values(&atom, lost..all)).transpose()?.unwrap_or_default();
-        let (terms, maps) = (terms.into_iter().collect::<Result<_>>()?, maps?);
+        let terms = terms.into_iter().collect::<Result<_>>()?;
+        let maps = maps?;
         let instruments =
             extra.instruments.iter().map(|term| frame.variables(term, lost..all)).collect::<Result<_>>()?;
         let histories = extra.histories.par_iter().map(|term| history(&frame, term, all)).collect::<Vec<_>>();
@@ -157,8 +159,8 @@ impl Sample {
                 units.iter().zip(&map.row_sums).filter(|(_, sum)| **sum == 0.0).map(|(&unit, _)| unit).collect();
             islands.sort_unstable();
             if !islands.is_empty() {
-                let (count, shown) =
-                    (counted(islands.len(), "island"), listing(islands.iter().map(|&unit| keys.label(unit))));
+                let count = counted(islands.len(), "island");
+                let shown = listing(islands.iter().map(|&unit| keys.label(unit)));
                 notes.push(format!("{} has {count}, kept with a zero row: {shown}", weights.source));
             }
         }
@@ -199,7 +201,8 @@ impl Sample {
 
     /// The places of the units in the order of the data, and their ids or row numbers in that order.
     pub fn units_as_given(&self, table: &Table, id: Option<&str>) -> Result<(Vec<usize>, Vec<String>)> {
-        let (mut order, column) = (Vec::from_iter(0..self.units), id.map(|name| table.column(name)).transpose()?);
+        let mut order = Vec::from_iter(0..self.units);
+        let column = id.map(|name| table.column(name)).transpose()?;
         order.sort_unstable_by_key(|&unit| self.rows[unit]);
         let label = |row: usize| column.map_or_else(|| (row + 1).to_string(), |column| column.label(row));
         let labels = order.iter().map(|&unit| label(self.rows[unit] as usize)).collect();
@@ -258,7 +261,8 @@ fn units_with_gaps(frame: &Frame<'_>, atoms: &[&Atom], periods: Range<usize>, mi
             let rows = std::collections::BTreeSet::from_iter(
                 gaps.iter().filter(|gap| gap.column == first.column).map(|gap| gap.row + 1),
             );
-            let (plural, source) = (if rows.len() > 1 { "s" } else { "" }, &frame.table.source);
+            let plural = if rows.len() > 1 { "s" } else { "" };
+            let source = &frame.table.source;
             fail!(
                 Input,
                 "{} is missing in row{plural} {} of {source}; fill it in, or drop those units with --missing drop",

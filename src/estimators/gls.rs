@@ -34,8 +34,11 @@ pub(super) fn weigh(
     observations: f64,
     steps: usize,
 ) -> Option<Weighted> {
-    let (gram, size) = (bases.transpose() * bases, owners.len());
-    let (mut shift, mut information, mut settled) = (Col::zeros(size), Mat::zeros(size, size), false);
+    let gram = bases.transpose() * bases;
+    let size = owners.len();
+    let mut shift = Col::zeros(size);
+    let mut information = Mat::zeros(size, size);
+    let mut settled = false;
     for _ in 0..steps {
         let whiten = invert_upper(root(&errors, observations)?.as_ref());
         let precision = &whiten * whiten.transpose();

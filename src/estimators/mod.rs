@@ -122,8 +122,8 @@ impl<'a> Estimation<'a> {
             let Some(time) = self.spec.time.as_ref().filter(|_| self.spec.estimator.differences()) else {
                 fail!(Usage, "a W that changes by period is for --estimator diff-gmm or sys-gmm");
             };
-            let (periods, given) =
-                (period_labels(self.data, time)?.len(), earlier.len() + usize::from(self.weights.is_some()));
+            let periods = period_labels(self.data, time)?.len();
+            let given = earlier.len() + usize::from(self.weights.is_some());
             if periods != given {
                 fail!(Input, "the data have {periods} periods, and there are weights for {given}; give one W for each");
             }

@@ -128,7 +128,8 @@ impl Problem<'_> {
     }
 
     pub fn finish(&self, design: Option<&Design<'_>>, mut outcome: Outcome<'_>) -> Result<Fit> {
-        let (spec, sample) = (self.plan.spec, self.sample);
+        let spec = self.plan.spec;
+        let sample = self.sample;
         let impacts = match outcome.impacts.take() {
             Some(impacts) => impacts,
             None => self.impacts(&outcome.estimates, outcome.traces.first())?,
@@ -136,7 +137,8 @@ impl Problem<'_> {
         outcome.warnings.extend(impacts.warnings);
         let parameters = outcome.parameters.unwrap_or(outcome.estimates.values.len() + outcome.variances.len().max(1));
         outcome.traces.retain(|_| !self.spectra.is_empty());
-        let (numerics, fixed) = (self.numerics(&mut outcome, impacts.draws), self.plan.fixed);
+        let numerics = self.numerics(&mut outcome, impacts.draws);
+        let fixed = self.plan.fixed;
         let r2 = r2(&sample.response.values, &outcome.residuals.e);
         let squared_correlation =
             design.zip(outcome.unpredicted).map(|(design, rest)| squared_correlation(design, rest));
@@ -233,7 +235,8 @@ impl Problem<'_> {
 
     /// The biases that effects cause, where the estimator does not remove them.
     fn biases(&self, approach: Approach) -> Vec<String> {
-        let (Plan { spec, formula, equations, fixed, family, .. }, sample) = (self.plan, self.sample);
+        let Plan { spec, formula, equations, fixed, family, .. } = self.plan;
+        let sample = self.sample;
         let is_mixed = spec.random.is_some() || spec.group.is_some();
         let has_effects = fixed.unit() || is_mixed || spec.coefficients.is_some();
         let looks_back = [formula].into_iter().chain(equations).any(Formula::looks_back);
@@ -255,7 +258,8 @@ impl Problem<'_> {
 
     /// Says who did the work and how well, with a warning or a note wherever that is not what was asked for.
     fn numerics(&self, outcome: &mut Outcome<'_>, draws: usize) -> Numerics {
-        let (spec, error) = (self.plan.spec, outcome.error_in_se);
+        let spec = self.plan.spec;
+        let error = outcome.error_in_se;
         let mut methods: Vec<String> = outcome.traces.iter().map(|traces| traces.method().to_string()).collect();
         methods.extend(outcome.logdet.map(String::from));
         methods.dedup();
@@ -302,9 +306,11 @@ fn squared_correlation(design: &Design<'_>, mut unpredicted: Vec<f64>) -> Option
     let y = design.columns.last()?;
     let mut predicted = y.clone();
     add_scaled(&mut predicted, -1.0, &unpredicted);
-    let (y_level, level) = (mean(y), mean(&predicted));
+    let y_level = mean(y);
+    let level = mean(&predicted);
     let covariance: f64 = y.iter().zip(&predicted).map(|(y, predicted)| (y - y_level) * (predicted - level)).sum();
-    let (y_spread, predicted_spread) = (spread(y), spread(&predicted));
+    let y_spread = spread(y);
+    let predicted_spread = spread(&predicted);
     let varies = design.regressors.iter().any(|regressor| regressor.role != crate::design::Role::Intercept);
     (varies && y_spread > 0.0 && predicted_spread > 0.0)
         .then(|| (covariance / y_spread) * (covariance / predicted_spread))

@@ -335,7 +335,8 @@ impl Fit {
     /// With several formulas, all rows of one are followed by those of the next.
     /// These are not part of the JSON, so a fit read back from there has no rows.
     pub fn series(&self, series: Series) -> Vec<Option<f64>> {
-        let (all, units) = (&self.observations, self.n_units);
+        let all = &self.observations;
+        let units = self.n_units;
         let cells = all.rows.len().max(1);
         let mut values = vec![None; all.table_rows * all.residuals.len().div_ceil(cells)];
         for (cell, &residual) in all.residuals.iter().enumerate().filter(|(_, residual)| !residual.is_nan()) {

@@ -134,7 +134,8 @@ impl<'a> Frame<'a> {
 
     /// The missing values that `atom` meets in these periods. Text where a number belongs is an error.
     pub fn gaps(&self, atom: &Atom, periods: Range<usize>) -> Result<Vec<Gap<'a>>> {
-        let (mut gaps, source) = (Vec::new(), &self.table.source);
+        let mut gaps = Vec::new();
+        let source = &self.table.source;
         let is_plain_factor = atom.is_factor() && matches!(atom.value, Expr::Column(_));
         self.reads(&atom.value, periods, &mut |column, reading, periods| {
             let words_allowed = is_plain_factor || reading == Reading::Levels;
@@ -236,7 +237,8 @@ impl<'a> Frame<'a> {
         let cells = values.iter().zip(periods.start * self.units..);
         let bad = cells.filter(|&(&value, cell)| !usable(value, cell)).map(|(value, cell)| (value, &self.rows[cell]));
         if let Some((value, row)) = bad.min_by_key(|(_, row)| **row) {
-            let (row, source) = (row + 1, &self.table.source);
+            let row = row + 1;
+            let source = &self.table.source;
             if value.is_finite() {
                 fail!(Input, "{name} is {value:e} in row {row} of {source}, too large to compute with; rescale it");
             }

@@ -5,7 +5,8 @@ use crate::fit::Marginal;
 
 /// `draws` run chain after chain.
 pub(crate) fn marginal(name: &str, mut draws: Vec<f64>, chains: usize, level: f64) -> Marginal {
-    let (each, half) = (draws.len() / chains, draws.len() / chains / 2);
+    let each = draws.len() / chains;
+    let half = draws.len() / chains / 2;
     let halves: Vec<&[f64]> = draws.chunks(each).flat_map(|chain| chain.chunks_exact(half).take(2)).collect();
     let means: Vec<f64> = halves.iter().map(|part| mean(part)).collect();
     let centred: Vec<Vec<f64>> =

@@ -123,7 +123,8 @@ pub(crate) fn residual_dependence(
 /// The z of e'We / e'e, from Cliff and Ord's exact moments for regression residuals.
 fn moran(design: &Design<'_>, spectrum: &Spectrum, space: Space, inverse: MatRef<'_, f64>, ratio: f64) -> Result<f64> {
     let k = inverse.ncols();
-    let (mut inner, mut outer) = (Mat::<f64>::zeros(k, k), 0.0);
+    let mut inner = Mat::<f64>::zeros(k, k);
+    let mut outer = 0.0;
     for at in 0..k {
         // One column of an orthonormal basis Q of X.
         let mut basis = vec![0.0; design.columns[0].len()];

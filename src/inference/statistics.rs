@@ -59,7 +59,8 @@ impl Tests {
     }
 
     pub fn f_ratio(&mut self, name: &str, statistic: f64, df: usize, df2: usize) {
-        let (above, below) = (df as f64, df2 as f64);
+        let above = df as f64;
+        let below = df2 as f64;
         self.add(
             name,
             statistic,

@@ -25,12 +25,15 @@ impl File<'_> {
 
     /// The text, with `\n` or `\r\n` line ends, and a note if its encoding had to be guessed.
     pub fn text(&self) -> Result<(Cow<'_, str>, Option<String>)> {
-        let (bytes, source, named) = (&self.bytes[..], &self.name, named_encoding(self.options)?);
+        let bytes = &self.bytes[..];
+        let source = &self.name;
+        let named = named_encoding(self.options)?;
         let marked = Encoding::for_bom(bytes).or_else(|| unmarked_utf16(bytes).map(|encoding| (encoding, 0)));
         let (encoding, mark) = marked.unwrap_or((UTF_8, 0));
         let strictly =
             |encoding: &'static Encoding| encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
-        let (mut decoded, mut note) = (strictly(encoding), None);
+        let mut decoded = strictly(encoding);
+        let mut note = None;
         if decoded.is_none() && marked.is_none() {
             // Text in a code page is almost never valid UTF-8 in places, so a file that mostly is has been damaged.
             if let Some(first) = bytes.utf8_chunks().next()

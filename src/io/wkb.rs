@@ -13,7 +13,8 @@ pub(super) fn add_geometry(shapes: &mut Shapes, bytes: &mut Bytes<'_>, depth: us
     // PostGIS flags the number of a reference system, which then comes first.
     bytes.take(if kind & 0x2000_0000 == 0 { 0 } else { 4 })?;
     // Heights and measures are marked in the thousands, or else in the two highest bits.
-    let (flagged, kind) = ((kind >> 30).count_ones() as usize, kind & 0x1fff_ffff);
+    let flagged = (kind >> 30).count_ones() as usize;
+    let kind = kind & 0x1fff_ffff;
     let extra = 8 * (flagged + [0, 1, 1, 2].get(kind as usize / 1000)?);
     let point = |bytes: &mut Bytes<'_>| Some([bytes.f64()?, bytes.f64()?]).filter(|_| bytes.take(extra).is_some());
     let line = |bytes: &mut Bytes<'_>| (0..bytes.u32()?).map(|_| point(bytes)).collect::<Option<Vec<_>>>();

@@ -73,7 +73,9 @@ impl Family {
         if self == Self::Standard && !self.is_exact(spec) {
             return Ok(());
         }
-        let (name, model, approach) = (self.name(), spec.model, spec.approach.unwrap_or(Approach::Direct));
+        let name = self.name();
+        let model = spec.model;
+        let approach = spec.approach.unwrap_or(Approach::Direct);
         let models: &[Model] = match self {
             Self::Standard | Self::Sur | Self::Multilevel => &[model],
             Self::Unconditional => &[Model::Sem, Model::Sdem],

@@ -52,7 +52,8 @@ impl Instruments {
     ) -> Result<Self> {
         let kinds = kinds(spec, formula, data, notes)?;
         let response = Term(vec![formula.response.clone()]);
-        let (mut outside, mut histories) = (Vec::new(), Vec::new());
+        let mut outside = Vec::new();
+        let mut histories = Vec::new();
         let instrumented = || (0..kinds.len()).filter(|&at| kinds[at] != Kind::Exogenous);
         if spec.estimator.differences() {
             let spatial = spec.model.has_rho() || spec.dynamic.is_some_and(|dynamic| dynamic != Dynamic::Time);
@@ -128,8 +129,11 @@ impl Instruments {
 
 /// Refuses the options that belong to another estimator, and the models that this one cannot fit.
 pub(crate) fn check(spec: &Spec, fixed: Fixed) -> Result<()> {
-    let (estimator, model, differences) = (spec.estimator, spec.model, spec.estimator.differences());
-    let (in_levels, dynamic_gmm) = (matches!(estimator, Estimator::Iv | Estimator::Gm), "diff-gmm or sys-gmm");
+    let estimator = spec.estimator;
+    let model = spec.model;
+    let differences = spec.estimator.differences();
+    let in_levels = matches!(estimator, Estimator::Iv | Estimator::Gm);
+    let dynamic_gmm = "diff-gmm or sys-gmm";
     let options = [
         ("--endogenous", !spec.endogenous.is_empty(), !estimator.has_likelihood(), "iv, gm, diff-gmm or sys-gmm"),
         ("--instruments", !spec.instruments.is_empty(), !estimator.has_likelihood(), "iv, gm, diff-gmm or sys-gmm"),

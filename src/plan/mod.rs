@@ -49,7 +49,9 @@ impl<'a> Plan<'a> {
 
     /// The `data` can declare a column to be a factor.
     pub fn on(data: Option<&Table>, spec: &'a Spec, given: Given) -> Result<Self> {
-        let (model, family, has_weights) = (spec.model, Family::of(spec, given)?, given.weights > 0);
+        let model = spec.model;
+        let family = Family::of(spec, given)?;
+        let has_weights = given.weights > 0;
         let fixed = spec.fixed.unwrap_or(if spec.time.is_some() && family.has_unit_effects(spec) {
             Fixed::Unit
         } else {

@@ -144,7 +144,9 @@ fn moran_csv(found: &MoranFindings) -> String {
 fn moran(found: &MoranFindings, permutations: usize) -> Document {
     const KINDS: [Cluster; 5] =
         [Cluster::HighHigh, Cluster::LowLow, Cluster::HighLow, Cluster::LowHigh, Cluster::Neither];
-    let (mut global, mut counts, mut units) = (Vec::new(), Vec::new(), Vec::new());
+    let mut global = Vec::new();
+    let mut counts = Vec::new();
+    let mut units = Vec::new();
     for own in &found.moran {
         let period = Cell::text(own.period.clone().unwrap_or("all".into()));
         let p = own.p_permutation.or(own.z_random.map(crate::inference::statistics::two_sided)).unwrap_or(1.0);
@@ -215,8 +217,8 @@ fn responses(all: &Responses) -> Vec<Grid> {
             let cells = columns.iter().flat_map(|(_, band)| [&band.estimate, &band.lower, &band.upper].map(show));
             [Cell::number(step)].into_iter().chain(cells).collect()
         };
-        let (title, names) =
-            (format!("{name} after periods"), columns.iter().flat_map(|column| [&column.0[..], "Lower", "Upper"]));
+        let title = format!("{name} after periods");
+        let names = columns.iter().flat_map(|column| [&column.0[..], "Lower", "Upper"]);
         Grid::new(&Vec::from_iter([&title[..]].into_iter().chain(names)), (0..columns[0].1.estimate.len()).map(row))
     };
     all.irf_bands.0.iter().enumerate().map(of_variable).collect()
@@ -258,10 +260,11 @@ fn var(found: &VarFindings, draws: usize) -> Document {
         .lag_selection
         .iter()
         .map(|own| vec![Cell::number(own.lags), decimals(Some(own.aic), 2), decimals(Some(own.bic), 2)]);
-    let (mut grids, mut below) =
-        (vec![Grid::new(header, equations), Grid::new(&["Lags", "AIC", "BIC"], criteria)], Vec::new());
+    let mut grids = vec![Grid::new(header, equations), Grid::new(&["Lags", "AIC", "BIC"], criteria)];
+    let mut below = Vec::new();
     if let Some(all) = &found.responses {
-        let (shock, kind) = (&all.shock, if all.shock.correlated { ", with correlated shocks elsewhere" } else { "" });
+        let shock = &all.shock;
+        let kind = if all.shock.correlated { ", with correlated shocks elsewhere" } else { "" };
         grids.extend(responses(all));
         below.push(format!(
             "Responses to a shock of 1 to {} in {}{kind}; 95% bands from {draws} draws.",

@@ -100,7 +100,8 @@ pub(super) fn rows(fit: &Fit) -> Vec<Vec<String>> {
 /// The response that a cell of a series belongs to, if the fit has several; and the cell's row.
 #[cfg(feature = "cli")]
 fn place(fit: &Fit, cell: usize) -> (Option<String>, usize) {
-    let (all, rows) = (&fit.observations, fit.observations.table_rows);
+    let all = &fit.observations;
+    let rows = fit.observations.table_rows;
     ((all.residuals.len() > all.rows.len()).then(|| fit.equations[cell / rows].name.clone()), cell % rows)
 }
 

@@ -28,7 +28,8 @@ pub(super) fn lines(fit: &Fit) -> Vec<String> {
             )
         }),
         fit.posterior.as_ref().map(|all| {
-            let (chains, share) = (counted(all.chains, "chain"), 100.0 * all.acceptance);
+            let chains = counted(all.chains, "chain");
+            let share = 100.0 * all.acceptance;
             format!("Posterior means and standard deviations, from {chains}; {share:.0}% of proposals accepted.")
         }),
         fit.posterior.as_ref().map(|all| format!("Priors: {}.", all.priors)),

@@ -148,7 +148,8 @@ pub(super) fn coefficients(all: &[Coefficient]) -> Grid {
 }
 
 fn stability(stability: &Stability) -> String {
-    let (largest, share) = (stability.largest_eigenvalue, 100.0 * stability.unstable_draws);
+    let largest = stability.largest_eigenvalue;
+    let share = 100.0 * stability.unstable_draws;
     format!("Dynamics: {}; largest eigenvalue {largest:.4}; {share:.1}% of draws unstable.", stability.classification)
 }
 

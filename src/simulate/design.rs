@@ -141,10 +141,8 @@ impl Design {
         } else if let Some((key, _)) = all.flatten().find(|(_, value)| value.is_null()) {
             fail!(Input, "{key} must be a finite number");
         }
-        let (estimators, mut cases) = (
-            entries("estimators", &written.estimators, &written.fit)?,
-            entries("cases", &written.cases, &written.process)?,
-        );
+        let estimators = entries("estimators", &written.estimators, &written.fit)?;
+        let mut cases = entries("cases", &written.cases, &written.process)?;
         if cases.is_empty() {
             cases.push((String::new(), written.process.clone()));
         }

@@ -52,7 +52,8 @@ impl Generator {
         let weights = match &process.weights {
             Some(path) => read(&folder.join(path))?,
             None => {
-                let (shape, units) = (process.map.unwrap_or(Shape::Rook), process.units.unwrap_or(DEFAULT_UNITS));
+                let shape = process.map.unwrap_or(Shape::Rook);
+                let units = process.units.unwrap_or(DEFAULT_UNITS);
                 maps::generate(shape, units, process.blocks.unwrap_or(1), process.neighbours, seed)?
             }
         };
@@ -62,7 +63,8 @@ impl Generator {
                 "these data would have more than {MOST_VALUES:e} values; use fewer units, periods or regressors"
             );
         }
-        let (order, error_weights) = (graph::locality_order(&weights.matrix), process.error_weights.as_ref());
+        let order = graph::locality_order(&weights.matrix);
+        let error_weights = process.error_weights.as_ref();
         let error_weights = error_weights.map(|path| read(&folder.join(path))).transpose()?;
         let mut second_weights = process.second_weights.as_ref().map(|path| read(&folder.join(path))).transpose()?;
         if process.is_second_order() && second_weights.is_none() {
@@ -132,7 +134,8 @@ impl Generator {
 
     /// How far each unit's intercept, and then each of its slopes, is from the mean; empty where they do not vary.
     fn deviations(&self, replication: u64) -> Vec<Vec<f64>> {
-        let (p, mut random) = (&self.process, ChaCha8Rng::seed_from_u64(!self.seed));
+        let p = &self.process;
+        let mut random = ChaCha8Rng::seed_from_u64(!self.seed);
         random.set_stream(replication);
         let draw = |variance: f64| {
             let count = if variance > 0.0 { p.groups.unwrap_or(self.order.len()) } else { 0 };
@@ -145,7 +148,9 @@ impl Generator {
 
     /// Columns id, t if there are several periods, y, the x, any z and any group. They depend only on the seed and `replication`.
     pub fn draw(&self, replication: u64, progress: &Reporter) -> Result<Table> {
-        let (p, units, w) = (&self.process, self.order.len(), &self.spectra[0]);
+        let p = &self.process;
+        let units = self.order.len();
+        let w = &self.spectra[0];
         let mut random = ChaCha8Rng::seed_from_u64(self.seed);
         random.set_stream(replication);
         // Drawn in the order of the weights, so that a better ordering of W would not change the data.
@@ -162,17 +167,20 @@ impl Generator {
         };
         let remembers = p.tau != 0.0 || p.eta != 0.0 || p.x_persistence.iter().any(|&share| share != 0.0);
         let burn_in = p.burn_in.unwrap_or(if remembers { BURN_IN } else { 0 });
-        let (effects, mut y) = (noise(units, p.sigma2_unit, Errors::Normal), vec![0.0; units]);
-        let (m, deviations) = (&self.spectra[self.spectra.len() - 1], self.deviations(replication));
+        let effects = noise(units, p.sigma2_unit, Errors::Normal);
+        let mut y = vec![0.0; units];
+        let m = &self.spectra[self.spectra.len() - 1];
+        let deviations = self.deviations(replication);
         let effects = m.solve(p.lambda_unit, Form::Plain, effects)?;
         let mut xs = vec![vec![0.0; units]; p.beta.len()];
         let with_instruments = || (0..p.beta.len()).filter(|&at| entry(&p.x_instrument, at) != 0.0);
         let mut kept = vec![Vec::with_capacity(units * p.periods); 1 + xs.len() + with_instruments().count()];
         for period in 0..burn_in + p.periods {
             progress.report("simulating", period, burn_in + p.periods)?;
-            let (mut errors, mut zs) = (noise(units, p.sigma2, p.errors), Vec::new());
-            let (mut own, mut spread) =
-                (vec![p.intercept + noise(1, p.sigma2_time, Errors::Normal)[0]; units], vec![0.0; units]);
+            let mut errors = noise(units, p.sigma2, p.errors);
+            let mut zs = Vec::new();
+            let mut own = vec![p.intercept + noise(1, p.sigma2_time, Errors::Normal)[0]; units];
+            let mut spread = vec![0.0; units];
             for (at, x) in xs.iter_mut().enumerate() {
                 let mut next = noise(units, p.x_variance.get(at).copied().unwrap_or(1.0), Errors::Normal);
                 for (shares, source) in [(&p.x_persistence, &*x), (&p.x_effects, &effects), (&p.x_feedback, &errors)] {

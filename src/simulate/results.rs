@@ -88,7 +88,8 @@ impl Quantity {
 impl Record {
     pub(super) fn new(case: &str, estimator: &str, range: &RangeInclusive<u64>) -> Self {
         let (quantities, failures, warnings) = Default::default();
-        let (ranges, replications) = (vec![[*range.start(), *range.end()]], range.end() - range.start() + 1);
+        let ranges = vec![[*range.start(), *range.end()]];
+        let replications = range.end() - range.start() + 1;
         Self {
             case: case.into(),
             estimator: estimator.into(),

@@ -59,7 +59,8 @@ impl Design {
         }
         let cases: Vec<&Case> =
             self.cases.iter().filter(|case| plan.case.is_empty() || plan.case.contains(&case.name)).collect();
-        let (each, mut results) = ((range.end() - range.start() + 1) as usize, Vec::new());
+        let each = (range.end() - range.start() + 1) as usize;
+        let mut results = Vec::new();
         with_threads(plan.threads, || {
             for (at, case) in cases.iter().enumerate() {
                 let advance =
@@ -86,7 +87,8 @@ impl Design {
             ..Default::default()
         };
         let prepare = |weights: &crate::Weights| Spectrum::new(weights.clone(), &options);
-        let (w, m) = (prepare(&generator.weights)?, generator.error_weights.as_ref().map(prepare).transpose()?);
+        let w = prepare(&generator.weights)?;
+        let m = generator.error_weights.as_ref().map(prepare).transpose()?;
         let open = |(_, spec): &(String, crate::Spec)| {
             Selection::new(spec.backend, None, w.weights().links()).run(Ok).map(|found| found.0)
         };

@@ -98,7 +98,8 @@ pub(crate) fn accurate<'a>(
 ) -> Result<(Traces<'a>, f64)> {
     let mut settled = settle(&[spectrum], method, |traces| {
         let (low, high) = if traces[0].is_exact() { (f64::MIN, f64::MAX) } else { traces[0].bounds()? };
-        let (below, above) = (points.iter().any(|&rho| rho < low), points.iter().any(|&rho| rho > high));
+        let below = points.iter().any(|&rho| rho < low);
+        let above = points.iter().any(|&rho| rho > high);
         let need = Need {
             below,
             above,
@@ -129,7 +130,8 @@ impl Spectrum {
     }
 
     fn first(&self, method: Method) -> Result<Traces<'_>> {
-        let (size, symmetric) = (self.size(), self.map.symmetric.is_some());
+        let size = self.size();
+        let symmetric = self.map.symmetric.is_some();
         let basis = if symmetric && method.logdet != Logdet::BarryPace { Basis::Chebyshev } else { Basis::Power };
         let free = method.logdet == Logdet::Auto && !method.prefers_moments;
         let dense = size <= EIGEN_UP_TO.0 || (size <= EIGEN_UP_TO.1 && self.map.matrix.links() > size * size / 10);
@@ -172,7 +174,9 @@ impl Spectrum {
     }
 
     fn cost(&self, plan: Plan) -> f64 {
-        let (size, links, probes) = (self.size() as f64, self.map.matrix.links() as f64, f64::from(plan.probes));
+        let size = self.size() as f64;
+        let links = self.map.matrix.links() as f64;
+        let probes = f64::from(plan.probes);
         let products = if self.map.symmetric.is_some() { plan.terms / 2 } else { plan.terms } as f64;
         let per_probe = 0.07 * (links + 3.0 * size) * products;
         match plan.coloured {
@@ -202,7 +206,8 @@ impl<'a> Traces<'a> {
             Source::Moments(moments) => moments,
             _ => return (need.below && !self.wide).then(|| spectrum.exact(method, true, 0)).transpose(),
         };
-        let (plan, symmetric) = (moments.plan, spectrum.map.symmetric.is_some());
+        let plan = moments.plan;
+        let symmetric = spectrum.map.symmetric.is_some();
         let widen = symmetric && !plan.wide && (need.below || need.lowest_draw < self.bounds()?.0);
         let beyond = need.below || need.above;
         if !widen && !beyond && need.budget.total() <= method.target {
@@ -232,7 +237,8 @@ impl<'a> Traces<'a> {
 
     /// The cheapest plan that should meet the target, and true; or else the best that can be afforded, and false.
     fn next_plan(&self, moments: &super::moments::Moments, need: &Need, target: f64) -> (Plan, bool) {
-        let (plan, budget) = (moments.plan, need.budget);
+        let plan = moments.plan;
+        let budget = need.budget;
         if need.below || need.above {
             return (Plan { terms: (3 * plan.terms).min(MOST_TERMS), ..plan }, true);
         }
@@ -249,7 +255,8 @@ impl<'a> Traces<'a> {
             return (longer, allowed > 0.0);
         }
         // Influence spreads like a diffusion on a directed map too, so it fades at the Chebyshev rate.
-        let (fading, size) = (slowest(moments.series.in_basis(Basis::Chebyshev)), self.spectrum.size());
+        let fading = slowest(moments.series.in_basis(Basis::Chebyshev));
+        let size = self.spectrum.size();
         let noise =
             |other: &Plan| budget.noise * relative_noise(*other, fading, size) / relative_noise(plan, fading, size);
         let random = RANDOM_PROBES.iter().map(|&probes| Plan { probes, coloured: false, ..longer });

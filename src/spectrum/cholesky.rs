@@ -32,9 +32,11 @@ pub(crate) struct Ordering {
 impl Ordering {
     pub fn new(pattern: &Matrix) -> Result<Self> {
         let size = pattern.size();
-        let (mut forward, mut inverse) = (vec![0; size], vec![0; size]);
+        let mut forward = vec![0; size];
+        let mut inverse = vec![0; size];
         let mut scratch = MemBuffer::try_new(amd::order_scratch::<u32>(size, pattern.links())).map_err(too_dense)?;
-        let (symbolic, stack) = (pattern.transposed_view().symbolic(), MemStack::new(&mut scratch));
+        let symbolic = pattern.transposed_view().symbolic();
+        let stack = MemStack::new(&mut scratch);
         let flops =
             amd::order(&mut forward, &mut inverse, symbolic, amd::Control::default(), stack).map_err(too_dense)?;
         Ok(Self { forward, inverse, entries: flops.n_div + size as f64, multiplications: flops.n_mult_subs_ldl })
@@ -127,7 +129,8 @@ impl CholeskyFactor<'_> {
 
     /// The inverse times each period of a variable.
     pub fn solve_each(&self, mut variable: Vec<f64>) -> Vec<f64> {
-        let (size, length) = (self.symbolic.nrows(), variable.len());
+        let size = self.symbolic.nrows();
+        let length = variable.len();
         self.solve(MatMut::from_column_major_slice_mut(&mut variable, size, length / size));
         variable
     }

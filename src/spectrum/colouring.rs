@@ -10,14 +10,17 @@ use crate::progress::Reporter;
 /// Two nodes are near if the balls around them meet. Each node keeps a bit for every colour whose ball covers it,
 /// so a ball of radius r reveals the colours within 2r.
 pub(super) fn colour(undirected: &Matrix, palette: u32, progress: &Reporter) -> Result<Vec<u32>> {
-    let (size, words) = (undirected.size(), palette as usize / 64);
+    let size = undirected.size();
+    let words = palette as usize / 64;
     if size <= palette as usize {
         return Ok((0..size as u32).collect());
     }
     let most = palette as usize * 3 / 4;
     let mut covered = vec![0u64; size * words];
-    let (mut visitor, mut ball) = (vec![u32::MAX; size], Vec::with_capacity(most));
-    let (mut colours, mut free) = (Vec::with_capacity(size), vec![0u64; words]);
+    let mut visitor = vec![u32::MAX; size];
+    let mut ball = Vec::with_capacity(most);
+    let mut colours = Vec::with_capacity(size);
+    let mut free = vec![0u64; words];
     for node in 0..size as u32 {
         if node % 16_384 == 0 {
             progress.report("colouring W", node as usize, size)?;

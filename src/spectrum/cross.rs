@@ -95,7 +95,8 @@ pub(crate) fn cross_traces(pairs: &[Pair<'_>], allowed: f64) -> Result<(Mat<f64>
 pub(crate) fn probe_block(size: usize, seed: u64) -> Vec<f64> {
     const MOST: usize = 256;
     // Fewer probes do on a larger map, whose traces average over more units.
-    let (count, signs) = (if size <= MOST { size } else { (1_000_000 / size).clamp(8, MOST) }, Probes::new(seed, 0));
+    let count = if size <= MOST { size } else { (1_000_000 / size).clamp(8, MOST) };
+    let signs = Probes::new(seed, 0);
     let entry = |row: usize, probe: usize| {
         if count == size { f64::from(row == probe) } else { signs.entry(row, probe as u32) / (count as f64).sqrt() }
     };
@@ -147,7 +148,8 @@ fn series_program<'a>(pairs: &[Pair<'a>], tolerance: f64) -> Result<Option<Progr
                      lagged: bool,
                      input: usize|
      -> Result<Option<usize>> {
-        let (spectrum, rho) = (pair.traces.spectrum, pair.value);
+        let spectrum = pair.traces.spectrum;
+        let rho = pair.value;
         let series = spectrum.fastest_series(rho)?;
         let terms = if power > 0 { 1 } else { series.terms(rho, if two { tolerance / 50.0 } else { tolerance }) };
         let most = if pair.traces.is_exact() { MOST_TERMS.1 } else { MOST_TERMS.0 };

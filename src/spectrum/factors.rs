@@ -87,10 +87,11 @@ impl Factors {
             return Err(too_dense(()));
         }
         let size = self.map.size();
-        let (mut lu, [mut forward, mut inverse]) = (SimplicialLu::new(), [vec![0; size], vec![0; size]]);
+        let mut lu = SimplicialLu::new();
+        let [mut forward, mut inverse] = [vec![0; size], vec![0; size]];
         let mut scratch = MemBuffer::new(simplicial::factorize_simplicial_numeric_lu_scratch::<u32, T>(size, size));
-        let (matrix, columns) =
-            (SparseColMatRef::new(self.unit_filter.transposed_view().symbolic(), values), self.ordering.permutation());
+        let matrix = SparseColMatRef::new(self.unit_filter.transposed_view().symbolic(), values);
+        let columns = self.ordering.permutation();
         match simplicial::factorize_simplicial_numeric_lu(
             &mut forward,
             &mut inverse,

@@ -30,7 +30,8 @@ fn entry(matrix: &Matrix, row: usize, column: usize) -> f64 {
 impl Filters {
     pub fn new(maps: Vec<Arc<Map>>) -> Result<Self> {
         let links = maps[1..].iter().fold(maps[0].matrix.clone(), |sum, map| sum.sum(&map.matrix));
-        let (size, any) = (links.size(), links.filter(-1.0));
+        let size = links.size();
+        let any = links.filter(-1.0);
         let paths: f64 = (0..size).map(|row| (any.neighbours(row).len() as f64).powi(2)).sum();
         if paths.min((size as f64).powi(2)) > MOST_ENTRIES {
             fail!(
@@ -38,7 +39,8 @@ impl Filters {
                 "this model factors W'W, which could have more than {MOST_ENTRIES:e} entries here; use a W with fewer neighbours"
             );
         }
-        let (pattern, identity) = (any.transpose().product(&any), Matrix::identity(size));
+        let pattern = any.transpose().product(&any);
+        let identity = Matrix::identity(size);
         let all: Vec<&Matrix> = [&identity].into_iter().chain(maps.iter().map(|map| &map.matrix)).collect();
         let part = |[a, b]: [usize; 2]| {
             let product = all[a].transpose().product(all[b]);
@@ -90,14 +92,15 @@ impl Filters {
     pub fn rough_logdet(&self, values: &[f64]) -> Option<f64> {
         const TERMS: usize = 24;
         const PROBES: u32 = 2;
-        let (p, signs) = (self.combined(values), Probes::new(0, 0));
+        let p = self.combined(values);
+        let signs = Probes::new(0, 0);
         let probes: Vec<f64> = (0..PROBES)
             .flat_map(|probe| (0..p.size()).map(move |row| (row, probe)))
             .map(|(row, probe)| signs.entry(row, probe))
             .collect();
         // The first two traces, which have most of the noise, are exact.
-        let (mut power, square) =
-            (p.times_each(&p.times_each(&probes)), p.entries().map(|(row, at, value)| value * entry(&p, at, row)));
+        let mut power = p.times_each(&p.times_each(&probes));
+        let square = p.entries().map(|(row, at, value)| value * entry(&p, at, row));
         let mut logdet = -0.5 * square.sum::<f64>();
         for order in 3..=TERMS {
             power = p.times_each(&power);

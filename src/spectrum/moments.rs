@@ -65,7 +65,8 @@ impl Spectrum {
         colours.iter().flat_map(|colours| colours.iter()).for_each(|&colour| lengths[colour as usize] += 1.0);
         let (total, key) =
             if plan.coloured { (plan.probes + REPEATED, plan) } else { (plan.probes, Plan { probes: 0, ..plan }) };
-        let (mut all, mut first) = (Vec::new(), 0);
+        let mut all = Vec::new();
+        let mut first = 0;
         while first < total {
             self.progress.report("probing W", first as usize, total as usize)?;
             let end = total.min(if plan.coloured { first + 256 } else { (2 * first).max(16) });
@@ -94,7 +95,8 @@ impl Spectrum {
             || self.probe_moments(plan, series),
             || self.kept.low_order.get(|| low_order::traces(&self.map)),
         );
-        let (each, exact) = (each?, series.moments_of_powers(powers));
+        let each = each?;
+        let exact = series.moments_of_powers(powers);
         let each = Mat::from_fn(each.len(), each[0].len(), |probe, order| each[probe][order]);
         let (mut values, mut deviations) = match (plan.coloured, plan.basis) {
             (true, _) => sum_of_colours(each.as_ref(), plan.probes as usize),

@@ -118,7 +118,8 @@ impl Spectrum {
                     let traces = within_tolerance(&core, options, &[-end, end])?;
                     // On the exact path this computes every tile now, so that later calls only interpolate.
                     (-95..=95).try_for_each(|step| traces.at(end * f64::from(step) / 95.0).map(drop))?;
-                    let (central, exact) = (traces.detach(), traces.is_exact());
+                    let central = traces.detach();
+                    let exact = traces.is_exact();
                     Ok((core.fork(core.backend.clone(), options.seed, Reporter::default()), central, exact))
                 })?;
             let on_cpu = (exact && options.backend == BackendChoice::Gpu).then(|| {

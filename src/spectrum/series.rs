@@ -87,7 +87,9 @@ impl Series {
     /// Points z round the eigenvalues, at which ln|z - W| is a cosine series with the moments in its coefficients:
     /// that of order k is the moment times the factor returned for k. Terms shrink by `decay` there.
     pub fn contour(&self, count: usize, decay: f64) -> (Vec<c64>, impl Fn(usize) -> f64) {
-        let (power, centre, half) = (self.basis == Basis::Power, self.centre, self.half);
+        let power = self.basis == Basis::Power;
+        let centre = self.centre;
+        let half = self.half;
         let point = |at: usize| {
             let z = c64::from_polar(decay, PI * (at as f64 + 0.5) / count as f64);
             centre + half * if power { z } else { 0.5 * (z + 1.0 / z) }
@@ -129,7 +131,8 @@ impl Series {
 
     /// The moments in this basis, from the traces of W^0, W^1, ...
     pub fn moments_of_powers(&self, traces: &[f64]) -> Vec<f64> {
-        let (mut before, mut now) = (vec![0.0; traces.len()], vec![0.0; traces.len()]);
+        let mut before = vec![0.0; traces.len()];
+        let mut now = vec![0.0; traces.len()];
         now[0] = 1.0;
         let mut moments = Vec::new();
         for order in 1..=traces.len() {

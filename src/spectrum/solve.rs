@@ -64,10 +64,13 @@ impl Spectrum {
         mut now: Vec<Vec<f64>>,
         measure: &dyn Fn(&[Vec<f64>]) -> Vec<f64>,
     ) -> Result<Vec<Rule>> {
-        let (series, mut before, mut moments) = (self.fastest_series(lowest)?, now.clone(), vec![measure(&now)]);
+        let series = self.fastest_series(lowest)?;
+        let mut before = now.clone();
+        let mut moments = vec![measure(&now)];
         for order in 1..=terms {
             self.progress.report("powers of W", order, terms)?;
-            let (step, mut lagged) = (series.step(order), now.clone());
+            let step = series.step(order);
+            let mut lagged = now.clone();
             self.lag(Form::Plain, &mut lagged)?;
             before.par_iter_mut().zip(&now).zip(lagged).for_each(|((next, now), lagged)| {
                 for (next, (now, lagged)) in next.iter_mut().zip(now.iter().zip(lagged)) {
@@ -123,7 +126,8 @@ impl Traces<'_> {
 
     /// 1' G 1 / N, the mean row sum of G = W (I - rho W)^-1, at each of `points`.
     pub fn mean_row_sums(&self, points: &[f64]) -> Result<Vec<f64>> {
-        let (spectrum, size) = (self.spectrum, self.spectrum.size() as f64);
+        let spectrum = self.spectrum;
+        let size = self.spectrum.size() as f64;
         if let Some(rule) = spectrum.regular_ones() {
             return Ok(points.iter().map(|&rho| rule.trace(rho) / size).collect());
         }

@@ -64,14 +64,16 @@ fn exact_sources_match_dense_matrices_over_the_whole_range() {
         let w = dense(spectrum);
         let real: Vec<f64> =
             w.eigenvalues().unwrap().iter().filter(|value| value.im.abs() < 1e-9).map(|value| value.re).collect();
-        let (bottom, top) =
-            (1.0 / real.iter().fold(0.0, |a: f64, &b| a.min(b)), 1.0 / real.iter().fold(0.0, |a: f64, &b| a.max(b)));
+        let bottom = 1.0 / real.iter().fold(0.0, |a: f64, &b| a.min(b));
+        let top = 1.0 / real.iter().fold(0.0, |a: f64, &b| a.max(b));
         for logdet in [Logdet::Eigen, Logdet::Sparse] {
             let traces = traces(spectrum, logdet);
             assert_close(traces.top(), top, 1e-7 * top, (example, "top"));
             assert_close(traces.bottom().unwrap(), bottom, -1e-4 * bottom, (example, logdet, "bottom"));
             for rho in [0.98 * bottom, -0.5 * top, 0.0, 0.3 * top, 0.9 * top, 0.999 * top] {
-                let (curve, g, what) = (traces.at(rho).unwrap(), multiplier(&w, rho), (example, logdet, rho));
+                let curve = traces.at(rho).unwrap();
+                let g = multiplier(&w, rho);
+                let what = (example, logdet, rho);
                 let want = filter(&w, rho)
                     .partial_piv_lu()
                     .U()
@@ -127,7 +129,8 @@ fn one_probe_for_each_unit_makes_every_series_exact() {
 #[test]
 fn low_orders_are_exact() {
     for spectrum in examples() {
-        let (w, mut power) = (dense(&spectrum), Mat::<f64>::identity(291, 291));
+        let w = dense(&spectrum);
+        let mut power = Mat::<f64>::identity(291, 291);
         for got in low_order::traces(&spectrum.map) {
             assert_close(got, trace(power.clone()), 1e-10 * (1.0 + got), "a trace");
             power = &power * &w;
@@ -171,7 +174,9 @@ fn cross_traces_match_dense_matrices_by_every_route() {
             (2, 2, &[0.3, 0.6]),
             (2, 0, &[0.3, 0.6]),
         ] {
-            let (w, m, lambda) = (dense(&spectra[lag]), dense(&spectra[error]), values[values.len() - 1]);
+            let w = dense(&spectra[lag]);
+            let m = dense(&spectra[error]);
+            let lambda = values[values.len() - 1];
             let a = [
                 filter(&m, lambda) * multiplier(&w, values[0]) * filter(&m, lambda).partial_piv_lu().inverse(),
                 multiplier(&m, lambda),
@@ -198,10 +203,12 @@ fn cross_traces_match_dense_matrices_by_every_route() {
 #[test]
 fn factors_give_the_trace_of_any_smooth_function() {
     for (example, spectrum) in examples().iter().enumerate() {
-        let (w, traces) = (dense(spectrum), traces(spectrum, Logdet::Sparse));
+        let w = dense(spectrum);
+        let traces = traces(spectrum, Logdet::Sparse);
         let rho = 0.6 * traces.top();
         let cubed = |w: c64| (w / (1.0 - rho * w)).powi(3);
-        let (g, scale) = (multiplier(&w, rho), traces.top().powi(-3));
+        let g = multiplier(&w, rho);
+        let scale = traces.top().powi(-3);
         assert_close(traces.rule(rho, &[&cubed]).unwrap().sum(cubed), trace(&g * &g * &g), 1e-6 * scale, example);
         assert_close(traces.ones_rule(rho, &[&cubed]).unwrap().sum(cubed), (&g * &g * &g).sum(), 1e-4 * scale, example);
     }

@@ -42,8 +42,10 @@ impl Tiles {
                 <= 3e-8 * (c[1].abs() + c[2].abs()) + 1e-12 * (1.0 + c[0].abs());
             if smooth || halvings == MOST_HALVINGS {
                 let [value, first, second] = chebyshev(&c[..], (u - centre) / half);
-                let (left, right) = (1.0 / (rho - low), 1.0 / (high - rho));
-                let (speed, bend) = ((left + right) / half, (right * right - left * left) / half);
+                let left = 1.0 / (rho - low);
+                let right = 1.0 / (high - rho);
+                let speed = (left + right) / half;
+                let bend = (right * right - left * left) / half;
                 return Ok([value, first * speed, second * speed * speed + first * bend]);
             }
             halvings += 1;
@@ -53,7 +55,9 @@ impl Tiles {
 
 /// A Chebyshev series and its first two derivatives.
 fn chebyshev(coefficients: &[f64], x: f64) -> [f64; 3] {
-    let (mut before, mut now, mut sum) = ([x, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0; 3]);
+    let mut before = [x, 1.0, 0.0];
+    let mut now = [1.0, 0.0, 0.0];
+    let mut sum = [0.0; 3];
     for coefficient in coefficients {
         sum = std::array::from_fn(|at| sum[at] + coefficient * now[at]);
         let raised = [x * now[0], now[0] + x * now[1], 2.0 * now[1] + x * now[2]];

@@ -125,8 +125,8 @@ impl Traces<'_> {
         let root = |w: c64| ((tau + eta * w) / (1.0 - rho * w)).norm();
         // The map takes a disc on the real line to another, so the largest modulus is at one of its two real points.
         let radius = self.spectrum.map.radius;
-        let (top, bound) =
-            (root(radius.into()), if rho * radius > -1.0 { root((-radius).into()) } else { f64::INFINITY });
+        let top = root(radius.into());
+        let bound = if rho * radius > -1.0 { root((-radius).into()) } else { f64::INFINITY };
         Ok(match &self.source {
             _ if top.max(bound) < enough => top.max(bound),
             Source::Eigen(values) => values.0.iter().fold(0.0, |most, &(w, _)| root(w).max(most)),
@@ -150,7 +150,8 @@ impl Traces<'_> {
     pub fn at(&self, rho: f64) -> Result<Curve> {
         let Source::Factors { .. } = self.source else { return Ok(self.rough(rho)) };
         let [logdet, first, second] = self.spectrum.kept.logdet_tiles.at(rho, self.interval(rho)?, |points| {
-            let (factors, done) = (self.spectrum.factors()?, AtomicUsize::new(0));
+            let factors = self.spectrum.factors()?;
+            let done = AtomicUsize::new(0);
             factors.symbolic()?;
             factors.ordering.map(points, |&point| {
                 self.spectrum.progress.report("factoring", done.fetch_add(1, Ordering::Relaxed), points.len())?;

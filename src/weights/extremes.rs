@@ -41,9 +41,12 @@ fn rescale(vector: &mut [f64]) -> f64 {
 
 /// Lanczos steps on a symmetric matrix until the extreme Ritz value moves by less than `tolerance` of itself.
 pub(crate) fn lanczos(matrix: &Matrix, end: End, tolerance: f64) -> f64 {
-    let (mut current, mut previous) = (end.start(matrix.size()), vec![0.0; matrix.size()]);
-    let (mut diagonal, mut beside) = (Vec::new(), vec![0.0]);
-    let (mut last, mut check) = (0.0, 16);
+    let mut current = end.start(matrix.size());
+    let mut previous = vec![0.0; matrix.size()];
+    let mut diagonal = Vec::new();
+    let mut beside = vec![0.0];
+    let mut last = 0.0;
+    let mut check = 16;
     loop {
         let mut next = matrix.times(&current);
         let scale = dot(&next, &next).sqrt();
@@ -70,7 +73,8 @@ pub(crate) fn lanczos(matrix: &Matrix, end: End, tolerance: f64) -> f64 {
 fn highest_of_tridiagonal(diagonal: &[f64], beside: &[f64]) -> f64 {
     let largest = |values: &[f64]| values.iter().fold(0.0f64, |most, value| most.max(value.abs()));
     let bound = largest(diagonal) + 2.0 * largest(beside);
-    let (mut low, mut high) = (-bound, bound);
+    let mut low = -bound;
+    let mut high = bound;
     for _ in 0..64 {
         let middle = 0.5 * (low + high);
         let mut pivot = 1.0;
@@ -88,9 +92,11 @@ fn highest_of_tridiagonal(diagonal: &[f64], beside: &[f64]) -> f64 {
 pub(crate) fn arnoldi(matrix: &Matrix, end: End, tolerance: f64) -> Result<f64> {
     const RESTARTS: usize = 60;
     let steps = matrix.size().min(30);
-    let (mut start, mut best) = (end.start(matrix.size()), 0.0);
+    let mut start = end.start(matrix.size());
+    let mut best = 0.0;
     for _ in 0..RESTARTS {
-        let (mut basis, mut hessenberg) = (vec![start], Mat::<f64>::zeros(steps + 1, steps));
+        let mut basis = vec![start];
+        let mut hessenberg = Mat::<f64>::zeros(steps + 1, steps);
         let mut size = 0;
         while size < steps {
             let mut next = matrix.times(&basis[size]);

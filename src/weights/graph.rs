@@ -16,7 +16,8 @@ fn search_from(
     mut found: impl FnMut(usize, usize),
 ) -> (Vec<u32>, Vec<usize>) {
     let mut seen = vec![false; matrix.size()];
-    let (mut order, mut searches) = (Vec::with_capacity(matrix.size()), Vec::new());
+    let mut order = Vec::with_capacity(matrix.size());
+    let mut searches = Vec::new();
     for root in roots {
         if std::mem::replace(&mut seen[root], true) {
             continue;

@@ -33,13 +33,15 @@ impl Rows {
         let mut starts = Vec::with_capacity(size + 1);
         starts.push(0);
         (0..size).for_each(|row| starts.push(starts[row] + length(row) as u32));
-        let (mut columns, mut values) = (vec![0; starts[size] as usize], vec![0.0; starts[size] as usize]);
+        let mut columns = vec![0; starts[size] as usize];
+        let mut values = vec![0.0; starts[size] as usize];
         let chunks = split_by_chunk(&starts, &mut columns).into_par_iter().zip(split_by_chunk(&starts, &mut values));
         chunks.enumerate().for_each(|(chunk, (columns, values))| {
             let base = starts[chunk * ROW_CHUNK];
             for row in chunk_rows(chunk, size) {
                 let span = (starts[row] - base) as usize..(starts[row + 1] - base) as usize;
-                let (columns, values) = (&mut columns[span.clone()], &mut values[span]);
+                let columns = &mut columns[span.clone()];
+                let values = &mut values[span];
                 fill(row, columns, values);
                 sort_row(columns, values);
             }
@@ -61,7 +63,8 @@ impl Rows {
         entries.clone().for_each(|(row, ..)| next[row as usize + 1] += 1);
         (0..size).for_each(|row| next[row + 1] += next[row]);
         let starts: Vec<u32> = next.clone();
-        let (mut columns, mut values) = (vec![0; starts[size] as usize], vec![0.0; starts[size] as usize]);
+        let mut columns = vec![0; starts[size] as usize];
+        let mut values = vec![0.0; starts[size] as usize];
         entries.for_each(|(row, column, value)| {
             let at = &mut next[row as usize];
             (columns[*at as usize], values[*at as usize]) = (column, value);
@@ -227,8 +230,10 @@ impl Matrix {
     /// The transpose, if every link has one in the other direction. It has the same pattern.
     pub(crate) fn mirror(&self) -> Option<Self> {
         // Columns are sorted, so the rows that link to a unit come by in the order of that unit's own links.
-        let (starts, columns) = (self.starts(), self.columns());
-        let (mut next, mut values) = (starts.to_vec(), Vec::with_capacity(self.links()));
+        let starts = self.starts();
+        let columns = self.columns();
+        let mut next = starts.to_vec();
+        let mut values = Vec::with_capacity(self.links());
         for row in 0..self.size() {
             for &column in self.neighbours(row) {
                 let at = next[column as usize];
@@ -255,7 +260,8 @@ impl Matrix {
     pub(crate) fn filter(&self, scale: f64) -> Self {
         let fill = |row, columns: &mut [u32], values: &mut [f64]| {
             let scaled = self.entries_of(row).map(|(column, value)| (column, -scale * value));
-            let (before, after) = (scaled.clone().filter(|entry| entry.0 < row), scaled.filter(|entry| entry.0 > row));
+            let before = scaled.clone().filter(|entry| entry.0 < row);
+            let after = scaled.filter(|entry| entry.0 > row);
             for (at, (column, value)) in before.chain([(row, 1.0)]).chain(after).enumerate() {
                 (columns[at], values[at]) = (column as u32, value);
             }

@@ -164,7 +164,8 @@ impl Weights {
         };
         let mut notes = Vec::new();
         if !(0..size).into_par_iter().with_min_len(matrix::ROW_CHUNK).all(plain) {
-            let (mut kept, mut diagonal) = (Vec::new(), 0);
+            let mut kept = Vec::new();
+            let mut diagonal = 0;
             for row in 0..size {
                 let (columns, values) = rows.row(row);
                 for (at, (&column, &value)) in columns.iter().zip(values).enumerate() {

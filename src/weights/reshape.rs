@@ -36,9 +36,12 @@ pub(crate) struct Description {
 impl Weights {
     /// Links, of weight 1, to the units that are exactly `order` links away or, if `cumulative`, at most so many.
     pub(crate) fn of_order(&mut self, order: usize, cumulative: bool) -> Result<()> {
-        let (matrix, size) = (&self.matrix, self.matrix.size());
+        let matrix = &self.matrix;
+        let size = self.matrix.size();
         let of_unit = |unit: usize| {
-            let (mut seen, mut found, mut ring) = (FxHashSet::from_iter([unit as u32]), vec![unit as u32], 0..1);
+            let mut seen = FxHashSet::from_iter([unit as u32]);
+            let mut found = vec![unit as u32];
+            let mut ring = 0..1;
             for _ in 0..order {
                 for at in ring.clone() {
                     found.extend(matrix.neighbours(found[at] as usize).iter().filter(|&&next| seen.insert(next)));
@@ -58,7 +61,8 @@ impl Weights {
 
     /// Gives each one-way link a way back, of the same weight.
     pub(crate) fn make_mutual(&mut self) {
-        let (matrix, back) = (&self.matrix, self.matrix.transpose());
+        let matrix = &self.matrix;
+        let back = self.matrix.transpose();
         self.matrix = matrix.sum(&back).map(|row, column, sum| matrix.get(row, column).unwrap_or(sum));
         self.warnings.retain(|warning| !warning.contains("--mutual"));
     }
@@ -73,7 +77,8 @@ impl Weights {
     }
 
     pub(crate) fn describe(&self, normalize: Normalize) -> Result<Description> {
-        let (matrix, back) = (&self.matrix, self.matrix.transpose());
+        let matrix = &self.matrix;
+        let back = self.matrix.transpose();
         let mut counts = std::collections::BTreeMap::from_iter((self.unnamed > 0).then_some((0, self.unnamed)));
         (0..matrix.size()).for_each(|unit| *counts.entry(matrix.neighbours(unit).len()).or_default() += 1);
         let components = graph::components(&matrix.sum(&back));

@@ -47,13 +47,16 @@ impl Moments<'_> {
 
     /// L at one eigenvalue: how each instrument responds to each equation's error, a column for each delay.
     fn loads(&self, values: &[f64], w: c64) -> Mat<c64> {
-        let (shape, periods) = (self.system.shape, self.system.periods);
-        let (k, shared) = (shape.variables, shape.shared());
+        let shape = self.system.shape;
+        let periods = self.system.periods;
+        let k = shape.variables;
+        let shared = shape.shared();
         let mut loads = Mat::zeros((shared + if shape.structural { k } else { 0 }) * k, periods);
         for source in 0..k {
             let path = shape.response(values, w, source, periods - 1);
             for at in 0..shared {
-                let (lag, variable) = (1 + at / 2 / k, at / 2 % k);
+                let lag = 1 + at / 2 / k;
+                let variable = at / 2 % k;
                 for delay in lag..periods {
                     let load = path[(delay - lag) * k + variable] * if at % 2 == 1 { w } else { c64::ONE };
                     loads[(at * k + source, delay)] = load;
@@ -75,7 +78,8 @@ impl Moments<'_> {
 
     /// Makes the rule long enough for these values. Returns whether it was already.
     fn suit(&mut self, values: &[f64], terms: &mut usize) -> Result<bool> {
-        let (system, shape) = (self.system, self.system.shape);
+        let system = self.system;
+        let shape = self.system.shape;
         let thetas = || (0..shape.variables).map(|equation| shape.theta(values, equation));
         if !thetas().all(|theta| theta.abs() * system.spectrum.map.radius < 0.99) {
             fail!(
@@ -96,7 +100,8 @@ impl Moments<'_> {
         // A reduced form gives polynomials, whose degree is below the number of periods.
         *terms =
             if shape.structural { needed + needed / 2 } else { (needed + needed / 2).min(system.periods.max(needed)) };
-        let (columns, count) = (&system.columns, system.columns.len());
+        let columns = &system.columns;
+        let count = system.columns.len();
         let products = |lagged: &[Vec<f64>]| {
             (0..count * count).into_par_iter().map(|at| dot(&columns[at / count], &lagged[at % count])).collect()
         };
@@ -110,9 +115,12 @@ impl Moments<'_> {
 
     /// The change that the recentred moments ask for, if their mean stayed as it is.
     fn step(&self, values: &[f64]) -> Vec<f64> {
-        let (shape, weights, errors) = (self.system.shape, self.system.all_weights(values), self.system.errors(values));
+        let shape = self.system.shape;
+        let weights = self.system.all_weights(values);
+        let errors = self.system.errors(values);
         let of_node = |(w, products): &(c64, Mat<f64>)| {
-            let (shares, between) = (self.shares(&self.loads(values, *w)), weights.transpose() * products * &weights);
+            let shares = self.shares(&self.loads(values, *w));
+            let between = weights.transpose() * products * &weights;
             Mat::from_fn(shape.width(), shape.variables, |at, equation| {
                 (0..shape.variables)
                     .map(|source| shares[self.row(equation, at, source)].re * between[(equation, source)])
@@ -128,7 +136,8 @@ impl Moments<'_> {
     /// Plain steps end at the first solution beyond the start. Newton's are for a structural form, where those can
     /// overshoot. Returns the point at which the step was shortest, and that length.
     fn solve(&self, start: &[f64], newton: bool) -> (Vec<f64>, f64) {
-        let (mut values, mut best) = (start.to_vec(), (start.to_vec(), f64::INFINITY));
+        let mut values = start.to_vec();
+        let mut best = (start.to_vec(), f64::INFINITY);
         for _ in 0..if newton { MOST_NEWTON_STEPS } else { MOST_STEPS } {
             let mut step = self.step(&values);
             let length = step.iter().zip(&self.std_errors).map(|(step, error)| step / error).fold(0.0, f64::hypot);
@@ -148,7 +157,8 @@ impl Moments<'_> {
     /// The inverse of the steps' slope, by which any error in them is multiplied.
     fn amplifier(&self, values: &[f64]) -> Mat<f64> {
         const BY: f64 = 1e-3;
-        let (size, scale) = (values.len(), &self.std_errors);
+        let size = values.len();
+        let scale = &self.std_errors;
         let moved = |at: usize| {
             [BY, -BY].map(|by| {
                 let mut there = values.to_vec();
@@ -165,23 +175,30 @@ impl Moments<'_> {
     /// The covariance of the steps, for normal errors that are independent between units. It is the usual one, plus
     /// tr(Q L_a Q L_b), less twice what the recentring takes. The residuals serve as probes for these traces.
     fn variance(&self, values: &[f64]) -> Mat<f64> {
-        let (system, periods, width) = (self.system, self.system.periods, self.system.shape.width());
-        let (sigma, weights, rows) =
-            (system.sigma(values), system.all_weights(values), self.loads(values, c64::ZERO).nrows());
+        let system = self.system;
+        let periods = self.system.periods;
+        let width = self.system.shape.width();
+        let sigma = system.sigma(values);
+        let weights = system.all_weights(values);
+        let rows = self.loads(values, c64::ZERO).nrows();
         let overlap = Mat::from_fn(periods, periods, |h, g| c64::from(demeaned_overlap(periods, h, g)));
-        let (mut paired, mut taken) = (Mat::<f64>::zeros(rows, rows), Mat::<f64>::zeros(rows, rows));
+        let mut paired = Mat::<f64>::zeros(rows, rows);
+        let mut taken = Mat::<f64>::zeros(rows, rows);
         for (w, products) in &self.rule {
-            let (loads, between) = (self.loads(values, *w), weights.transpose() * products * &weights);
+            let loads = self.loads(values, *w);
+            let between = weights.transpose() * products * &weights;
             let weight =
                 (0..sigma.nrows()).map(|at| between[(at, at)] / sigma[(at, at)]).sum::<f64>() / sigma.nrows() as f64;
-            let (product, shares) = (&loads * &overlap * loads.transpose(), self.shares(&loads));
+            let product = &loads * &overlap * loads.transpose();
+            let shares = self.shares(&loads);
             paired += Mat::from_fn(rows, rows, |a, b| weight * product[(a, b)].re);
             taken += Mat::from_fn(rows, rows, |a, b| weight * (shares[a] * shares[b]).re / (periods - 1) as f64);
         }
-        let (size, sources) =
-            (values.len(), || (0..sigma.nrows()).flat_map(|l| (0..sigma.nrows()).map(move |r| (l, r))));
+        let size = values.len();
+        let sources = || (0..sigma.nrows()).flat_map(|l| (0..sigma.nrows()).map(move |r| (l, r)));
         let quadratic = Mat::from_fn(size, size, |a, b| {
-            let (k, m) = (a / width, b / width);
+            let k = a / width;
+            let m = b / width;
             let term = |(l, r)| {
                 let at = (self.row(k, a % width, l), self.row(m, b % width, r));
                 sigma[(l, m)] * sigma[(r, k)] * (paired[at] - taken[at]) - sigma[(k, m)] * sigma[(l, r)] * taken[at]
@@ -198,8 +215,9 @@ impl Moments<'_> {
 pub(super) fn correct(system: &System<'_>, start: &Solution) -> Result<Solution> {
     let (inverses, spreads) = system.influences()?.into_iter().map(Into::into).unzip();
     let std_errors = (0..start.values.len()).map(|at| start.covariance[(at, at)].sqrt()).collect();
-    let (mut moments, mut values, mut terms) =
-        (Moments { system, std_errors, inverses, spreads, rule: Vec::new() }, start.values.clone(), 0);
+    let mut moments = Moments { system, std_errors, inverses, spreads, rule: Vec::new() };
+    let mut values = start.values.clone();
+    let mut terms = 0;
     let mut miss = 0.0;
     while !moments.suit(&values, &mut terms)? {
         (values, miss) = moments.solve(&start.values, false);

@@ -66,7 +66,8 @@ pub(crate) struct Criteria {
 
 /// Wald's statistic that lags beyond `kept` are absent from these equations, and its degrees of freedom.
 fn beyond(system: &System<'_>, solution: &Solution, kept: usize, equations: std::ops::Range<usize>) -> (f64, usize) {
-    let (shape, per_lag) = (system.shape, 2 * system.shape.variables);
+    let shape = system.shape;
+    let per_lag = 2 * system.shape.variables;
     let own = |equation: usize| (kept * per_lag..shape.lags * per_lag).map(move |at| equation * shape.width() + at);
     let tested: Vec<usize> = equations.flat_map(own).collect();
     let variance = pick(&solution.covariance, &tested, &tested);
@@ -150,7 +151,9 @@ impl VarSpec {
     }
 
     fn estimate(&self, system: &System<'_>, remarks: &mut Remarks) -> Result<(Solution, Weighting)> {
-        let (direct, units, periods) = (system.direct()?, system.spectrum.size(), system.periods);
+        let direct = system.direct()?;
+        let units = system.spectrum.size();
+        let periods = system.periods;
         let possible = self.can_weigh() && periods > units;
         if self.weighting == Some(Weighting::Sur) && !possible {
             fail!(
@@ -180,7 +183,8 @@ impl VarSpec {
         let chosen = lag_selection.iter().min_by(|a, b| a.bic.total_cmp(&b.bic)).map(|best| best.lags);
         let system = self.system(context, chosen.or(self.lags).unwrap_or(1))?;
         let (solution, weighting) = self.estimate(&system, remarks)?;
-        let (shape, values) = (system.shape, &solution.values);
+        let shape = system.shape;
+        let values = &solution.values;
         let of_equation = |name: &String| {
             let terms = system.regressors.iter().cloned().chain(shape.structural.then(|| format!("W*{name}")));
             Vec::from_iter(terms.map(|term| Regressor::new(format!("{name}~{term}"), Role::Own)))

@@ -103,7 +103,8 @@ impl Default for VarSpec {
 
 impl VarSpec {
     pub(crate) fn check(&self) -> Result<Vec<Atom>> {
-        let (atoms, lags) = (variables("--variables", &self.variables)?, self.lags.or(self.max_lags).unwrap_or(1));
+        let atoms = variables("--variables", &self.variables)?;
+        let lags = self.lags.or(self.max_lags).unwrap_or(1);
         let about_shock = self.horizon.or(self.draws).is_some() || self.correlated || !self.watch.is_empty();
         if self.lags.is_some() && self.max_lags.is_some() {
             fail!(Usage, "--max-lags chooses the lags, so it cannot be used with --lags; leave one out");

@@ -90,7 +90,9 @@ fn advance(
     push: impl Fn(usize, usize, &mut [f64]),
     (context, remarks): (&Context<'_>, &mut Remarks),
 ) -> Result<Vec<Vec<Vec<f64>>>> {
-    let (shape, spectrum, known) = (system.shape, system.spectrum, path.len());
+    let shape = system.shape;
+    let spectrum = system.spectrum;
+    let known = path.len();
     if steps * shape.variables * spectrum.size() > MOST_VALUES {
         fail!(Input, "{steps} periods of every unit would be more than {MOST_VALUES} numbers; ask for fewer periods");
     }
@@ -140,7 +142,8 @@ pub(super) fn forecast(
     context: &Context<'_>,
     remarks: &mut Remarks,
 ) -> Result<Named<Paths>> {
-    let (sample, shape) = (context.sample, system.shape);
+    let sample = context.sample;
+    let shape = system.shape;
     let period = |at: usize| {
         sample.terms.iter().flatten().map(|all| all.values[at * sample.units..][..sample.units].to_vec()).collect()
     };
@@ -161,7 +164,8 @@ pub(super) fn forecast(
 
 /// Beenstock and Felsenstein's Table 4: the correlation over time of each unit's residuals with those of one.
 fn correlations(mut residuals: Vec<f64>, units: usize, unit: usize) -> Vec<f64> {
-    let (means, mut sums) = (unit_means(&residuals, units), vec![[0.0; 2]; units]);
+    let means = unit_means(&residuals, units);
+    let mut sums = vec![[0.0; 2]; units];
     for period in residuals.chunks_mut(units) {
         add_scaled(period, -1.0, &means);
         sums.iter_mut().zip(&*period).for_each(|(sums, e)| add_scaled(sums, *e, &[*e, period[unit]]));
@@ -190,7 +194,8 @@ fn bands(
     let shape = system.shape;
     let thetas = draws.iter().flat_map(|draw| (0..shape.variables).map(|equation| shape.theta(draw, equation)));
     let poles = thetas.fold([0.0; 2], |[low, high], theta| [theta.min(low), theta.max(high)]);
-    let (spectrum, mut terms) = (system.spectrum, periods + 1);
+    let spectrum = system.spectrum;
+    let mut terms = periods + 1;
     for rho in poles.into_iter().filter(|&rho| rho != 0.0) {
         let hardest = |w: c64| (w / spectrum.map.radius / (1.0 - rho * w)).powi(periods as i32);
         terms = terms.max(spectrum.terms(poles[0], &[&|w: c64| 1.0 / (1.0 - rho * w), &hardest])?);
@@ -227,11 +232,14 @@ pub(super) fn respond(
     context: &Context<'_>,
     remarks: &mut Remarks,
 ) -> Result<Responses> {
-    let (values, shape, map) = (&estimates.values, system.shape, &system.spectrum.map);
+    let values = &estimates.values;
+    let shape = system.shape;
+    let map = &system.spectrum.map;
     let mut shock: Vec<f64> = (0..map.size()).map(|other| f64::from(other == unit)).collect();
     if spec.correlated {
         shock = correlations(system.residuals(shocked, values).0, map.size(), unit);
-        let (periods, error) = (system.periods, (system.periods as f64 - 1.0).max(1.0).powf(-0.5));
+        let periods = system.periods;
+        let error = (system.periods as f64 - 1.0).max(1.0).powf(-0.5);
         remarks.warnings.push(format!("each correlation rests on {periods} periods, so it has a standard error of about {error:.2}, which the bands leave out"));
     }
     let push = |step: usize, equation: usize, sum: &mut [f64]| {

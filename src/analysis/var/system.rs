@@ -61,7 +61,8 @@ impl Shape {
 
     /// The largest modulus among the eigenvalues of the companion matrix at w.
     pub fn largest_root(self, values: &[f64], w: c64) -> f64 {
-        let (k, size) = (self.variables, self.variables * self.lags);
+        let k = self.variables;
+        let size = self.variables * self.lags;
         let companion = Mat::from_fn(size, size, |row, at| {
             if row >= k {
                 return c64::from(f64::from(row == at + k));
@@ -105,7 +106,8 @@ pub(super) struct System<'a> {
 
 impl<'a> System<'a> {
     pub fn new(sample: &Sample, spectrum: &'a Spectrum, fixed: Fixed, lags: usize, structural: bool) -> Result<Self> {
-        let (units, variables) = (sample.units, Vec::from_iter(sample.terms.iter().flatten()));
+        let units = sample.units;
+        let variables = Vec::from_iter(sample.terms.iter().flatten());
         let shape = Shape { variables: variables.len(), lags, intercept: fixed == Fixed::None, structural };
         let periods = sample.periods.saturating_sub(lags);
         let free = (units - usize::from(fixed.time())) * periods.saturating_sub(usize::from(fixed.unit()));
@@ -122,7 +124,8 @@ impl<'a> System<'a> {
         let mut lagged: Vec<Vec<f64>> = variables.iter().map(|variable| variable.values.clone()).collect();
         spectrum.lag(Form::Plain, &mut lagged)?;
         let ago = |values: &[f64], lag: usize| values[(lags - lag) * units..][..periods * units].to_vec();
-        let (mut regressors, mut columns) = (Vec::new(), Vec::new());
+        let mut regressors = Vec::new();
+        let mut columns = Vec::new();
         for lag in 1..=lags {
             for (variable, lagged) in variables.iter().zip(&lagged) {
                 let name = format!("lag({}{})", variable.name, if lag > 1 { format!(",{lag}") } else { String::new() });
@@ -138,7 +141,8 @@ impl<'a> System<'a> {
         let (lengths, means): (Vec<f64>, Vec<Means>) = columns.par_iter_mut().map(remove).unzip();
         let factor =
             |all: &[Vec<f64>]| reduce(periods * units, all.len(), |rows, at, out| out.copy_from_slice(&all[at][rows]));
-        let (names, shared) = (Vec::from_iter(variables.iter().map(|variable| variable.name.clone())), shape.shared());
+        let names = Vec::from_iter(variables.iter().map(|variable| variable.name.clone()));
+        let shared = shape.shared();
         let upper = factor(&columns);
         let warnings = check_rank(upper.as_ref(), &[&regressors[..], &names].concat(), &lengths, shared, fixed)?;
         let reduced = solve_upper(upper.get(..shared, ..shared), upper.get(..shared, shared..shared + shape.variables));
@@ -209,7 +213,8 @@ impl<'a> System<'a> {
 
     /// The F of the excluded instrument in an equation's first stage.
     pub fn first_stage(&self, equation: usize) -> f64 {
-        let (instruments, last) = (self.part(equation, true), self.shape.shared());
+        let instruments = self.part(equation, true);
+        let last = self.shape.shared();
         let lag = self.positions(equation, false)[last];
         let both = Mat::from_fn(self.upper.nrows(), last + 2, |row, at| {
             if at > last { self.upper[(row, lag)] } else { instruments[(row, at)] }
@@ -221,9 +226,11 @@ impl<'a> System<'a> {
     /// For each equation (Z'X)^-1, which turns its moments Z'e into a change in its coefficients, and that times Z'.
     pub fn influences(&self) -> Result<Vec<[Mat<f64>; 2]>> {
         let of_equation = |equation: usize| {
-            let (instruments, last) = (self.part(equation, true), self.shape.width() - 1);
+            let instruments = self.part(equation, true);
+            let last = self.shape.width() - 1;
             let qr = instruments.qr();
-            let (basis, upper) = (qr.compute_thin_Q(), qr.thin_R());
+            let basis = qr.compute_thin_Q();
+            let upper = qr.thin_R();
             if upper[(last, last)].abs() <= 1e-10 * instruments.col(last).norm_l2() {
                 fail!(
                     Estimation,
@@ -239,8 +246,8 @@ impl<'a> System<'a> {
 
     /// The covariance of coefficients whose errors are each equation's `spreads` times its errors.
     pub fn covariance(&self, spreads: &[Mat<f64>], sigma: &Mat<f64>) -> Mat<f64> {
-        let (all, width) =
-            (crate::dense::stacked(&spreads.iter().map(Mat::as_ref).collect::<Vec<_>>()), self.shape.width());
+        let all = crate::dense::stacked(&spreads.iter().map(Mat::as_ref).collect::<Vec<_>>());
+        let width = self.shape.width();
         let products = &all * all.transpose();
         Mat::from_fn(all.nrows(), all.nrows(), |a, b| products[(a, b)] * sigma[(a / width, b / width)])
     }
@@ -262,7 +269,8 @@ impl<'a> System<'a> {
 
     /// Their section 4.1: each equation by feasible GLS, with the covariance between units of its `first` residuals.
     pub fn weighted(&self, first: &Solution) -> Result<Solution> {
-        let (units, width) = (self.spectrum.size(), self.shape.width());
+        let units = self.spectrum.size();
+        let width = self.shape.width();
         let mut solution = Solution {
             values: Vec::new(),
             covariance: Mat::zeros(first.values.len(), first.values.len()),
@@ -287,7 +295,8 @@ impl<'a> System<'a> {
             let upper = reduce(units * self.periods, width + 1, |rows, at, out| {
                 out.iter_mut().zip(rows).for_each(|(out, cell)| *out = white[at][(cell % units, cell / units)]);
             });
-            let (inverse, own) = (invert_upper(upper.get(..width, ..width)), equation * width..(equation + 1) * width);
+            let inverse = invert_upper(upper.get(..width, ..width));
+            let own = equation * width..(equation + 1) * width;
             let right: ColRef<'_, f64> = upper.get(..width, width);
             solution.values.extend((&inverse * right).iter());
             let inflation = weighting_inflation(units - usize::from(self.fixed.time()), self.free_periods());

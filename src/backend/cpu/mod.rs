@@ -77,7 +77,8 @@ fn probe_in_blocks<const LANES: usize>(
     probes: &Probes<'_>,
 ) -> Vec<Dots> {
     // A block ends at a multiple of its width, so that its signs come from one hash.
-    let (lanes, Range { start, end }) = (LANES as u32, probes.indices.clone());
+    let lanes = LANES as u32;
+    let Range { start, end } = probes.indices.clone();
     let blocks =
         (start / lanes..end.div_ceil(lanes)).map(|block| start.max(block * lanes)..end.min((block + 1) * lanes));
     over_blocks(program, blocks.collect(), |workspace, block| {
@@ -87,7 +88,8 @@ fn probe_in_blocks<const LANES: usize>(
 }
 
 fn load_probes<const LANES: usize>(workspace: &mut Workspace<f32, LANES>, probes: &Probes<'_>, block: &Range<u32>) {
-    let (word, bit) = (block.start / 32, block.start % 32);
+    let word = block.start / 32;
+    let bit = block.start % 32;
     let quads: [[f32; 4]; 16] =
         std::array::from_fn(|bits| std::array::from_fn(|at| 1.0 - 2.0 * (bits >> at & 1) as f32));
     let own: [u32; LANES] =

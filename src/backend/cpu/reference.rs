@@ -10,7 +10,8 @@ pub(super) fn run(steps: &[Step], matrices: &[&Matrix], column: &mut [f64]) -> D
     for step in steps {
         let needed = 1 + step.source.max(step.target).max(step.partner);
         registers.resize(registers.len().max(needed), Col::zeros(column.len()));
-        let (source, partner) = (&registers[step.source], &registers[step.partner]);
+        let source = &registers[step.source];
+        let partner = &registers[step.partner];
         let product = matrices[step.matrix].transposed_view().transpose() * source;
         let mut target = step.product * product + step.shift * source + step.add * partner;
         if step.keep != 0.0 {

@@ -78,7 +78,8 @@ impl<T: Real, const LANES: usize> Workspace<T, LANES> {
         for step in steps {
             let mut storage = std::mem::take(&mut self.registers[step.target]);
             let span = self.span(&storage);
-            let (source, partner) = (self.register(step.source), self.register(step.partner));
+            let source = self.register(step.source);
+            let partner = self.register(step.partner);
             let matrix = &matrices[step.matrix];
             let pass = |(first, target)| simd.dispatch(Fused { step: *step, matrix, first, source, partner, target });
             let sums: Vec<[[f64; LANES]; 2]> = chunks(&mut storage[span]).map(pass).collect();
@@ -133,7 +134,8 @@ impl<T: Real, const LANES: usize> pulp::WithSimd for Fused<'_, T, LANES> {
         let zero = [T::default(); LANES];
         let mut totals = [[0.0; LANES]; 2];
         for (run, target) in target.chunks_mut(RUN).enumerate() {
-            let (mut square, mut cross) = (zero, zero);
+            let mut square = zero;
+            let mut cross = zero;
             for (row, target) in (first + run * RUN..).zip(target) {
                 let mut value = zero;
                 if step.product != 0.0 {

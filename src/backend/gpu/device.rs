@@ -78,7 +78,8 @@ impl Adapter {
         let (handle, queue) = opened.map_err(|cause| Error::Device(format!("{self} could not be opened: {cause}")))?;
         // Without these handlers wgpu panics on any error.
         let failure = Arc::new(Mutex::new(None));
-        let (on_error, on_loss) = (failure.clone(), failure.clone());
+        let on_error = failure.clone();
+        let on_loss = failure.clone();
         handle.on_uncaptured_error(Arc::new(move |error: wgpu::Error| {
             lock(&on_error).get_or_insert_with(|| error.to_string().split_whitespace().collect::<Vec<_>>().join(" "));
         }));

@@ -97,7 +97,9 @@ impl<'a> Job<'a> {
     }
 
     fn drafts<'b>(&'b self, program: &Program<'_>, matrices: &[&'b Uploaded]) -> Result<Vec<Draft<'b>>> {
-        let (mut drafts, mut outcome, bits) = (Vec::new(), self.outcomes.start, self.cells.ilog2() as usize);
+        let mut drafts = Vec::new();
+        let mut outcome = self.outcomes.start;
+        let bits = self.cells.ilog2() as usize;
         for step in &program.steps {
             let matrix = matrices[step.matrix];
             let [source, partner, target] = [step.source, step.partner, step.target].map(|at| &self.registers[at]);
@@ -202,7 +204,8 @@ impl<'a> Job<'a> {
         while waiting.peek().is_some() {
             self.device.submit(|encoder| {
                 let mut pass = encoder.begin_compute_pass(&wgpu::ComputePassDescriptor::default());
-                let (mut work, mut count) = (0, 0);
+                let mut work = 0;
+                let mut count = 0;
                 while let Some(next) =
                     waiting.next_if(|_| work < WORK_PER_SUBMISSION && count < DISPATCHES_PER_SUBMISSION)
                 {
@@ -217,7 +220,8 @@ impl<'a> Job<'a> {
         if self.outcomes.is_empty() {
             return Ok(vec![Dots::new(); lanes.len()]);
         }
-        let (bytes, width) = (self.cell.bytes(), self.cell.lanes());
+        let bytes = self.cell.bytes();
+        let width = self.cell.lanes();
         let sums = self.device.read(&self.sums, self.outcomes.start * bytes..self.outcomes.end * bytes, self.cell)?;
         let of_lane = |lane: usize| {
             let total = |step: &[f64], which: usize| {
@@ -246,7 +250,8 @@ impl<'a> Job<'a> {
     pub fn probe(&self, probes: &Probes<'_>) -> Result<Vec<Dots>> {
         let (colours, palette) = probes.colouring.unwrap_or((&[0], 0));
         let colours = self.device.stored(bytemuck::cast_slice(colours))?;
-        let (start, end) = (probes.indices.start as usize, probes.indices.end as usize);
+        let start = probes.indices.start as usize;
+        let end = probes.indices.end as usize;
         let most_rows = self.device.most_workgroups * WORKGROUP / self.cells;
         let mut dots = Vec::new();
         // A cell starts at a multiple of its width, so that its signs come from one hash.

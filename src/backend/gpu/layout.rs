@@ -60,7 +60,8 @@ impl<'a> Cut<'a> {
                 levels: Vec::new(),
             };
         }
-        let (mut extra, mut levels) = (Vec::new(), Vec::new());
+        let mut extra = Vec::new();
+        let mut levels = Vec::new();
         while long.iter().any(|row| row.len() > longest) {
             let first = size + extra.len();
             for row in long.iter_mut().filter(|row| row.len() > longest) {
@@ -74,7 +75,9 @@ impl<'a> Cut<'a> {
         let own = (0..size).map(|row| {
             if is_long(&row) { shortened.next().unwrap_or_default() } else { matrix.entries_of(row).collect() }
         });
-        let (mut starts, mut columns, mut values) = (vec![0], Vec::new(), Vec::new());
+        let mut starts = vec![0];
+        let mut columns = Vec::new();
+        let mut values = Vec::new();
         for row in own.chain(extra) {
             columns.extend(row.iter().map(|entry| entry.0 as u32));
             values.extend(row.iter().map(|entry| entry.1));

@@ -85,7 +85,9 @@ fn a_failing_device_gives_the_cpu_result_under_auto_and_an_error_under_gpu() {
     }
     let map = Links::triangles(40, 1);
     let panel = Process { rho: 0.5, ..Process::default() }.draw(&map, 1, 1);
-    let (table, weights, mut spec) = (panel.table(), map.weights(), panel.spec(Model::Sdm));
+    let table = panel.table();
+    let weights = map.weights();
+    let mut spec = panel.spec(Model::Sdm);
     spec.logdet = Logdet::Chebyshev;
     let on_cpu = Estimation::new(&table, &spec).weights(&weights).run().unwrap();
     // Lost before the fit, lost in the middle of it, and unable to allocate a block of probes.
@@ -119,10 +121,8 @@ fn traffic_does_not_grow_with_likelihood_evaluations_or_draws() {
     if !has_adapter("transfer counts") {
         return;
     }
-    let (panel, gpu) = (
-        Process { rho: 0.2, lambda: 0.2, ..Process::default() }.draw(&Links::triangles(60, 1), 1, 1),
-        Arc::new(Gpu::best().unwrap()),
-    );
+    let panel = Process { rho: 0.2, lambda: 0.2, ..Process::default() }.draw(&Links::triangles(60, 1), 1, 1);
+    let gpu = Arc::new(Gpu::best().unwrap());
     let traffic = |map: &Links, model: Model, draws: usize| {
         let spec = crate::Spec { backend: BackendChoice::Gpu, draws, ..panel.spec(model) };
         let before = gpu.traffic();

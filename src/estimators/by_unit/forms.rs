@@ -32,8 +32,11 @@ fn spillovers(map: &Map, rhos: &[f64]) -> Matrix {
 
 /// Elhorst's (3.58). `units` hold each one's regressors, W y and y, and `free` are the periods that its slopes leave.
 pub(super) fn lag(units: &[Mat<f64>], map: &Map, free: f64, progress: &Reporter) -> Result<Separate> {
-    let (size, k, periods) = (units.len(), units[0].ncols() - 2, units[0].nrows() as f64);
-    let (uppers, w) = (Vec::from_iter(units.iter().map(|own| triangular(own.as_ref()))), map.matrix.dense());
+    let size = units.len();
+    let k = units[0].ncols() - 2;
+    let periods = units[0].nrows() as f64;
+    let uppers = Vec::from_iter(units.iter().map(|own| triangular(own.as_ref())));
+    let w = map.matrix.dense();
     let along = |unit: usize, rho: f64| uppers[unit][(k, k + 1)] - rho * uppers[unit][(k, k)];
     let squares = |unit: usize, rho: f64| along(unit, rho).powi(2) + uppers[unit][(k + 1, k + 1)].powi(2);
     let island = |unit: usize| map.row_sums[unit] == 0.0;
@@ -51,7 +54,8 @@ pub(super) fn lag(units: &[Mat<f64>], map: &Map, free: f64, progress: &Reporter)
             bend: Mat::from_fn(size, size, |a, b| -free * g[(a, b)] * g[(b, a)]),
         };
         for (unit, &rho) in rhos.iter().enumerate() {
-            let (lag, squares) = (if island(unit) { 0.0 } else { uppers[unit][(k, k)] }, squares(unit, rho));
+            let lag = if island(unit) { 0.0 } else { uppers[unit][(k, k)] };
+            let squares = squares(unit, rho);
             let pull = lag * along(unit, rho) / squares;
             local.value -= 0.5 * free * squares.ln();
             local.slope[unit] = free * (pull - g[(unit, unit)]);
@@ -68,14 +72,15 @@ pub(super) fn lag(units: &[Mat<f64>], map: &Map, free: f64, progress: &Reporter)
         );
     };
     // How the slopes and the rho follow an error in the rho.
-    let (mut values, mut follows) = (Col::zeros(size * (k + 1)), Mat::zeros(size * (k + 1), size));
-    let (mut covariance, mut sigma2) = (Mat::zeros(values.nrows(), values.nrows()), 0.0);
+    let mut values = Col::zeros(size * (k + 1));
+    let mut follows = Mat::zeros(size * (k + 1), size);
+    let mut covariance = Mat::zeros(values.nrows(), values.nrows());
+    let mut sigma2 = 0.0;
     for (unit, upper) in uppers.iter().enumerate() {
-        let (inverse, own) = (invert_upper(upper.get(..k, ..k)), unit * k..(unit + 1) * k);
-        let (rho, variance) = (
-            if island(unit) { 0.0 } else { rhos[unit] },
-            squares(unit, rhos[unit]) / (free - f64::from(!island(unit))),
-        );
+        let inverse = invert_upper(upper.get(..k, ..k));
+        let own = unit * k..(unit + 1) * k;
+        let rho = if island(unit) { 0.0 } else { rhos[unit] };
+        let variance = squares(unit, rhos[unit]) / (free - f64::from(!island(unit)));
         values.get_mut(own.clone()).copy_from(&inverse * (upper.get(..k, k + 1) - rho * upper.get(..k, k)));
         follows.get_mut(own.clone(), unit).copy_from(-(&inverse * upper.get(..k, k)));
         (values[size * k + unit], follows[(size * k + unit, unit)]) = (rho, f64::from(!island(unit)));
@@ -89,15 +94,15 @@ pub(super) fn lag(units: &[Mat<f64>], map: &Map, free: f64, progress: &Reporter)
 
 /// Elhorst's (3.51). GLS is iterated to the maximum of the likelihood, if there are enough periods for one to exist.
 pub(super) fn error(units: &[Mat<f64>], free: usize, notes: &mut Vec<String>) -> Result<Separate> {
-    let (size, k, periods) = (units.len(), units[0].ncols() - 1, units[0].nrows());
+    let size = units.len();
+    let k = units[0].ncols() - 1;
+    let periods = units[0].nrows();
     let factors: Vec<_> = units.iter().map(|own| own.get(.., ..k).qr()).collect();
     let bases: Vec<Mat<f64>> = factors.iter().map(|qr| qr.compute_thin_Q()).collect();
     let along: Vec<Col<f64>> = (0..size).map(|unit| bases[unit].transpose() * units[unit].col(k)).collect();
     let left: Vec<Col<f64>> = (0..size).map(|unit| units[unit].col(k) - &bases[unit] * &along[unit]).collect();
-    let (all, owners) = (
-        Mat::from_fn(periods, size * k, |row, at| bases[at / k][(row, at % k)]),
-        Vec::from_iter((0..size * k).map(|at| at / k)),
-    );
+    let all = Mat::from_fn(periods, size * k, |row, at| bases[at / k][(row, at % k)]);
+    let owners = Vec::from_iter((0..size * k).map(|at| at / k));
     let needed = size * (k + 1) + periods - free - k;
     let steps = if periods > needed { gls::UNTIL_SETTLED } else { 1 };
     notes.extend((steps == 1).then(|| {

@@ -26,7 +26,10 @@ const WAY_OUT: &str = "--group with the id column and --varying gives random slo
 
 /// Each unit's columns, and the periods that its slopes leave.
 fn by_unit(design: &Design<'_>, label: &dyn Fn(usize) -> String) -> Result<(Vec<Mat<f64>>, usize)> {
-    let (units, periods, k, lag) = (design.units, design.periods, design.regressors.len(), design.layout.lag_map);
+    let units = design.units;
+    let periods = design.periods;
+    let k = design.regressors.len();
+    let lag = design.layout.lag_map;
     let taken = k + usize::from(design.layout.fixed.unit());
     if units > MOST_UNITS || units * (k + 1) > MOST_COEFFICIENTS {
         let most = MOST_UNITS.min(MOST_COEFFICIENTS / (k + 1));
@@ -52,8 +55,8 @@ fn by_unit(design: &Design<'_>, label: &dyn Fn(usize) -> String) -> Result<(Vec<
     }
     let of_unit = |unit: usize| {
         let own = Mat::from_fn(periods, design.columns.len(), |period, at| design.columns[at][period * units + unit]);
-        let (upper, island) =
-            (triangular(own.as_ref()), lag.is_some_and(|spectrum| spectrum.map.row_sums[unit] == 0.0));
+        let upper = triangular(own.as_ref());
+        let island = lag.is_some_and(|spectrum| spectrum.map.row_sums[unit] == 0.0);
         let length =
             |at: usize| own.col(at).norm_l2() + design.means[at].of_units.get(unit).map_or(0.0, |mean| mean.abs());
         // An island's W y is 0, and takes no row of the factor.
@@ -86,7 +89,8 @@ fn mean_impacts(
     all: &Separate,
     place: impl Fn(usize, usize) -> usize,
 ) -> Vec<Impact> {
-    let (units, size) = (design.units, all.values.nrows());
+    let units = design.units;
+    let size = all.values.nrows();
     let first_rho = design.layout.lag_map.map(|_| size - units);
     let rhos: Vec<f64> = (0..units).map(|unit| first_rho.map_or(0.0, |first| all.values[first + unit])).collect();
     let w = map.map_or_else(|| Mat::zeros(units, units), |map| map.matrix.dense());
@@ -106,7 +110,8 @@ fn mean_impacts(
         let values = gradients.each_ref().map(|gradient| gradient.transpose() * &all.values);
         for (j, i) in (0..units).flat_map(|j| (0..units).map(move |i| (j, i))) {
             let Some(first) = first_rho else { break };
-            let (own, lagged) = (all.values[place(i, beta)], theta.map_or(0.0, |theta| all.values[place(i, theta)]));
+            let own = all.values[place(i, beta)];
+            let lagged = theta.map_or(0.0, |theta| all.values[place(i, theta)]);
             gradients[0][first + j] += g[(j, i)] * (own * inverse[(i, j)] + lagged * g[(i, j)]) / units as f64;
             gradients[1][first + j] += sums[j] * g[(j, i)] * (own + lagged * row_sums[i]) / units as f64;
         }
@@ -121,9 +126,11 @@ fn mean_impacts(
 
 /// Puts the means of the slopes and of the rho before the units' own values. Under `shrink` those become predictions.
 fn with_means(mut all: Separate, pooled: &swamy::Pooled, shrink: Option<Mat<f64>>, linked: &[usize]) -> Separate {
-    let (k, slopes, size) = (pooled.weights.nrows(), pooled.weights.ncols(), all.values.nrows());
-    let (means, shared) =
-        (&pooled.weights * all.values.get(..slopes), &pooled.weights * all.covariance.get(..slopes, ..));
+    let k = pooled.weights.nrows();
+    let slopes = pooled.weights.ncols();
+    let size = all.values.nrows();
+    let means = &pooled.weights * all.values.get(..slopes);
+    let shared = &pooled.weights * all.covariance.get(..slopes, ..);
     if let Some(shrink) = shrink {
         all.values = &all.values - &shrink * all.values.get(..slopes);
         all.covariance = &all.covariance - &shrink * all.covariance.get(..slopes, ..);
@@ -131,7 +138,8 @@ fn with_means(mut all: Separate, pooled: &swamy::Pooled, shrink: Option<Mat<f64>
     let share = Col::from_fn(size, |at| {
         f64::from(at >= slopes && linked.contains(&(at - slopes))) / linked.len().max(1) as f64
     });
-    let (of_rho, head) = (&all.covariance * &share, k + 1);
+    let of_rho = &all.covariance * &share;
+    let head = k + 1;
     let entry = |a: usize, b: usize| match (a.cmp(&k), b.cmp(&k)) {
         (std::cmp::Ordering::Greater, _) => all.covariance[(a - head, b - head)],
         (_, std::cmp::Ordering::Greater) => {
@@ -164,8 +172,11 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let (order, labels) = problem.sample.units_as_given(problem.data, spec.id.as_deref())?;
     let label =
         |unit: usize| order.iter().position(|&other| other == unit).map_or(String::new(), |at| labels[at].clone());
-    let ((own, free), units, k) = (by_unit(&design, &label)?, design.units, design.regressors.len());
-    let (lag, random) = (spec.model.has_rho(), spec.coefficients == Some(Heterogeneity::Random));
+    let (own, free) = by_unit(&design, &label)?;
+    let units = design.units;
+    let k = design.regressors.len();
+    let lag = spec.model.has_rho();
+    let random = spec.coefficients == Some(Heterogeneity::Random);
     if lag && random && design.position(Role::Intercept).is_some() {
         // Adding c to y adds c (1 - rho) to a unit's intercept, and each unit has its own rho.
         const CAUSE: &str = "random intercepts beside each unit's own rho let the level of y move the mean slopes";
@@ -179,10 +190,8 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         None => forms::error(&own, free, &mut notes)?,
     };
     notes.extend((!lag).then(|| "the errors have a free covariance between units, so there is no lambda".into()));
-    let (linked, mut tests) = (
-        Vec::from_iter((0..units).filter(|&unit| lag && map.is_some_and(|map| map.row_sums[unit] > 0.0))),
-        Tests::default(),
-    );
+    let linked = Vec::from_iter((0..units).filter(|&unit| lag && map.is_some_and(|map| map.row_sums[unit] > 0.0)));
+    let mut tests = Tests::default();
     if spec.tests {
         let varies = |at: &usize| design.regressors[at % k].role != Role::Intercept;
         let slopes: Vec<_> = (k..units * k).filter(varies).map(|at| (at, Some(at % k))).collect();
@@ -198,7 +207,8 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         true => swamy::pool(&separate, units, k, &mut notes).map(|(pooled, shrink)| (pooled, Some(shrink)))?,
         false => (swamy::average(&separate, units, k), None),
     };
-    let (all, head) = (with_means(separate, &pooled, shrink, &linked), k + 1);
+    let all = with_means(separate, &pooled, shrink, &linked);
+    let head = k + 1;
     let (slope, rho) = (|unit: usize, at: usize| head + unit * k + at, |unit: usize| head + units * k + unit);
 
     let means = design.regressors.iter().cloned().chain(lag.then(|| Regressor::new("rho", Role::Rho)));

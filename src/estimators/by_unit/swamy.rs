@@ -31,8 +31,9 @@ pub(super) fn average(separate: &Separate, units: usize, k: usize) -> Pooled {
 
 /// Their GLS means, and what the units' own estimates then lose for each deviation from those.
 pub(super) fn pool(separate: &Separate, units: usize, k: usize, notes: &mut Vec<String>) -> Result<(Pooled, Mat<f64>)> {
-    let (plain, slopes, count) =
-        (average(separate, units, k), separate.covariance.get(..units * k, ..units * k), units as f64);
+    let plain = average(separate, units, k);
+    let slopes = separate.covariance.get(..units * k, ..units * k);
+    let count = units as f64;
     let own =
         Mat::from_fn(k, k, |a, b| (0..units).map(|unit| slopes[(unit * k + a, unit * k + b)]).sum::<f64>() / count);
     let mut between = &plain.observed - (own - &plain.covariance) * (count / (count - 1.0));

@@ -33,9 +33,10 @@ impl Sensitivity {
             }
         };
         let active: Vec<(usize, f64)> = (0..3).filter_map(|at| Some((at, step(at)?))).collect();
-        let (k, spatial) = (likelihood.design.regressors.len(), sides.iter().flatten().count());
-        let (mut curvature, mut follows) =
-            (Mat::zeros(active.len(), active.len()), Mat::zeros(k + spatial, active.len()));
+        let k = likelihood.design.regressors.len();
+        let spatial = sides.iter().flatten().count();
+        let mut curvature = Mat::zeros(active.len(), active.len());
+        let mut follows = Mat::zeros(k + spatial, active.len());
         for (column, &(which, step)) in active.iter().enumerate() {
             let moved = |by: f64| {
                 let mut at = peak.at;
@@ -43,7 +44,8 @@ impl Sensitivity {
                 let slice = likelihood.slice(at[1], at[2]);
                 surface.at(&slice, at[0]).map(|there| (there.scores, slice.point(at[0]).beta))
             };
-            let (up, down) = (moved(step)?, moved(-step)?);
+            let up = moved(step)?;
+            let down = moved(-step)?;
             for (row, &(other, _)) in active.iter().enumerate() {
                 curvature[(row, column)] = (down.0[other] - up.0[other]) / (2.0 * step);
             }
@@ -54,7 +56,8 @@ impl Sensitivity {
             return Ok(None);
         };
         let slice = likelihood.slice(peak.at[1], peak.at[2]);
-        let (given, spread) = (invert_upper(slice.upper.get(..k, ..k)), &follows * &root);
+        let given = invert_upper(slice.upper.get(..k, ..k));
+        let spread = &follows * &root;
         let sigma2 = slice.point(peak.at[0]).sigma2;
         let variance = |at: usize| {
             spread.row(at).squared_norm_l2() + if at < k { sigma2 * given.row(at).squared_norm_l2() } else { 0.0 }
@@ -85,7 +88,9 @@ pub(super) fn need(
     sensitivity: Option<&Sensitivity>,
     traces: &Traces<'_>,
 ) -> Result<Need> {
-    let (own, best, (low, high)) = (uses(sides, traces), &peaks[0], traces.bounds()?);
+    let own = uses(sides, traces);
+    let best = &peaks[0];
+    let (low, high) = traces.bounds()?;
     let contenders = || peaks.iter().filter(|peak| peak.value + headroom(peak, sides) >= best.value);
     let reaches = |bound: f64| contenders().any(|peak| own.iter().any(|&side| peak.at[side] == bound));
     let mut need = Need {

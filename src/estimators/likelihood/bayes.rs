@@ -76,7 +76,8 @@ struct Sampled<'a> {
 
 impl<'a> Density<'a> {
     fn new(likelihood: Likelihood<'a>, traces: &'a Traces<'a>, mode: f64) -> Result<Self> {
-        let (design, far) = (likelihood.design, mode + 0.5 * (traces.top() - mode));
+        let design = likelihood.design;
+        let far = mode + 0.5 * (traces.top() - mode);
         let logs = [mode, far].map(|value| move |w: c64| accuracy::log_filter(value, w));
         let sums = &traces.spectrum.map.row_sums;
         let constant = match design.layout.lag_map {
@@ -111,8 +112,11 @@ impl<'a> Density<'a> {
             Some(slice) => (slice, value),
             None => (&self.likelihood.slice(value, 0.0), 0.0),
         };
-        let (k, n, squares) = (self.likelihood.design.regressors.len(), self.observations, slice.squares(rho));
-        let (upper, mut values) = (slice.upper.get(..k, ..k), Vec::new());
+        let k = self.likelihood.design.regressors.len();
+        let n = self.observations;
+        let squares = slice.squares(rho);
+        let upper = slice.upper.get(..k, ..k);
+        let mut values = Vec::new();
         if let Some((random, chi_squared)) = random {
             let sigma2 = squares / random.sample(chi_squared);
             let noise = solve_upper(upper, Mat::from_fn(k, 1, |_, _| random.sample(StandardNormal)).as_ref());
@@ -134,8 +138,10 @@ impl<'a> Density<'a> {
 
     /// The peak of the density, from that of the likelihood. Time effects can put the two many deviations apart.
     fn mode(&self, start: f64) -> Result<f64> {
-        let ((low, high), top) = (self.traces.bounds()?, self.traces.top());
-        let (by, bounds) = (1e-4 * top, (low + 1e-3 * top, high - 1e-3 * top));
+        let (low, high) = self.traces.bounds()?;
+        let top = self.traces.top();
+        let by = 1e-4 * top;
+        let bounds = (low + 1e-3 * top, high - 1e-3 * top);
         if self.constant.is_none() || !(bounds.0..bounds.1).contains(&start) {
             return Ok(start);
         }
@@ -154,7 +160,8 @@ impl<'a> Density<'a> {
 
     /// The proposals of each chain.
     fn propose(&self, problem: &Problem<'_>, mode: f64) -> Result<Vec<Vec<Step>>> {
-        let (spec, top) = (problem.plan.spec, self.traces.top());
+        let spec = problem.plan.spec;
+        let top = self.traces.top();
         let by = 1e-3 * (top - mode);
         let curvature = (2.0 * self.log(mode)? - self.log(mode + by)? - self.log(mode - by)?) / (by * by);
         let scale =
@@ -189,9 +196,11 @@ impl<'a> Density<'a> {
 }
 
 fn sample<'a>(problem: &Problem<'_>, design: &'a Design<'a>) -> Result<Sampled<'a>> {
-    let (spec, likelihood) = (problem.plan.spec, Likelihood::new(design, approach::by_likelihood(&design.layout)));
+    let spec = problem.plan.spec;
+    let likelihood = Likelihood::new(design, approach::by_likelihood(&design.layout));
     let mut maximum = maximize(problem, &likelihood, FIRST_TARGET, false)?;
-    let (mode, spectrum) = (maximum.point.spatial.iter().sum(), maximum.traces[0].spectrum);
+    let mode = maximum.point.spatial.iter().sum();
+    let spectrum = maximum.traces[0].spectrum;
     if !Density::new(likelihood, &maximum.traces[0], mode)?.is_covered(mode)? {
         if spec.logdet != Logdet::Auto {
             fail!(
@@ -203,8 +212,10 @@ fn sample<'a>(problem: &Problem<'_>, design: &'a Design<'a>) -> Result<Sampled<'
         (maximum.traces, maximum.error) = (vec![spectrum.exact_traces(Logdet::Auto)?], 0.0);
     }
     let density = Density::new(likelihood, &maximum.traces[0], mode)?;
-    let (chains, mut random) = (density.propose(problem, density.mode(mode)?)?, ChaCha8Rng::seed_from_u64(!spec.seed));
-    let (mut draws, mut accepted) = (Vec::new(), 0);
+    let chains = density.propose(problem, density.mode(mode)?)?;
+    let mut random = ChaCha8Rng::seed_from_u64(!spec.seed);
+    let mut draws = Vec::new();
+    let mut accepted = 0;
     for chain in &chains {
         let mut now = &chain[0];
         for (at, next) in chain.iter().enumerate() {
@@ -231,7 +242,8 @@ fn sample<'a>(problem: &Problem<'_>, design: &'a Design<'a>) -> Result<Sampled<'
 
 /// The four models on this W. Those with W X lag the terms that this one does, or else all.
 fn rivals(problem: &Problem<'_>, own: f64, tests: &mut Tests) -> Result<Vec<Evidence>> {
-    let (plan, mut found) = (problem.plan, Vec::new());
+    let plan = problem.plan;
+    let mut found = Vec::new();
     let lagged: Vec<bool> = plan.durbin.iter().map(|&lagged| lagged || !plan.spec.model.has_theta()).collect();
     for model in
         [Model::Sar, Model::Sem, Model::Sdm, Model::Sdem].into_iter().take(if lagged.is_empty() { 2 } else { 4 })
@@ -250,9 +262,12 @@ fn rivals(problem: &Problem<'_>, own: f64, tests: &mut Tests) -> Result<Vec<Evid
 }
 
 pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
-    let (spec, design) = (problem.plan.spec, problem.design(problem.layout(problem.plan.spec.model))?);
+    let spec = problem.plan.spec;
+    let design = problem.design(problem.layout(problem.plan.spec.model))?;
     let Sampled { maximum, draws, acceptance, log_marginal } = sample(problem, &design)?;
-    let (k, count, chains) = (design.regressors.len(), draws.len(), spec.chains.unwrap_or(DEFAULT_CHAINS));
+    let k = design.regressors.len();
+    let count = draws.len();
+    let chains = spec.chains.unwrap_or(DEFAULT_CHAINS);
     let by_parameter: Vec<Vec<f64>> = (0..k + 2).map(|at| draws.iter().map(|draw| draw[at]).collect()).collect();
     let means: Vec<f64> = by_parameter.iter().map(|all| mean(all)).collect();
     let centred = Mat::from_fn(count, k + 2, |row, at| by_parameter[at][row] - means[at]);
@@ -263,9 +278,11 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         |(at, all)| chains::marginal(if at > k { "sigma2" } else { estimates.name(at) }, all, chains, spec.level);
     let parameters: Vec<_> = by_parameter.into_par_iter().enumerate().map(marginal).collect();
     let doubtful = listing(parameters.iter().filter(|row| row.r_hat > 1.02 || row.ess < 400.0).map(|row| &row.name));
-    let (mut tests, approach) = (Tests::default(), approach::by_likelihood(&design.layout));
+    let mut tests = Tests::default();
+    let approach = approach::by_likelihood(&design.layout);
     let models = if spec.tests { rivals(problem, log_marginal, &mut tests)? } else { Vec::new() };
-    let (sigma2, likelihood) = (means[k + 1], Likelihood::new(&design, approach));
+    let sigma2 = means[k + 1];
+    let likelihood = Likelihood::new(&design, approach);
     let point =
         Point { spatial: spatial.map(Option::unwrap_or_default), beta: means[..k].into(), sigma2, ..maximum.point };
     let sides = likelihood.sides(&maximum.traces);

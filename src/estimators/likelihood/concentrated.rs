@@ -179,7 +179,8 @@ impl Slice<'_> {
 
     /// W y and y after regression on X, in coordinates in which they have at most two entries.
     fn left_over(&self) -> (f64, [f64; 2]) {
-        let (k, last) = (self.likelihood.design.regressors.len(), self.upper.ncols() - 1);
+        let k = self.likelihood.design.regressors.len();
+        let last = self.upper.ncols() - 1;
         if last == k {
             (0.0, [0.0, self.upper[(k, k)]])
         } else {
@@ -206,8 +207,10 @@ impl Slice<'_> {
 
     /// Its derivative in lambda, and that in ln cosh(mix).
     pub fn other_slopes(&self, rho: f64) -> [f64; 2] {
-        let (design, point) = (self.likelihood.design, self.point(rho));
-        let (weights, share) = (design.weights(&point.beta, rho), self.mix.cosh().powi(-2));
+        let design = self.likelihood.design;
+        let point = self.point(rho);
+        let weights = design.weights(&point.beta, rho);
+        let share = self.mix.cosh().powi(-2);
         let between = design.between.as_ref();
         let in_lambda = |_| {
             design.factor.slope(self.lambda, &weights)
@@ -220,7 +223,8 @@ impl Slice<'_> {
     }
 
     pub fn point(&self, rho: f64) -> Point {
-        let (k, last) = (self.likelihood.design.regressors.len(), self.upper.ncols() - 1);
+        let k = self.likelihood.design.regressors.len();
+        let last = self.upper.ncols() - 1;
         let filtered = self.upper.get(..k, last..) - rho * self.upper.get(..k, k..k + 1);
         let beta = solve_upper(self.upper.get(..k, ..k), filtered.as_ref()).col_as_slice(0).to_vec();
         Point {

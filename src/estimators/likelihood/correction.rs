@@ -30,19 +30,23 @@ pub(super) fn correct<'a>(
     approach: Approach,
     method: Method,
 ) -> Result<Corrected<'a>> {
-    let (layout, k, periods) = (&likelihood.design.layout, point.beta.len(), likelihood.periods);
+    let layout = &likelihood.design.layout;
+    let k = point.beta.len();
+    let periods = likelihood.periods;
     let lagged =
         layout.lag_map.filter(|_| layout.dynamic.is_some() && layout.fixed.unit() && approach != Approach::Direct);
     let timed =
         layout.fixed.time() && matches!(approach, Approach::Corrected | Approach::Cointegrated | Approach::UnitRoot);
-    let (mut error, mut traces) = (0.0, None);
+    let mut error = 0.0;
+    let mut traces = None;
     if timed || lagged.is_some() {
         // A dynamic correction does not shrink with N, so the information behind it must get more precise.
         let allowed =
             if lagged.is_some() { NOISE.min(10.0 * method.target / likelihood.observations().sqrt()) } else { NOISE };
-        let (information, (pairs, active)) =
-            (Information::new(likelihood, sides, &point, allowed)?, pairs(sides, point.spatial));
-        let (inverse, last) = (&information.inverse, information.inverse.nrows() - 1);
+        let information = Information::new(likelihood, sides, &point, allowed)?;
+        let (pairs, active) = pairs(sides, point.spatial);
+        let inverse = &information.inverse;
+        let last = information.inverse.nrows() - 1;
         let mut bias = Mat::<f64>::zeros(last + 1, 1);
         if timed {
             for (at, pair) in pairs.iter().enumerate() {
@@ -58,7 +62,8 @@ pub(super) fn correct<'a>(
         }
         let shift = inverse * bias;
         if let Some(fitted) = sides[0] {
-            let (rho, std_error) = (point.spatial[0], inverse[(k, k)].sqrt());
+            let rho = point.spatial[0];
+            let std_error = inverse[(k, k)].sqrt();
             let g = |w: c64| w / (1.0 - rho * w);
             let in_information = |w: c64| periods * g(w) * (2.0 * g(w) * shift[(k, 0)] + shift[(last, 0)]);
             let spectral = fitted.budget(&[&in_information], Mat::full(1, 1, std_error).as_ref()).total();
@@ -73,7 +78,8 @@ pub(super) fn correct<'a>(
         for (at, (pair, &side)) in pairs.iter().zip(&active).enumerate() {
             point.spatial[side] += shift[(k + at, 0)];
             if !pair.traces.admits(point.spatial[side])? || point.sigma2 <= 0.0 {
-                let (name, value) = (NAMES[side], point.spatial[side]);
+                let name = NAMES[side];
+                let value = point.spatial[side];
                 fail!(
                     Estimation,
                     "the bias correction leaves the range of the parameters ({name} = {value:.4}); choose another --approach"
@@ -97,9 +103,12 @@ fn lag_bias<'a>(
     inverse: &Mat<f64>,
     method: Method,
 ) -> Result<(Mat<f64>, Traces<'a>, f64)> {
-    let (design, spectrum, periods) = (likelihood.design, likelihood.spectra()[0], likelihood.periods);
+    let design = likelihood.design;
+    let spectrum = likelihood.spectra()[0];
+    let periods = likelihood.periods;
     let positions = [design.position(Role::Tau), design.position(Role::Eta), Some(point.beta.len())];
-    let ([tau, eta], rho) = ([0, 1].map(|at| positions[at].map_or(0.0, |at| point.beta[at])), point.spatial[0]);
+    let [tau, eta] = [0, 1].map(|at| positions[at].map_or(0.0, |at| point.beta[at]));
+    let rho = point.spatial[0];
     // Each score is a multiple of the sum of 1/(1 - r w), or of w times that. With every root at 1, the sums over
     // time are finite only because T is.
     let (r, multiples) = match approach {

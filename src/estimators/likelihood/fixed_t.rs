@@ -30,10 +30,15 @@ struct Share {
 
 impl Share {
     fn new([tau, eta, rho]: [f64; 3], periods: usize, w: c64) -> Self {
-        let (t, s) = (periods as f64, 1.0 / (1.0 - rho * w));
-        let (a, g) = ((tau + eta * w) * s, w * s);
+        let t = periods as f64;
+        let s = 1.0 / (1.0 - rho * w);
+        let a = (tau + eta * w) * s;
+        let g = w * s;
         // Sums over h of A^h (T - h - j), plain and times h + 1, for j = 0, 1, 2.
-        let (mut plain, mut raised, mut f, mut power) = ([c64::ZERO; 3], [c64::ZERO; 3], c64::ZERO, c64::ONE);
+        let mut plain = [c64::ZERO; 3];
+        let mut raised = [c64::ZERO; 3];
+        let mut f = c64::ZERO;
+        let mut power = c64::ONE;
         for h in (0..periods).map(|h| h as f64) {
             for j in 0..3 {
                 let term = (t - h - j as f64).max(0.0) * power;
@@ -42,8 +47,11 @@ impl Share {
             power *= a;
             f += (t - 1.0 - h) / (t * (h + 1.0)) * power;
         }
-        let (first, second, changes) = (plain[1] / t, raised[2] / t, [s, g, g * a]);
-        let (scales, lags) = ([s, g, g], [1, 1, 0]);
+        let first = plain[1] / t;
+        let second = raised[2] / t;
+        let changes = [s, g, g * a];
+        let scales = [s, g, g];
+        let lags = [1, 1, 0];
         let bend = |i: usize, j: usize| match (i.min(j), i.max(j)) {
             (2, 2) => second * changes[2] * changes[2] + 2.0 * first * g * changes[2] - (t - 1.0) * g * g,
             (other, 2) => second * changes[other] * changes[2] + first * g * changes[other],
@@ -88,9 +96,10 @@ impl Scores<'_> {
 
     /// The sums over the rule, for the parameters that are present, with the variance apart.
     fn sums(&self, rule: &Rule, values: &[f64]) -> (Local, Mat<f64>) {
-        let (size, roots) = (values.len(), self.roots(values));
-        let (mut sum, mut variance) =
-            (Local { value: 0.0, slope: vec![0.0; size], bend: Mat::zeros(size, size) }, Mat::zeros(size, size));
+        let size = values.len();
+        let roots = self.roots(values);
+        let mut sum = Local { value: 0.0, slope: vec![0.0; size], bend: Mat::zeros(size, size) };
+        let mut variance = Mat::zeros(size, size);
         for &(w, weight) in &rule.0 {
             let share = Share::new(roots, self.design.periods, w);
             sum.value += weight * share.value.re;
@@ -107,14 +116,16 @@ impl Scores<'_> {
 
     /// The residuals, with beta concentrated out, in the few coordinates that are left.
     fn residuals(&self, values: &[f64]) -> Col<f64> {
-        let (rows, last) = (self.upper.get(self.first.., self.first..), values.len());
+        let rows = self.upper.get(self.first.., self.first..);
+        let last = values.len();
         rows.col(last) - rows.get(.., ..last) * ColRef::from_slice(values)
     }
 
     fn local(&self, rule: &Rule, values: &[f64]) -> Local {
-        let (mut local, n) = (self.sums(rule, values).0, self.observations);
-        let (columns, residuals) =
-            (self.upper.get(self.first.., self.first..self.first + values.len()), self.residuals(values));
+        let mut local = self.sums(rule, values).0;
+        let n = self.observations;
+        let columns = self.upper.get(self.first.., self.first..self.first + values.len());
+        let residuals = self.residuals(values);
         let squares = residuals.squared_norm_l2();
         let along = columns.transpose() * residuals / squares;
         local.value -= 0.5 * n * squares.ln();
@@ -125,7 +136,8 @@ impl Scores<'_> {
 
     /// The rule for the sums near `values`. Time effects take 1'f(W)1/N from each.
     fn rule(&self, traces: &Traces<'_>, values: &[f64], rough: bool) -> Result<Rule> {
-        let (roots, periods) = (self.roots(values), self.design.periods);
+        let roots = self.roots(values);
+        let periods = self.design.periods;
         let functions: [Function<'_>; 2] =
             [&|w| Share::new(roots, periods, w).slope[2], &|w| Share::new(roots, periods, w).slope[0]];
         let whole = if rough { traces.rough_rule().clone() } else { traces.rule(roots[2], &functions)? };
@@ -138,16 +150,18 @@ impl Scores<'_> {
 
 /// `None` if the scores have no root above `start`, as can happen when the series are very persistent.
 pub(super) fn solve(likelihood: &Likelihood<'_>, traces: &Traces<'_>, start: &Point) -> Result<Option<Recentred>> {
-    let (design, k, top) = (likelihood.design, start.beta.len(), traces.top());
+    let design = likelihood.design;
+    let k = start.beta.len();
+    let top = traces.top();
     let present: Vec<usize> =
         (0..3).filter(|&which| which == 2 || design.position([Role::Tau, Role::Eta][which]).is_some()).collect();
-    let (first, observations) =
-        (k + 1 - present.len(), design.layout.free_observations(design.units, design.periods) as f64);
+    let first = k + 1 - present.len();
+    let observations = design.layout.free_observations(design.units, design.periods) as f64;
     let scales: Vec<f64> = present.iter().map(|&which| if which == 0 { 1.0 } else { top }).collect();
     let scores = Scores { design, upper: design.factor.at(0.0), present, first, observations };
     let climb = |from: &[f64], rough: bool| {
-        let (rule, (low, high)) =
-            (scores.rule(traces, from, rough)?, if rough { traces.rough_bounds()? } else { traces.bounds()? });
+        let rule = scores.rule(traces, from, rough)?;
+        let (low, high) = if rough { traces.rough_bounds()? } else { traces.bounds()? };
         let inside = |values: &[f64]| {
             (low..=high).contains(&values[values.len() - 1])
                 && values.iter().zip(&scales).all(|(value, scale)| *value < LARGEST_ROOT * scale)
@@ -165,7 +179,8 @@ pub(super) fn solve(likelihood: &Likelihood<'_>, traces: &Traces<'_>, start: &Po
         return Ok(None);
     };
 
-    let (upper, size) = (&scores.upper, values.len());
+    let upper = &scores.upper;
+    let size = values.len();
     let explained =
         upper.get(..first, k + 1..) - upper.get(..first, first..k + 1) * ColRef::from_slice(&values).as_mat();
     let beta =
@@ -186,7 +201,8 @@ pub(super) fn solve(likelihood: &Likelihood<'_>, traces: &Traces<'_>, start: &Po
         Mat::<f64>::identity(k + 2, k + 2) + basis.transpose() * extra * &basis
     };
     let half = &basis * whole(-&sums.bend).partial_piv_lu().inverse();
-    let (bread, covariance) = (&half * basis.transpose(), &half * whole(variance) * half.transpose());
+    let bread = &half * basis.transpose();
+    let covariance = &half * whole(variance) * half.transpose();
 
     let roots = scores.roots(&values);
     let each: Vec<_> =

@@ -19,9 +19,11 @@ pub(super) struct Errors {
 
 impl Errors {
     pub fn new(likelihood: &Likelihood<'_>, sides: Sides<'_>, point: &Point) -> Result<Self> {
-        let (design, [rho, lambda]) = (likelihood.design, point.spatial);
+        let design = likelihood.design;
+        let [rho, lambda] = point.spatial;
         let residuals = design.residuals(&point.beta, rho, lambda);
-        let (mut unpredicted, mut lag_noise) = (residuals.u.clone(), Vec::new());
+        let mut unpredicted = residuals.u.clone();
+        let mut lag_noise = Vec::new();
         if let Some(traces) = sides[0] {
             unpredicted = traces.solve(rho, Form::Plain, unpredicted)?;
             lag_noise = traces.spectrum.lagged(Form::Plain, unpredicted.clone())?;
@@ -45,11 +47,14 @@ pub(super) struct Information {
 impl Information {
     /// `allowed` is the relative noise of traces that are probed.
     pub fn new(likelihood: &Likelihood<'_>, sides: Sides<'_>, point: &Point, allowed: f64) -> Result<Self> {
-        let (design, lambda) = (likelihood.design, point.spatial[1]);
-        let (k, sigma) = (point.beta.len(), point.sigma2.sqrt());
+        let design = likelihood.design;
+        let lambda = point.spatial[1];
+        let k = point.beta.len();
+        let sigma = point.sigma2.sqrt();
         let (errors, block) =
             rayon::join(|| Errors::new(likelihood, sides, point), || trace_block(likelihood, sides, point, allowed));
-        let (errors, (mut rest, noise)) = (errors?, block?);
+        let errors = errors?;
+        let (mut rest, noise) = block?;
 
         // The information is U'U. The rows of beta come from the QR factor; the rest is what they leave.
         let mut upper = Mat::zeros(k + rest.nrows(), k + rest.nrows());
@@ -81,14 +86,17 @@ impl Information {
 
 /// The part of the information that depends on W alone, over all parameters but beta, and the noise in its first entry.
 fn trace_block(likelihood: &Likelihood<'_>, sides: Sides<'_>, point: &Point, allowed: f64) -> Result<(Mat<f64>, f64)> {
-    let (design, (pairs, active)) = (likelihood.design, pairs(sides, point.spatial));
+    let design = likelihood.design;
+    let (pairs, active) = pairs(sides, point.spatial);
     // With unfiltered effects the unit means have their own formula, and these count the other periods.
     let likelihood =
         Likelihood { periods: likelihood.periods - f64::from(likelihood.unfiltered.is_some()), ..*likelihood };
-    let (spatial, jacobians) = (pairs.len(), likelihood.jacobians(sides, point.spatial)?);
+    let spatial = pairs.len();
+    let jacobians = likelihood.jacobians(sides, point.spatial)?;
     let own = likelihood.unfiltered.is_some_and(|unfiltered| unfiltered.own.is_some());
     let last = spatial + usize::from(own) + usize::from(design.between.is_some());
-    let (mut block, mut noise) = (Mat::zeros(last + 1, last + 1), 0.0);
+    let mut block = Mat::zeros(last + 1, last + 1);
+    let mut noise = 0.0;
     if spatial > 0 {
         let (cross, relative) = cross_traces(&pairs, allowed)?;
         let mut whole = likelihood.periods * cross;
@@ -105,7 +113,8 @@ fn trace_block(likelihood: &Likelihood<'_>, sides: Sides<'_>, point: &Point, all
         block += unfiltered.information(sides, point)?;
     } else if last > spatial {
         // The unit means are one more period, whose variance is sigma2 (1 + gamma).
-        let (share, units) = (point.mix.cosh().powi(-2), design.units as f64);
+        let share = point.mix.cosh().powi(-2);
+        let units = design.units as f64;
         for (at, pair) in pairs.iter().enumerate() {
             set(at, spatial, share * pair.traces.trace(pair.value)?);
         }

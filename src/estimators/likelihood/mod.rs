@@ -75,12 +75,11 @@ fn maximize<'a>(
         let sensitivity =
             if traces.iter().all(Traces::is_exact) { None } else { Sensitivity::new(likelihood, sides, &peaks[0])? };
         let needs = traces.iter().map(|traces| accuracy::need(likelihood, sides, &peaks, sensitivity.as_ref(), traces));
-        let (mut needs, [rho, lambda, mix]) = (needs.collect::<Result<Vec<_>>>()?, peaks[0].at);
+        let mut needs = needs.collect::<Result<Vec<_>>>()?;
+        let [rho, lambda, mix] = peaks[0].at;
         let lambda_unit = peaks[0].lambda_unit;
-        let (point, mut std_errors) = (
-            Point { lambda_unit, ..likelihood.exact_slice(lambda, mix, lambda_unit)?.point(rho) },
-            sensitivity.map(|found| found.std_errors).unwrap_or_default(),
-        );
+        let point = Point { lambda_unit, ..likelihood.exact_slice(lambda, mix, lambda_unit)?.point(rho) };
+        let mut std_errors = sensitivity.map(|found| found.std_errors).unwrap_or_default();
         let recentred = if recentre && !needs[0].below && !needs[0].above {
             fixed_t::solve(likelihood, &traces[0], &point)?
         } else {
@@ -131,7 +130,8 @@ fn solve<'a>(
     approach: Approach,
     target: f64,
 ) -> Result<Option<Solution<'a>>> {
-    let (layout, se) = (&likelihood.design.layout, problem.plan.se);
+    let layout = &likelihood.design.layout;
+    let se = problem.plan.se;
     // A dynamic correction has errors of its own, and gets half of the variance allowed.
     let target = if layout.dynamic.is_some() && !matches!(approach, Approach::Direct | Approach::FixedT) {
         0.7 * target
@@ -141,7 +141,9 @@ fn solve<'a>(
     let mut maximum = maximize(problem, likelihood, target, approach == Approach::FixedT)?;
     let sides = likelihood.sides(&maximum.traces);
     let mut likelihood = Likelihood { recentring: maximum.recentring, ..*likelihood };
-    let (mut added, mut further, mut understated) = (0.0, None, 1.0);
+    let mut added = 0.0;
+    let mut further = None;
+    let mut understated = 1.0;
     let (point, bread, mut covariance, errors) = if approach == Approach::FixedT {
         let Some(found) = maximum.recentred.take() else { return Ok(None) };
         (found.point.clone(), found.bread, found.covariance, Errors::new(&likelihood, sides, &found.point)?)
@@ -245,7 +247,9 @@ fn unless_incomparable<T>(outcome: Result<T>, warnings: &mut Vec<String>) -> Res
 }
 
 pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
-    let (spec, mut notes, mut warnings) = (problem.plan.spec, Vec::new(), Vec::new());
+    let spec = problem.plan.spec;
+    let mut notes = Vec::new();
+    let mut warnings = Vec::new();
     let mut layout = problem.layout(spec.model);
     let mut approach = approach::choose(spec.approach, &mut layout, &mut notes)?;
     let design = problem.design(layout)?;
@@ -294,7 +298,8 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         warnings.extend(restricted::impose(restriction, &likelihood, approach, &mut solution)?);
         estimates = estimates_of(&solution, &solution.point, restriction != Restriction::NoRho)?;
     }
-    let (point, sides) = (&solution.point, likelihood.sides(&solution.maximum.traces));
+    let point = &solution.point;
+    let sides = likelihood.sides(&solution.maximum.traces);
     warnings.extend(cautions(problem, sides, point)?);
     warnings.extend(own.map(|traces| on_edge("lambda_unit", traces, point.lambda_unit)).transpose()?.flatten());
     if approach == Approach::Corrected
@@ -352,7 +357,8 @@ fn without_random_effects(
 
 /// The two variances of a random-effects model, by the delta method from gamma and ln sigma2.
 fn variances(design: &Design<'_>, point: &Point, covariance: &Mat<f64>) -> Vec<Variance> {
-    let (last, per_gamma) = (covariance.nrows() - 1, point.sigma2 / design.periods as f64);
+    let last = covariance.nrows() - 1;
+    let per_gamma = point.sigma2 / design.periods as f64;
     let unit = per_gamma * point.mix.sinh().powi(2);
     let variance = |(name, estimate, gradient): (&str, f64, [f64; 2])| {
         let gradient = faer::ColRef::from_slice(&gradient);
@@ -372,7 +378,9 @@ fn on_edge(name: &str, traces: &Traces<'_>, value: f64) -> Result<Option<String>
 }
 
 fn cautions(problem: &Problem<'_>, sides: Sides<'_>, point: &Point) -> Result<Vec<String>> {
-    let (spec, (pairs, active), mut warnings) = (problem.plan.spec, pairs(sides, point.spatial), Vec::new());
+    let spec = problem.plan.spec;
+    let (pairs, active) = pairs(sides, point.spatial);
+    let mut warnings = Vec::new();
     for (pair, side) in pairs.iter().zip(active) {
         warnings.extend(on_edge(NAMES[side], pair.traces, pair.value)?);
     }

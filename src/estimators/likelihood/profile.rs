@@ -93,12 +93,14 @@ pub(super) struct Summit {
 
 impl Profile<'_> {
     fn given(&self, at: &[f64]) -> Result<Given> {
-        let (Reduced { upper, jacobian }, n) = ((self.reduce)(at)?, self.observations);
+        let Reduced { upper, jacobian } = (self.reduce)(at)?;
+        let n = self.observations;
         let last = upper.ncols() - 1;
         let k = last - usize::from(self.lag.is_some());
         let along = |rho: f64| if k < last { upper[(k, last)] - rho * upper[(k, k)] } else { 0.0 };
         let squares = |rho: f64| along(rho).powi(2) + upper[(last, last)].powi(2);
-        let (mut rho, mut lag) = (0.0, Curve::default());
+        let mut rho = 0.0;
+        let mut lag = Curve::default();
         if let Some(Lag { traces, periods, removed }) = self.lag {
             let slope = |rho: f64, trace: f64| {
                 n * upper[(k, k)] * along(rho) / squares(rho) - periods * trace + removed.curve(rho).trace
@@ -130,7 +132,8 @@ impl Profile<'_> {
             .iter_mut()
             .zip(&self.axes)
             .for_each(|(value, axis)| *value = value.clamp(0.99 * axis.bounds.0, 0.99 * axis.bounds.1));
-        let (latest, scales) = (RefCell::new(None), Vec::from_iter(self.axes.iter().map(|axis| axis.scale)));
+        let latest = RefCell::new(None);
+        let scales = Vec::from_iter(self.axes.iter().map(|axis| axis.scale));
         let local = |all: &[Given], steps: &[f64]| {
             Local::by_differences(&Vec::from_iter(all.iter().map(|given| given.value)), steps)
         };
@@ -154,7 +157,8 @@ impl Profile<'_> {
                 "the likelihood is not finite where its search starts; rescale the variables, or simplify the model"
             );
         };
-        let (size, linear) = (at.len(), all[0].rest.len() - 1);
+        let size = at.len();
+        let linear = all[0].rest.len() - 1;
         let follows = Mat::from_fn(linear + 1, size, |row, axis| {
             (all[1 + 2 * axis].rest[row] - all[2 + 2 * axis].rest[row]) / (2.0 * steps[axis])
         });
@@ -162,7 +166,8 @@ impl Profile<'_> {
         let moved = |row: usize| (0..size).map(|axis| follows[(row, axis)] * (at[axis] - centre[axis])).sum::<f64>();
         let mut beta: Vec<f64> =
             (0..=linear).map(|row| all[0].rest[row] + if reached { moved(row) } else { 0.0 }).collect();
-        let (sigma2, rho) = (beta.pop().unwrap_or(0.0).exp(), self.lag.and_then(|_| beta.pop()).unwrap_or(0.0));
+        let sigma2 = beta.pop().unwrap_or(0.0).exp();
+        let rho = self.lag.and_then(|_| beta.pop()).unwrap_or(0.0);
         let (errors, flat) = self.directions(&local(&all, &steps).bend);
         let covariance = self.covariance(&all[0], &follows, &errors);
         for (value, _) in at.iter_mut().zip(&self.axes).filter(|(_, axis)| **axis == Axis::SPREAD) {
@@ -245,7 +250,8 @@ impl Summit {
     /// sigma2 times a function of the parameters on the axes, with its standard error by the delta method. That is
     /// infinite at 0, where the method does not hold, and along a flat direction.
     pub fn variance(&self, name: &str, ratio: impl Fn(&[f64]) -> f64) -> Variance {
-        let (steps, first) = (vec![1e-5; self.at.len()], self.covariance.nrows() - 1 - self.at.len());
+        let steps = vec![1e-5; self.at.len()];
+        let first = self.covariance.nrows() - 1 - self.at.len();
         let local = Local::by_differences(
             &Vec::from_iter(stencil(&self.at, &steps).iter().map(|at| self.sigma2 * ratio(at))),
             &steps,

@@ -54,7 +54,8 @@ impl Variance<'_> {
     /// A few rows with the same inner products as V^-1/2 B times the columns, and ln|V|.
     pub fn weigh(&self, columns: &[Vec<f64>]) -> Result<(Mat<f64>, f64)> {
         // Through an orthonormal basis, so that columns of very different size lose no digits.
-        let (size, filters) = (columns[0].len(), &self.model.filters);
+        let size = columns[0].len();
+        let filters = &self.model.filters;
         let qr = Mat::from_fn(size, columns.len(), |row, at| columns[at][row]).qr();
         let basis = qr.compute_thin_Q();
         // B'V^-1 B = B'B K^-1 C'C, which has no difference to cancel.
@@ -90,7 +91,8 @@ impl<'a> Unfiltered<'a> {
     /// The information in the variance of the unit means, over the spatial parameters, gamma and ln sigma2:
     /// half of tr(V^-1 V_a V^-1 V_b), with V_a the change in V that a parameter causes.
     pub fn information(&self, sides: Sides<'_>, point: &Point) -> Result<Mat<f64>> {
-        let ((pairs, active), variance) = (pairs(sides, point.spatial), self.at_point(point)?);
+        let (pairs, active) = pairs(sides, point.spatial);
+        let variance = self.at_point(point)?;
         let own = self.own.as_ref().map(|traces| [Pair { traces, value: point.lambda_unit }]);
         let unmix = |form, x: Vec<f64>| match own {
             Some([pair]) => pair.traces.solve(pair.value, form, x),
@@ -107,7 +109,9 @@ impl<'a> Unfiltered<'a> {
         let outward = |x: Vec<f64>| Ok::<_, Error>(variance.filter(Form::Plain, &unmix(Form::Plain, x)?));
         let times_v = |x: &[f64]| Ok::<_, Error>(plus(x.to_vec(), variance.gamma, &outward(inward(x)?)?));
         let changes = |x: &[f64]| {
-            let (inner, whole, mut all) = (inward(x)?, times_v(x)?, Vec::new());
+            let inner = inward(x)?;
+            let whole = times_v(x)?;
+            let mut all = Vec::new();
             for (at, &side) in active.iter().enumerate() {
                 let by = |form, x: &[f64]| multiply(&pairs, at, form, x.to_vec());
                 all.push(match side {
@@ -126,7 +130,8 @@ impl<'a> Unfiltered<'a> {
             || changes(&variance.solve(probes.clone())),
             || changes(&probes).map(|all| all.into_iter().map(|change| variance.solve(change)).collect::<Vec<_>>()),
         );
-        let (left, right) = (left?, right?);
+        let left = left?;
+        let right = right?;
         Ok(Mat::from_fn(left.len(), left.len(), |a, b| (dot(&left[a], &right[b]) + dot(&left[b], &right[a])) / 4.0))
     }
 }

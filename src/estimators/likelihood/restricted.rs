@@ -25,7 +25,8 @@ pub(super) fn maximum(
     traces: &Traces<'_>,
     start: f64,
 ) -> Result<(Vec<f64>, f64)> {
-    let (slice, k) = (likelihood.slice(0.0, 0.0), likelihood.design.regressors.len());
+    let slice = likelihood.slice(0.0, 0.0);
+    let k = likelihood.design.regressors.len();
     if restriction == Restriction::NoRho {
         return Ok(([slice.point(0.0).beta, vec![0.0]].concat(), slice.fit(0.0)));
     }
@@ -41,7 +42,8 @@ pub(super) fn maximum(
             jacobian: likelihood.jacobian(0, [at[0], 0.0], traces.at(at[0])?).logdet,
         })
     };
-    let (observations, axes) = (likelihood.observations(), vec![Axis::spatial(traces)?]);
+    let observations = likelihood.observations();
+    let axes = vec![Axis::spatial(traces)?];
     let summit = Profile { observations, axes, lag: None, ordering: None, reduce: &reduce }.climb(vec![start])?;
     if !summit.reached {
         fail!(Estimation, "the restricted likelihood has no maximum inside the range of rho; leave out --restrict");
@@ -56,7 +58,9 @@ pub(super) fn impose(
     approach: Approach,
     solution: &mut Solution<'_>,
 ) -> Result<Option<String>> {
-    let (design, traces, k) = (likelihood.design, &solution.maximum.traces[0], solution.point.beta.len());
+    let design = likelihood.design;
+    let traces = &solution.maximum.traces[0];
+    let k = solution.point.beta.len();
     let free: Col<f64> = solution.point.beta.iter().chain(&solution.point.spatial[..1]).copied().collect();
     let covariance = solution.covariance.get(..k + 1, ..k + 1).to_owned();
     // How far a point is from meeting the restriction, and the gradient of that.
@@ -74,7 +78,8 @@ pub(super) fn impose(
         }
     };
     let (best, value) = maximum(restriction, likelihood, traces, free[k])?;
-    let (mut values, mut settled) = (ColRef::from_slice(&best).to_owned(), approach == Approach::Direct);
+    let mut values = ColRef::from_slice(&best).to_owned();
+    let mut settled = approach == Approach::Direct;
     for _ in 0..if settled { 0 } else { MOST_STEPS } {
         let (miss, gradient) = gap(&values);
         let along = &covariance * &gradient;
@@ -88,15 +93,15 @@ pub(super) fn impose(
     if !settled || !traces.admits(values[k])? {
         fail!(Estimation, "the estimates are too far from --restrict {restriction} for it to be imposed; leave it out");
     }
-    let (beta, rho) = (
-        Vec::from_iter(values.iter().take(k).copied()),
-        if restriction == Restriction::NoRho { 0.0 } else { values[k] },
-    );
-    let (upper, before) = (design.factor.at(0.0), &solution.point);
+    let beta = Vec::from_iter(values.iter().take(k).copied());
+    let rho = if restriction == Restriction::NoRho { 0.0 } else { values[k] };
+    let upper = design.factor.at(0.0);
+    let before = &solution.point;
     let squares = |beta: &[f64], rho: f64| (&upper * ColRef::from_slice(&design.weights(beta, rho))).squared_norm_l2();
     let loss = squares(&beta, rho) / squares(&before.beta, before.spatial[0]);
     let point = Point { spatial: [rho, 0.0], beta, ..before.rescaled(loss) };
-    let (gradient, (miss, at_free)) = (gap(&values).1, gap(&free));
+    let gradient = gap(&values).1;
+    let (miss, at_free) = gap(&free);
     let along = &covariance * &gradient;
     solution.covariance = loss * (&covariance - &along * along.transpose() / (gradient.transpose() * &along));
     solution.errors = Errors::new(likelihood, likelihood.sides(&solution.maximum.traces), &point)?;

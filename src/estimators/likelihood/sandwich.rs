@@ -37,7 +37,8 @@ impl Scores<'_> {
 
     /// The positions of tau, eta, rho and lambda, as far as the model has them.
     fn quadratic(&self) -> Vec<usize> {
-        let (design, k) = (self.likelihood.design, self.point.beta.len());
+        let design = self.likelihood.design;
+        let k = self.point.beta.len();
         [Role::Tau, Role::Eta]
             .into_iter()
             .filter_map(|role| design.position(role))
@@ -51,12 +52,15 @@ impl Scores<'_> {
 
     /// L_a at each lag, or its transpose, times the probes.
     fn responses(&self, form: Form, probes: Vec<f64>) -> Result<ByLag> {
-        let (design, (pairs, _)) = (self.likelihood.design, pairs(self.sides, self.point.spatial));
+        let design = self.likelihood.design;
+        let (pairs, _) = pairs(self.sides, self.point.spatial);
         if design.layout.dynamic.is_none() {
             return (0..pairs.len()).map(|at| Ok(vec![multiply(&pairs, at, form, probes.clone())?])).collect();
         }
         let [tau, eta] = [Role::Tau, Role::Eta].map(|role| design.position(role).map(|at| self.point.beta[at]));
-        let (mut own, mut lagged, mut shock) = (vec![vec![0.0; probes.len()]], vec![vec![0.0; probes.len()]], probes);
+        let mut own = vec![vec![0.0; probes.len()]];
+        let mut lagged = vec![vec![0.0; probes.len()]];
+        let mut shock = probes;
         for lag in 1..=self.lags() {
             own.push(pairs[0].traces.solve(pairs[0].value, form, shock)?);
             lagged.push(pairs[0].traces.spectrum.lagged(form, own[lag].clone())?);
@@ -105,8 +109,10 @@ impl Scores<'_> {
     /// The diagonal of each L_a at each lag and, given each unit's relative variance, the covariance between the
     /// scores of different units.
     fn probe(&self, variances: Option<&[f64]>) -> Result<(ByLag, Mat<f64>)> {
-        let (units, count) = (self.shape().0, self.quadratic().len());
-        let (mut diagonals, mut between) = (vec![vec![vec![0.0; units]; self.lags()]; count], Mat::zeros(count, count));
+        let units = self.shape().0;
+        let count = self.quadratic().len();
+        let mut diagonals = vec![vec![vec![0.0; units]; self.lags()]; count];
+        let mut between = Mat::zeros(count, count);
         let Some(traces) = self.sides.iter().flatten().next() else { return Ok((diagonals, between)) };
         for probes in traces.spectrum.coloured_probes((BATCH / (units * self.lags())).max(1))? {
             let forward = self.responses(Form::Plain, probes.clone())?;
@@ -170,7 +176,8 @@ impl Scores<'_> {
 
     /// The diagonal of the quadratic form in one parameter's score, by period and unit, after the fixed effects.
     fn demeaned(&self, lags: &[Vec<f64>]) -> Vec<f64> {
-        let ((units, periods), layout) = (self.shape(), &self.likelihood.design.layout);
+        let (units, periods) = self.shape();
+        let layout = &self.likelihood.design.layout;
         let mut diagonal = lags[0].repeat(periods);
         for (period, values) in diagonal.chunks_mut(units).enumerate().filter(|_| layout.fixed.unit()) {
             lags.iter().take(periods - period).for_each(|lag| add_scaled(values, -1.0 / periods as f64, lag));
@@ -189,8 +196,11 @@ impl Scores<'_> {
 
     /// The variance of the scores if the errors of different units are independent: clustered by unit.
     pub fn robust(&self, size: usize) -> Result<Mat<f64>> {
-        let ((units, periods), sigma2, e) = (self.shape(), self.point.sigma2, &self.errors.residuals.e);
-        let (layout, weighted) = (&self.likelihood.design.layout, self.likelihood.weigh(self.point, e.clone())?);
+        let (units, periods) = self.shape();
+        let sigma2 = self.point.sigma2;
+        let e = &self.errors.residuals.e;
+        let layout = &self.likelihood.design.layout;
+        let weighted = self.likelihood.weigh(self.point, e.clone())?;
         let by_unit =
             |values: &[f64]| Vec::from_iter(unit_products(values, &weighted, units).iter().map(|sum| sum / sigma2));
         let squares = by_unit(e);
@@ -229,9 +239,12 @@ impl Scores<'_> {
 
     /// What skewness and kurtosis add to the variance of the scores (Lee and Yu 2009, the matrix Omega).
     pub fn non_normal(&self, size: usize) -> Result<Mat<f64>> {
-        let ((units, periods), layout, sigma) =
-            (self.shape(), &self.likelihood.design.layout, self.point.sigma2.sqrt());
-        let (t, random, share) = (periods as f64, layout.random.is_some(), self.point.mix.cosh().powi(-2));
+        let (units, periods) = self.shape();
+        let layout = &self.likelihood.design.layout;
+        let sigma = self.point.sigma2.sqrt();
+        let t = periods as f64;
+        let random = layout.random.is_some();
+        let share = self.point.mix.cosh().powi(-2);
         let mut e: Vec<f64> = self.errors.residuals.e.iter().map(|e| e / sigma).collect();
         let means = unit_means(&e, units);
         if random {
@@ -241,7 +254,8 @@ impl Scores<'_> {
         let kept = |n: f64| [(n - 1.0) * (n - 2.0) / (n * n), ((n - 1.0).powi(4) + n - 1.0) / n.powi(4)];
         let over = [(layout.fixed.unit() || random).then_some(t), layout.fixed.time().then_some(units as f64)];
         let kept = over.into_iter().flatten().map(kept).fold([1.0; 2], |all, one| [all[0] * one[0], all[1] * one[1]]);
-        let (found, of_means) = (cumulants(&e), cumulants(&means));
+        let found = cumulants(&e);
+        let of_means = cumulants(&means);
         let of_errors = [if kept[0] > 0.0 { found[0] / kept[0] } else { 0.0 }, (found[1] / kept[1]).max(-2.0)];
         let of_effects = [of_means[0] - of_errors[0] / (t * t), of_means[1] - of_errors[1] / t.powi(3)];
 

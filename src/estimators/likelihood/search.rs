@@ -84,7 +84,8 @@ impl Surface<'_> {
     /// Newton's method in mix, lambda and lambda_unit, from the peak of the model in which the effects are filtered
     /// like the errors.
     fn unfiltered_peak(&self, unfiltered: &Unfiltered<'_>, [_, lambda, mix]: [f64; 3]) -> Result<Peak> {
-        let (errors, own) = (self.sides[1], unfiltered.own.as_ref());
+        let errors = self.sides[1];
+        let own = unfiltered.own.as_ref();
         let unpack = |at: &[f64]| [errors.map_or(0.0, |_| at[1]), at[0].abs(), own.map_or(0.0, |_| at[at.len() - 1])];
         let reduce = |at: &[f64]| {
             let [lambda, mix, lambda_unit] = unpack(at);
@@ -113,7 +114,8 @@ impl Surface<'_> {
             // A climb that fails has run into the bound on its side.
             lambda = traces.bounds().map(|(low, high)| if lambda < 0.0 { low } else { high })?;
         }
-        let (rho, value) = (summit.rho, if summit.reached { summit.value } else { f64::NEG_INFINITY });
+        let rho = summit.rho;
+        let value = if summit.reached { summit.value } else { f64::NEG_INFINITY };
         Ok(Peak { at: [rho, lambda, mix], lambda_unit, value, scores: [0.0; 3] })
     }
 
@@ -202,7 +204,8 @@ fn all_peaks(likelihood: &Likelihood<'_>, sides: Sides<'_>) -> Result<Vec<Peak>>
 /// How much a concave likelihood could still gain between a bound and the end of the range.
 pub(super) fn headroom(peak: &Peak, sides: Sides<'_>) -> f64 {
     let gain = |side: usize| {
-        let (top, score) = (sides[side]?.top(), peak.scores[side]);
+        let top = sides[side]?.top();
+        let score = peak.scores[side];
         Some(if score > 0.0 { score * (top - peak.at[side]) } else { -score * 2.0 * top })
     };
     (0..2).filter_map(gain).sum()

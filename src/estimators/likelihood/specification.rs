@@ -23,8 +23,10 @@ pub(super) fn tests(
     solution: &Solution<'_>,
     estimates: &Estimates,
 ) -> Result<Tests> {
-    let (spec, design, maximum, mut tests) =
-        (problem.plan.spec, likelihood.design, &solution.maximum, Tests::default());
+    let spec = problem.plan.spec;
+    let design = likelihood.design;
+    let maximum = &solution.maximum;
+    let mut tests = Tests::default();
     let model = spec.model;
     if let Some(spectrum) = design.layout.lag_map.filter(|_| spec.dynamic.is_some()) {
         // The tests that rest on the likelihood share its bias in a short panel.
@@ -83,8 +85,8 @@ pub(super) fn tests(
                 &estimates.values,
                 &estimates.covariance,
             );
-            let (name, layout) =
-                (format!("lr_spatial_vs_{random}"), Layout { random: Some(random), ..design.layout.clone() });
+            let name = format!("lr_spatial_vs_{random}");
+            let layout = Layout { random: Some(random), ..design.layout.clone() };
             if let Some((statistic, _)) =
                 unless_failed(&name, likelihood_ratio(problem, layout, approach, likelihood, maximum), &mut tests)?
             {
@@ -241,7 +243,8 @@ fn effects(problem: &Problem<'_>, design: &Design<'_>, fewer: Fixed) -> Result<(
     let squares = |design: &Design<'_>| Likelihood::new(design, Approach::Direct).slice(lambda, 0.0).squares(rho);
     let free =
         |design: &Design<'_>| design.layout.free_observations(design.units, design.periods) - design.regressors.len();
-    let (df, df2) = (free(&smaller) - free(design), free(design));
+    let df = free(&smaller) - free(design);
+    let df2 = free(design);
     Ok(((squares(&smaller) / squares(design) - 1.0).max(0.0) * df2 as f64 / df as f64, df, df2))
 }
 

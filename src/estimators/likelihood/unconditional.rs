@@ -39,7 +39,8 @@ struct Model<'a> {
 /// An orthonormal basis of the constant and of each regressor in each period, or of its changes. Beyond the limit on
 /// columns, the last periods enter by their mean.
 fn predictors(problem: &Problem<'_>, changes: bool) -> Result<Vec<Vec<f64>>> {
-    let (sample, units) = (problem.sample, problem.sample.units);
+    let sample = problem.sample;
+    let units = problem.sample.units;
     let mut series: Vec<Vec<f64>> = Vec::new();
     for (term, &lagged) in sample.histories.iter().zip(&problem.plan.durbin) {
         for variable in term {
@@ -73,8 +74,10 @@ fn predictors(problem: &Problem<'_>, changes: bool) -> Result<Vec<Vec<f64>>> {
 }
 
 fn pool(problem: &Problem<'_>, design: &Design<'_>) -> Result<Vec<Vec<f64>>> {
-    let (units, sample) = (design.units, problem.sample);
-    let (mut pool, mut first) = (Vec::new(), sample.previous[..units].to_vec());
+    let units = design.units;
+    let sample = problem.sample;
+    let mut pool = Vec::new();
+    let mut first = sample.previous[..units].to_vec();
     match &design.between {
         Some(between) => pool.extend(between.columns.iter().cloned()),
         None => {
@@ -91,7 +94,9 @@ fn pool(problem: &Problem<'_>, design: &Design<'_>) -> Result<Vec<Vec<f64>>> {
 impl Model<'_> {
     /// E and D, in units of sigma2.
     fn variance(&self, at: &[f64]) -> [Mat<f64>; 2] {
-        let (tau, own, periods) = (at[0], at[2].sinh().powi(2), self.design.periods as f64);
+        let tau = at[0];
+        let own = at[2].sinh().powi(2);
+        let periods = self.design.periods as f64;
         let Some(random) = self.design.layout.random else {
             return [(1.0 - tau) / (1.0 + tau) + 1.0 / periods, own].map(|entry| Mat::full(1, 1, entry));
         };
@@ -112,8 +117,12 @@ impl Model<'_> {
     /// The factor of the slopes, the first period's regressors and y. The `rough` one needs no sparse factor: it
     /// passes every error through the spatial filter.
     fn reduce(&self, at: &[f64], rough: bool) -> Result<Reduced> {
-        let (design, tau, lambda, units) = (self.design, at[0], at[1], self.design.units as f64);
-        let (slopes, size) = (design.regressors.len() - 1, self.pool.len());
+        let design = self.design;
+        let tau = at[0];
+        let lambda = at[1];
+        let units = self.design.units as f64;
+        let slopes = design.regressors.len() - 1;
+        let size = self.pool.len();
         // The pool has the slopes, the last y, y, the first observation and its regressors.
         let last = size - 3;
         let later = Mat::from_fn(size, last + 1, |row, column| match column == last {
@@ -131,8 +140,8 @@ impl Model<'_> {
         let root = cholesky(filtered.as_ref()).ok_or_else(singular)?;
         let whiten = invert_upper(root.as_ref());
         let eigen = (whiten.transpose() * plain * &whiten).self_adjoint_eigen(Side::Lower).map_err(|_| singular())?;
-        let (rotation, curve) =
-            (whiten * eigen.U(), if rough { self.traces.rough(lambda) } else { self.traces.at(lambda)? });
+        let rotation = whiten * eigen.U();
+        let curve = if rough { self.traces.rough(lambda) } else { self.traces.at(lambda)? };
         let mut jacobian = self.observations() / units * curve.logdet - units * log_diagonal(root.as_ref());
         if design.between.is_none() {
             // From differences to orthonormal deviations.
@@ -155,15 +164,19 @@ impl Model<'_> {
         let bounds = if rough { self.traces.rough_bounds()? } else { self.traces.bounds()? };
         let mut axes = vec![Axis { bounds: (-1.0, 1.0), scale: 1.0 }, Axis { bounds, scale: self.traces.top() }];
         axes.resize(start.len(), Axis::SPREAD);
-        let (ordering, reduce) = (Some(&self.unfiltered.filters.ordering), |at: &[f64]| self.reduce(at, rough));
+        let ordering = Some(&self.unfiltered.filters.ordering);
+        let reduce = |at: &[f64]| self.reduce(at, rough);
         Profile { observations: self.observations(), axes, lag: None, ordering, reduce: &reduce }.climb(start)
     }
 }
 
 pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
-    let (spec, spectrum) = (problem.plan.spec, &problem.spectra[problem.spectra.len() - 1]);
-    let (design, traces) = (problem.design(problem.layout(spec.model))?, spectrum.exact_traces(spec.logdet)?);
-    let (pool, unfiltered) = (pool(problem, &design)?, Unfiltered::new(spectrum, None)?);
+    let spec = problem.plan.spec;
+    let spectrum = &problem.spectra[problem.spectra.len() - 1];
+    let design = problem.design(problem.layout(spec.model))?;
+    let traces = spectrum.exact_traces(spec.logdet)?;
+    let pool = pool(problem, &design)?;
+    let unfiltered = Unfiltered::new(spectrum, None)?;
     let mut lagged = pool.clone();
     spectrum.lag(Form::Plain, &mut lagged)?;
     let model = Model {
@@ -184,7 +197,9 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     start[2..].iter_mut().for_each(|spread| *spread = spread.abs().max(0.05));
     problem.progress.report("factoring", 0, 1)?;
     let summit = model.climb(start, false)?;
-    let (tau, lambda, slopes) = (summit.at[0], summit.at[1], design.regressors.len() - 1);
+    let tau = summit.at[0];
+    let lambda = summit.at[1];
+    let slopes = design.regressors.len() - 1;
     if !summit.reached {
         fail!(
             Estimation,
@@ -208,8 +223,8 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     variances
         .extend(spec.random.map(|_| summit.variance("sigma2_unit", |at| at[3].sinh().powi(2) / design.periods as f64)));
     let unfiltered = (spec.random == Some(Random::Unit)).then_some(&unfiltered);
-    let (likelihood, sides) =
-        (Likelihood { unfiltered, ..Likelihood::new(&design, Approach::Direct) }, [None, Some(&traces)]);
+    let likelihood = Likelihood { unfiltered, ..Likelihood::new(&design, Approach::Direct) };
+    let sides = [None, Some(&traces)];
     let residuals = without_random_effects(&likelihood, sides, &point, design.residuals(&point.beta, 0.0, lambda))?;
     let mut tests = Tests::default();
     spec.tests.then(|| tests.spatial_terms(&estimates));

@@ -56,7 +56,8 @@ pub(super) struct Differences {
 
 /// Multiplies each period by its W. `first` is the first period among those of the data.
 fn lag(problem: &Problem<'_>, values: &mut [f64], first: usize) -> Result<()> {
-    let (units, spectra) = (problem.sample.units, &problem.spectra);
+    let units = problem.sample.units;
+    let spectra = &problem.spectra;
     let (gaps, whole): (Vec<_>, Vec<_>) =
         values.chunks_mut(units).zip(first..).partition(|(period, _)| period.iter().any(|value| value.is_nan()));
     gaps.into_iter().for_each(|(period, _)| period.fill(f64::NAN));
@@ -88,11 +89,15 @@ fn lagged(
 impl Differences {
     /// Without the regressors that are named in `left_out`.
     pub fn new(problem: &Problem<'_>, left_out: &[String]) -> Result<Self> {
-        let (sample, plan) = (problem.sample, problem.plan);
-        let (units, options, system) = (sample.units, &plan.instruments, plan.spec.estimator == Estimator::SysGmm);
+        let sample = problem.sample;
+        let plan = problem.plan;
+        let units = sample.units;
+        let options = &plan.instruments;
+        let system = plan.spec.estimator == Estimator::SysGmm;
         let ones = vec![1.0; if system && plan.formula.intercept { sample.rows.len() } else { 0 }];
         let layout = Layout { left_out: left_out.to_vec(), ..problem.layout(plan.spec.model) };
-        let (mut regressors, mut columns) = (Vec::new(), Vec::new());
+        let mut regressors = Vec::new();
+        let mut columns = Vec::new();
         for (regressor, values, spatial) in layout.sources(sample, &ones) {
             columns.push((values, spatial.then(|| sample.lost - usize::from(regressor.role == Role::Eta))));
             regressors.push(regressor);
@@ -142,7 +147,9 @@ impl Differences {
     }
 
     fn choose_instruments(&self, problem: &Problem<'_>, kinds: &[Kind]) -> Result<Vec<Origin>> {
-        let (options, lost, count) = (&problem.plan.instruments, problem.sample.lost, self.dummies.len());
+        let options = &problem.plan.instruments;
+        let lost = problem.sample.lost;
+        let count = self.dummies.len();
         let instrumented = super::describe(problem, &self.regressors).1;
         let own = (0..count + instrumented.len()).filter(|&at| at < count || !instrumented[at - count]);
         let mut origins: Vec<Origin> =
@@ -217,9 +224,11 @@ impl Differences {
 
     /// D' times the differenced residuals of `order` periods earlier.
     pub fn earlier_changes(&self, block: &Block<'_>, errors: &[f64], order: usize) -> Vec<f64> {
-        let (units, mut out) = (&block.units, vec![0.0; errors.len()]);
+        let units = &block.units;
+        let mut out = vec![0.0; errors.len()];
         for period in 1..self.periods.saturating_sub(order) {
-            let (now, before) = (&errors[period * units.len()..], &errors[(period - 1) * units.len()..]);
+            let now = &errors[period * units.len()..];
+            let before = &errors[(period - 1) * units.len()..];
             let changes = self.cells(&self.paired, units, period).iter().zip(now.iter().zip(before));
             self.add_differenced(
                 &mut out,
@@ -255,9 +264,11 @@ impl Equation for Differences {
     }
 
     fn fill(&self, units: Range<usize>, rows: &mut Mat<f64>) {
-        let (first, length, known) =
-            (self.origins.len(), units.len(), |value: f64| if value.is_nan() { 0.0 } else { value });
-        let (mut flags, mut values) = (vec![0.0; rows.nrows()], vec![0.0; rows.nrows()]);
+        let first = self.origins.len();
+        let length = units.len();
+        let known = |value: f64| if value.is_nan() { 0.0 } else { value };
+        let mut flags = vec![0.0; rows.nrows()];
+        let mut values = vec![0.0; rows.nrows()];
         self.copy(&mut flags, &units, &self.complete);
         for (at, period) in (first..).zip(&self.dummies) {
             rows.col_as_slice_mut(at)[period * length..][..length].copy_from_slice(&flags[period * length..][..length]);
@@ -270,7 +281,8 @@ impl Equation for Differences {
                 Origin::Own(own) => values.copy_from_slice(rows.col_as_slice(first + own)),
                 Origin::Outside(outside) => self.copy(&mut values, &units, &self.outside[*outside]),
                 Origin::Past { history, lag, periods, in_levels } => {
-                    let (history, out) = (&self.histories[*history].0, rows.col_as_slice_mut(at));
+                    let history = &self.histories[*history].0;
+                    let out = rows.col_as_slice_mut(at);
                     let lost = history.len() / self.units - self.periods;
                     for period in periods.clone() {
                         let past = self.cells(history, &units, period + lost - lag);

@@ -33,14 +33,13 @@ fn serial_correlation(
         let errors = block.residuals(&step.beta);
         let earlier = equation.earlier_changes(block, &errors, order);
         let products = block.by_unit(&earlier, &errors);
-        let (with_x, with_z) = (
-            block.x.transpose() * ColRef::from_slice(&earlier),
-            block.z.transpose() * block.scaled(&errors, &products),
-        );
+        let with_x = block.x.transpose() * ColRef::from_slice(&earlier);
+        let with_z = block.z.transpose() * block.scaled(&errors, &products);
         let all = [products.iter().sum(), dot(&products, &products)].into_iter();
         all.chain(with_x.iter().chain(with_z.iter()).copied()).collect::<Col<f64>>().as_mat().to_owned()
     })?;
-    let (name, (with_x, with_z)) = (format!("ar{order}"), sums.get(2.., 0).split_at_row(step.beta.nrows()));
+    let name = format!("ar{order}");
+    let (with_x, with_z) = sums.get(2.., 0).split_at_row(step.beta.nrows());
     let moved = covariance * with_x - 2.0 * (&step.influence * (linear.whiten.transpose() * with_z));
     match sums[(1, 0)] {
         0.0 => tests.skip(&name, "there are too few periods"),
@@ -51,7 +50,8 @@ fn serial_correlation(
 
 /// The residuals without the unit effects, with NaN in cells that were not used, and the variance of the errors.
 fn residuals(equation: &Differences, beta: &Col<f64>) -> (Residuals, f64) {
-    let (units, mut of_periods) = (equation.units, vec![0.0; equation.periods]);
+    let units = equation.units;
+    let mut of_periods = vec![0.0; equation.periods];
     equation.dummies.iter().zip(beta.iter()).for_each(|(&period, &effect)| of_periods[period] = effect);
     let level = mean(&of_periods);
     of_periods.iter_mut().for_each(|effect| *effect -= level);
@@ -72,8 +72,12 @@ fn residuals(equation: &Differences, beta: &Col<f64>) -> (Residuals, f64) {
 
 /// What the user should know of the instruments: the notes, and the warnings.
 fn remarks(problem: &Problem<'_>, equation: &Differences, count: usize) -> (Vec<String>, Vec<String>) {
-    let (plan, mut notes, mut warnings) = (problem.plan, Vec::new(), Vec::new());
-    let (options, formula, system) = (&plan.instruments, &plan.formula, plan.spec.estimator == Estimator::SysGmm);
+    let plan = problem.plan;
+    let mut notes = Vec::new();
+    let mut warnings = Vec::new();
+    let options = &plan.instruments;
+    let formula = &plan.formula;
+    let system = plan.spec.estimator == Estimator::SysGmm;
     if plan.spec.gmm_lags.is_none() && !options.histories.is_empty() {
         let (first, last) = options.lags;
         notes.push(format!("the instruments are those of --gmm-lags {first}:{last} --collapse, which keeps them few"));
@@ -133,7 +137,8 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let spec = problem.plan.spec;
     let steps = problem.plan.instruments.steps;
     let (equation, dropped) = full_rank(problem)?;
-    let (linear, skipped) = (Linear::new(&equation, problem.progress)?, equation.dummies.len());
+    let linear = Linear::new(&equation, problem.progress)?;
+    let skipped = equation.dummies.len();
     let (own_names, own_flags) = describe(problem, &equation.regressors);
     let dummy = |period: &usize| format!("the dummy of period {}", problem.sample.lost + period + 1);
     let names: Vec<String> = equation.dummies.iter().map(dummy).chain(own_names).collect();
@@ -168,7 +173,8 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         Estimates::new(&equation.regressors, &beta, [rho, None], &covariance.get(skipped.., skipped..).to_owned())?;
 
     let lone = problem.spectra.is_empty().then(|| pair(problem)).transpose()?;
-    let (mut tests, spectrum) = (Tests::default(), problem.spectra.first().or(lone.as_ref()));
+    let mut tests = Tests::default();
+    let spectrum = problem.spectra.first().or(lone.as_ref());
     if spec.tests {
         linear.overidentification("hansen", second.as_ref(), 1.0, &mut tests);
         for (name, doubted) in ["diff_hansen_levels", "diff_hansen_instruments"].into_iter().zip(equation.doubted()) {

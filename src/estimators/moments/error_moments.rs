@@ -31,10 +31,12 @@ struct Part {
 
 impl Part {
     fn new(spectrum: &Spectrum, variables: [Vec<f64>; 3], periods: usize, time_effects: bool) -> Self {
-        let (map, units) = (&spectrum.map, spectrum.size() as f64);
+        let map = &spectrum.map;
+        let units = spectrum.size() as f64;
         let mut traces = [units, dot(map.matrix.values(), map.matrix.values()), 0.0];
         if time_effects {
-            let (columns, level) = (map.transposed().row_sums(), map.row_sums.iter().sum::<f64>() / units);
+            let columns = map.transposed().row_sums();
+            let level = map.row_sums.iter().sum::<f64>() / units;
             let lost = (dot(&map.row_sums, &map.row_sums) + dot(&columns, &columns)) / units - level * level;
             traces = [units - 1.0, traces[1] - lost, -level];
         }
@@ -46,7 +48,8 @@ impl Part {
 
     /// The moments, and their derivatives in lambda.
     fn moments(&self, lambda: f64) -> [Col<f64>; 2] {
-        let (p, pairs) = (&self.products, [(0, 0), (1, 1), (0, 1)]);
+        let p = &self.products;
+        let pairs = [(0, 0), (1, 1), (0, 1)];
         let terms = pairs.map(|(a, b)| [p[(a, b)], -p[(a + 1, b)] - p[(a, b + 1)], p[(a + 1, b + 1)]]);
         [
             terms.iter().map(|[constant, linear, square]| constant + lambda * (linear + lambda * square)).collect(),
@@ -56,7 +59,8 @@ impl Part {
 
     /// The best variance at this lambda, the criterion there, and half its derivative.
     fn profile(&self, lambda: f64) -> [f64; 3] {
-        let ([moments, slopes], pull) = (self.moments(lambda), &self.weights * &self.means);
+        let [moments, slopes] = self.moments(lambda);
+        let pull = &self.weights * &self.means;
         let variance: f64 = (pull.transpose() * &moments) / (pull.transpose() * &self.means);
         let gap = moments - variance * &self.means;
         let weighted = &self.weights * &gap;
@@ -69,7 +73,8 @@ fn search(parts: &[Part], spectrum: &Spectrum) -> Result<(f64, bool)> {
     let total = |lambda: f64, at: usize| parts.iter().map(|part| part.profile(lambda)[at]).sum::<f64>();
     let top = 1.0 / spectrum.map.radius;
     let (low, high) = spectrum.map.range_around(if total(-NEAR_END * top, 2) > 0.0 { -top } else { 0.0 })?;
-    let (low, high) = (low * (1.0 - MARGIN), high * (1.0 - MARGIN));
+    let low = low * (1.0 - MARGIN);
+    let high = high * (1.0 - MARGIN);
     let grid: Vec<f64> = (0..=GRID).map(|step| low + (high - low) * step as f64 / GRID as f64).collect();
     let valleys = grid.windows(2).filter(|pair| total(pair[0], 2) < 0.0 && total(pair[1], 2) >= 0.0);
     let minima = valleys.map(|pair| climb(|at| Ok(-total(at, 2)), pair[0], (pair[0], pair[1]), top));
@@ -85,7 +90,8 @@ fn moment_covariance(spectrum: &Spectrum) -> Result<Mat<f64>> {
         let mut lagged = spectrum.lagged(Form::Plain, probes.clone())?;
         let squared = spectrum.lagged(Form::Transposed, lagged.clone())?;
         add_scaled(&mut lagged, 1.0, &spectrum.lagged(Form::Transposed, probes.clone())?);
-        let (images, scales) = ([probes, squared, lagged], [1.0, 1.0, 0.5]);
+        let images = [probes, squared, lagged];
+        let scales = [1.0, 1.0, 0.5];
         sum += Mat::from_fn(3, 3, |row, at| scales[row] * scales[at] * dot(&images[row], &images[at]));
     }
     Ok(2.0 / spectrum.size() as f64 * sum)
@@ -102,7 +108,8 @@ fn parts(design: &Design<'_>, spectrum: &Spectrum, u: Vec<f64>) -> Result<Vec<Pa
         design.project(&mut lagged, 0.0);
         Ok::<_, crate::Error>(lagged)
     };
-    let (once, fixed) = (lag(&u)?, design.layout.fixed);
+    let once = lag(&u)?;
+    let fixed = design.layout.fixed;
     let twice = lag(&once)?;
     let mut all = [u, once, twice];
     if design.between.is_none() {
@@ -133,7 +140,8 @@ impl ErrorMoments {
         influence: Option<Influence<'_>>,
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
-        let (mut parts, spread) = (parts(design, spectrum, u)?, moment_covariance(spectrum)?);
+        let mut parts = parts(design, spectrum, u)?;
+        let spread = moment_covariance(spectrum)?;
         let (mut lambda, mut inside) = search(&parts[..1], spectrum)?;
         if let [within, between] = &mut parts[..] {
             let Ok(factor) = spread.llt(faer::Side::Lower) else {
@@ -209,7 +217,8 @@ impl ErrorMoments {
         let in_coefficients = design.products(&gradient, self.lambda);
         let on_u = influence(&in_coefficients.get(..design.columns.len() - 1, 0).to_owned());
         let on_e = spectrum.solve(self.lambda, Form::Transposed, on_u)?;
-        let (means, extra) = (between(&on_e, design.units), self.variances[0] * (1.0 / self.variance_ratio() - 1.0));
+        let means = between(&on_e, design.units);
+        let extra = self.variances[0] * (1.0 / self.variance_ratio() - 1.0);
         Ok(self.variances[0] * dot(&on_e, &on_e) + extra * dot(&means, &means))
     }
 

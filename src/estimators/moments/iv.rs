@@ -31,7 +31,8 @@ struct Stored<'a> {
 impl<'a> Stored<'a> {
     /// Without `instruments`, each regressor is its own.
     fn new(design: &Design<'_>, instruments: Option<&'a [Vec<f64>]>, columns: &'a [Vec<f64>]) -> Self {
-        let (layout, regressors) = (&design.layout, columns.len() - 1);
+        let layout = &design.layout;
+        let regressors = columns.len() - 1;
         let instruments = instruments.unwrap_or(&columns[..regressors]);
         let shape = Shape {
             units: design.units,
@@ -61,9 +62,11 @@ impl Equation for Stored<'_> {
 
 /// The exogenous regressors, the further instruments, and the powers of W times both, all without the effects.
 fn instruments(problem: &Problem<'_>, design: &Design<'_>, instrumented: &[bool]) -> Result<Vec<Vec<f64>>> {
-    let (options, sample) = (&problem.plan.instruments, problem.sample);
+    let options = &problem.plan.instruments;
+    let sample = problem.sample;
     let lag = |columns: &mut [Vec<f64>]| problem.spectra.first().map_or(Ok(()), |w| w.lag(Form::Plain, columns));
-    let (mut all, mut lagged) = (Vec::new(), Vec::new());
+    let mut all = Vec::new();
+    let mut lagged = Vec::new();
     for (source, variables) in options.outside.iter().zip(&sample.instruments) {
         let mut columns: Vec<Vec<f64>> = variables.iter().map(|variable| variable.values.clone()).collect();
         (0..source.power).try_for_each(|_| lag(&mut columns))?;
@@ -108,12 +111,14 @@ fn split(design: &Design<'_>, step: &Step) -> (Vec<f64>, f64) {
 }
 
 pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
-    let (spec, design) = (problem.plan.spec, problem.design(problem.layout(problem.plan.spec.model))?);
+    let spec = problem.plan.spec;
+    let design = problem.design(problem.layout(problem.plan.spec.model))?;
     let mut warnings = problem.plan.instruments.warnings.clone();
     let (names, instrumented) = describe(problem, &design.regressors);
     let mut instruments =
         instrumented.contains(&true).then(|| instruments(problem, &design, &instrumented)).transpose()?;
-    let (mut moments, mut filtered) = (None, Vec::new());
+    let mut moments = None;
+    let mut filtered = Vec::new();
     if let Some(spectrum) = design.layout.error_map {
         let equation = Stored::new(&design, instruments.as_deref(), &design.columns);
         let linear = Linear::new(&equation, problem.progress)?;
@@ -141,7 +146,8 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let equation =
         Stored::new(&design, instruments.as_deref(), if moments.is_some() { &filtered } else { &design.columns });
     let linear = Linear::new(&equation, problem.progress)?;
-    let (step, lambda) = (linear.first_step(&names, WAY_OUT)?, moments.as_ref().map(|found| found.lambda));
+    let step = linear.first_step(&names, WAY_OUT)?;
+    let lambda = moments.as_ref().map(|found| found.lambda);
     let (beta, rho) = split(&design, &step);
     let mut residuals = design.residuals(&beta, rho, lambda.unwrap_or(0.0));
     let used = if design.layout.fixed == Fixed::None { 0 } else { names.len() };

@@ -81,7 +81,8 @@ fn fold(
             let own = block * step..units.min((block + 1) * step);
             let mut all = Mat::zeros(own.len() * periods, width);
             equation.fill(own.clone(), &mut all);
-            let (z, x) = (all.get(.., ..instruments), all.get(.., instruments..width - 1));
+            let z = all.get(.., ..instruments);
+            let x = all.get(.., instruments..width - 1);
             total = total.into_iter().chain([part(&Block { units: own, z, x, all: &all })]).reduce(merge);
         }
         Ok(total)
@@ -94,7 +95,8 @@ fn fold(
 fn inverse_root(covariance: MatRef<'_, f64>) -> Result<Mat<f64>> {
     let failed =
         |_| Error::Estimation("the covariance of the moments cannot be factored; rescale the variables".into());
-    let (eigen, size) = (covariance.self_adjoint_eigen(Side::Lower).map_err(failed)?, covariance.nrows());
+    let eigen = covariance.self_adjoint_eigen(Side::Lower).map_err(failed)?;
+    let size = covariance.nrows();
     let kept: Vec<usize> = (0..size).filter(|&at| eigen.S()[at] > 1e-12 * eigen.S()[size - 1]).collect();
     Ok(Mat::from_fn(kept.len(), size, |row, at| eigen.U()[(at, kept[row])] / eigen.S()[kept[row]].sqrt()))
 }
@@ -116,13 +118,16 @@ pub(super) struct Step {
 impl Step {
     /// `moments` is Z'[X y], and A = `root`' `root`. `None` if they do not determine beta.
     fn new(moments: MatRef<'_, f64>, root: MatRef<'_, f64>) -> Option<Self> {
-        let (weighted, size) = (root * moments, moments.ncols() - 1);
+        let weighted = root * moments;
+        let size = moments.ncols() - 1;
         let upper = (root.nrows() >= size).then(|| triangular(weighted.as_ref()))?;
         if (0..size).any(|at| upper[(at, at)].abs() <= COLLINEAR * upper.col(at).norm_l2()) {
             return None;
         }
-        let (inverse, x) = (invert_upper(upper.get(..size, ..size)), weighted.get(.., ..size));
-        let (beta, bread) = (&inverse * upper.get(..size, size), &inverse * inverse.transpose());
+        let inverse = invert_upper(upper.get(..size, ..size));
+        let x = weighted.get(.., ..size);
+        let beta = &inverse * upper.get(..size, size);
+        let bread = &inverse * inverse.transpose();
         Some(Self {
             influence: &inverse * (x * &inverse).transpose() * root,
             pull: root.transpose() * (weighted.col(size) - x * &beta),
@@ -184,9 +189,11 @@ impl<'a> Linear<'a> {
 
     /// Two-stage least squares. `way_out` says how to get more instruments.
     pub fn first_step(&self, names: &[String], way_out: &str) -> Result<Step> {
-        let (count, size) = (self.count(), names.len());
+        let count = self.count();
+        let size = names.len();
         if count < size {
-            let (count, size) = (counted(count, "independent instrument"), counted(size, "coefficient"));
+            let count = counted(count, "independent instrument");
+            let size = counted(size, "coefficient");
             fail!(Estimation, "the model is not identified: it has {size} and {count}; {way_out}");
         }
         let fitted = triangular(self.moments.as_ref());
@@ -200,7 +207,8 @@ impl<'a> Linear<'a> {
     /// The sum over units of the outer products of their moments at `beta`, uncentred.
     pub fn spread(&self, beta: &Col<f64>) -> Result<Mat<f64>> {
         self.sum(&|block| {
-            let (errors, mut moments) = (block.residuals(beta), Mat::zeros(block.units.len(), block.z.ncols()));
+            let errors = block.residuals(beta);
+            let mut moments = Mat::zeros(block.units.len(), block.z.ncols());
             for at in 0..block.z.ncols() {
                 moments.col_as_slice_mut(at).copy_from_slice(&block.by_unit(block.all.col_as_slice(at), &errors));
             }
@@ -218,9 +226,10 @@ impl<'a> Linear<'a> {
     pub fn windmeijer(&self, first: &Step, spread: &Mat<f64>, second: &Step) -> Result<Mat<f64>> {
         let pull = &self.whiten * &second.pull;
         let slopes = self.sum(&|block| {
-            let (errors, pulled) = (block.residuals(&first.beta), Vec::from_iter((block.z * &pull).iter().copied()));
-            let (of_errors, mut parts) =
-                (block.by_unit(&pulled, &errors), Mat::<f64>::zeros(errors.len(), block.x.ncols()));
+            let errors = block.residuals(&first.beta);
+            let pulled = Vec::from_iter((block.z * &pull).iter().copied());
+            let of_errors = block.by_unit(&pulled, &errors);
+            let mut parts = Mat::<f64>::zeros(errors.len(), block.x.ncols());
             for at in 0..block.x.ncols() {
                 let x = block.all.col_as_slice(block.z.ncols() + at);
                 parts
@@ -253,7 +262,8 @@ impl<'a> Linear<'a> {
         tests: &mut Tests,
     ) -> Result<()> {
         let others = span(self.upper.as_ref(), (0..doubted.len()).filter(|&at| !doubted[at]), COLLINEAR).0;
-        let (within, df) = (others.transpose() * &self.basis, self.count().saturating_sub(others.ncols()));
+        let within = others.transpose() * &self.basis;
+        let df = self.count().saturating_sub(others.ncols());
         if df == 0 || whole.rank < self.count() {
             return Ok(());
         }
@@ -268,10 +278,12 @@ impl<'a> Linear<'a> {
     /// A warning that names the `instrumented` regressors with a small conditional F (Sanderson and Windmeijer 2016):
     /// how well the instruments explain one once the other regressors are allowed for.
     pub fn weakness(&self, first: &Step, names: &[String], instrumented: &[bool]) -> Option<String> {
-        let (size, free) = (names.len(), self.equation.shape().observations.saturating_sub(self.count()));
+        let size = names.len();
+        let free = self.equation.shape().observations.saturating_sub(self.count());
         let ratio = |at: usize| {
             let weights: ColRef<'_, f64> = first.bread.col(at);
-            let (explained, total) = (weights[at], (self.data().get(.., ..size) * weights).squared_norm_l2());
+            let explained = weights[at];
+            let total = (self.data().get(.., ..size) * weights).squared_norm_l2();
             explained / (self.count() + 1 - size) as f64 * free as f64 / (total - explained).max(f64::MIN_POSITIVE)
         };
         let ratios = (0..size).filter(|&at| instrumented[at]).map(|at| (&names[at], ratio(at)));

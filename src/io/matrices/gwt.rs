@@ -43,7 +43,9 @@ pub(super) fn parse(text: &str, source: &str, given: Option<Mark>) -> Result<Wei
 fn scan(piece: &str, mark: Mark) -> std::result::Result<Vec<(Id, Id, f64)>, &str> {
     let link = |line: &str| {
         let mut words = line.split_whitespace();
-        let (from, to, weight) = (words.next()?, words.next()?, words.next()?);
+        let from = words.next()?;
+        let to = words.next()?;
+        let weight = words.next()?;
         let weight = mark.read(weight)?;
         words.next().is_none().then(|| (Id::parse(from), Id::parse(to), weight))
     };

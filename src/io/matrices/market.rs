@@ -38,7 +38,8 @@ pub(super) fn parse(text: &str, source: &str, given: Option<Mark>) -> Result<Wei
     // An array runs down the columns, from the diagonal if it is symmetric.
     let mut places = (1..=size)
         .flat_map(|column| (if symmetry == "general" { 1 } else { column }..=size).map(move |row| (row, column)));
-    let (mut links, mut count) = (Vec::new(), 0);
+    let mut links = Vec::new();
+    let mut count = 0;
     for (number, line) in lines {
         let mut words = line.split_whitespace();
         let mut index = || words.next()?.parse().ok().filter(|index| (1..=size).contains(index));
@@ -52,7 +53,8 @@ pub(super) fn parse(text: &str, source: &str, given: Option<Mark>) -> Result<Wei
                 excerpt(line)
             );
         };
-        let (row, column) = (row as u32 - 1, column as u32 - 1);
+        let row = row as u32 - 1;
+        let column = column as u32 - 1;
         let mirrored = (symmetry == "symmetric" && row != column).then_some((column, row, weight));
         links.extend([(row, column, weight)].into_iter().chain(mirrored).filter(|_| weight != 0.0));
         count += 1;

@@ -54,7 +54,8 @@ struct Variable<'a> {
 impl<'a> Variable<'a> {
     /// `None` unless it is a real square matrix of more than one row.
     fn square(mut data: Bytes<'a>) -> Option<Self> {
-        let (flags, sizes) = (element(&mut data)?.1.u32()?, numbers(&mut data)?.take(3).collect::<Vec<f64>>());
+        let flags = element(&mut data)?.1.u32()?;
+        let sizes = numbers(&mut data)?.take(3).collect::<Vec<f64>>();
         let name = String::from_utf8_lossy(element(&mut data)?.1.rest).into_owned();
         let real = (SPARSE_CLASS..=15).contains(&(flags & 0xff)) && flags & COMPLEX_FLAG == 0;
         (real && sizes.len() == 2 && sizes[0] == sizes[1] && sizes[0] > 1.0).then(|| Self {
@@ -69,15 +70,18 @@ impl<'a> Variable<'a> {
     fn links(mut self) -> Option<Vec<(u32, u32, f64)>> {
         let size = self.size;
         if !self.sparse {
-            let (mut count, values) = (0, numbers(&mut self.data)?);
+            let mut count = 0;
+            let values = numbers(&mut self.data)?;
             let all = values.inspect(|_| count += 1).enumerate().filter(|entry| entry.1 != 0.0);
             let links = all.map(|(at, weight)| ((at % size) as u32, (at / size) as u32, weight)).collect();
             return (count == size * size).then_some(links);
         }
-        let (mut rows, starts) = (numbers(&mut self.data)?, numbers(&mut self.data)?.collect::<Vec<f64>>());
+        let mut rows = numbers(&mut self.data)?;
+        let starts = numbers(&mut self.data)?.collect::<Vec<f64>>();
         // MATLAB labels the bytes of a logical matrix as doubles.
         let stored = element(&mut { self.data })?.1.rest;
-        let (logical, mut bytes) = (stored.len() as f64 == *starts.last()?, stored.iter().copied());
+        let logical = stored.len() as f64 == *starts.last()?;
+        let mut bytes = stored.iter().copied();
         let mut values = numbers(&mut self.data)?;
         let columns = (0..)
             .zip(starts.windows(2))
@@ -99,13 +103,16 @@ pub(super) fn read(file: &File<'_>) -> Result<Weights> {
         Some([1, 0, b'M', b'I']) => Bytes { rest: &file.bytes[128..], big_endian: true },
         _ => fail!(Input, "{} is not a MATLAB level 5 file; save it with -v7, not -v7.3 or -v4", file.name),
     };
-    let (mut matrices, mut unpacked, mut total) = (Vec::new(), Vec::new(), 0);
+    let mut matrices = Vec::new();
+    let mut unpacked = Vec::new();
+    let mut total = 0;
     while !bytes.rest.is_empty() {
         match element(&mut bytes).ok_or_else(|| file.damaged("it ends inside a variable"))? {
             (MATRIX, contents) => matrices.push(contents),
             (COMPRESSED, contents) => {
-                let (mut stream, mut tag, mut inner) =
-                    (flate2::read::ZlibDecoder::new(contents.rest), [0; 8], Vec::new());
+                let mut stream = flate2::read::ZlibDecoder::new(contents.rest);
+                let mut tag = [0; 8];
+                let mut inner = Vec::new();
                 stream.read_exact(&mut tag).map_err(|cause| file.damaged(cause))?;
                 let size = u64::from(Bytes { rest: &tag[4..], ..bytes }.u32().unwrap_or_default());
                 total += size;

@@ -51,7 +51,8 @@ fn numbers(bytes: &[u8]) -> Option<Array> {
 }
 
 fn links(layout: &[u8], size: usize, array: impl Fn(&str) -> Option<Array>) -> Option<Vec<Link>> {
-    let (data, inside) = (array("data")?, |index: f64| (index >= 0.0 && index < size as f64).then_some(index as u32));
+    let data = array("data")?;
+    let inside = |index: f64| (index >= 0.0 && index < size as f64).then_some(index as u32);
     let link = |row: f64, column: f64, at: usize| Some((inside(row)?, inside(column)?, *data.values.get(at)?));
     match layout {
         b"coo" => {
@@ -63,7 +64,8 @@ fn links(layout: &[u8], size: usize, array: impl Fn(&str) -> Option<Array>) -> O
             (0..rows.len()).map(|at| link(rows[at], columns[at], at)).collect()
         }
         b"dia" => {
-            let (offsets, width) = (array("offsets")?.values, *data.shape.get(1)?);
+            let offsets = array("offsets")?.values;
+            let width = *data.shape.get(1)?;
             let place = |at: usize| {
                 offsets.get(at / width).map(|offset| ((at % width) as f64 - offset, (at % width) as f64, at))
             };
@@ -77,7 +79,8 @@ fn links(layout: &[u8], size: usize, array: impl Fn(&str) -> Option<Array>) -> O
             )
         }
         b"csr" | b"csc" | b"bsr" => {
-            let (starts, indices) = (array("indptr")?.values, array("indices")?.values);
+            let starts = array("indptr")?.values;
+            let indices = array("indices")?.values;
             let (tall, wide) = if layout == b"bsr" { (*data.shape.get(1)?, *data.shape.get(2)?) } else { (1, 1) };
             let whole = starts.is_sorted()
                 && starts.len().checked_sub(1)?.checked_mul(tall)? == size
@@ -89,8 +92,8 @@ fn links(layout: &[u8], size: usize, array: impl Fn(&str) -> Option<Array>) -> O
                 .flat_map(|(major, span)| (span[0] as usize..span[1] as usize).map(move |block| (major, block)));
             let cells = blocks.flat_map(|(major, block)| (0..tall * wide).map(move |cell| (major, block, cell)));
             let entry = |(major, block, cell): (usize, usize, usize)| {
-                let (major, minor) =
-                    ((major * tall + cell / wide) as f64, indices.get(block)? * wide as f64 + (cell % wide) as f64);
+                let major = (major * tall + cell / wide) as f64;
+                let minor = indices.get(block)? * wide as f64 + (cell % wide) as f64;
                 if layout == b"csc" {
                     link(minor, major, block)
                 } else {

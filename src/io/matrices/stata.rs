@@ -55,7 +55,8 @@ fn dense(lines: &[&str], skipped: usize, mark: Mark, source: &str) -> Result<Vec
 }
 
 fn neighbour_lists(lines: &[&str], source: &str) -> Result<Weights> {
-    let (ids, mut links) = (ids(lines, source)?, Vec::new());
+    let ids = ids(lines, source)?;
+    let mut links = Vec::new();
     for (row, line) in (0..).zip(lines) {
         for word in line.split_whitespace().skip(1) {
             match ids.position(&Id::parse(word)) {

@@ -18,9 +18,11 @@ fn units(mut bytes: Bytes<'_>, fixed: bool, wide: bool, island_sums: bool) -> Op
             bytes.number().map(i32::from_le_bytes).map(i64::from)
         }
     };
-    let (count, _standardized) = (whole(&mut bytes)?, whole(&mut bytes)?);
+    let count = whole(&mut bytes)?;
+    let _standardized = whole(&mut bytes)?;
     let unit = |_| {
-        let (id, count) = (whole(&mut bytes)?, usize::try_from(whole(&mut bytes)?).ok()?);
+        let id = whole(&mut bytes)?;
+        let count = usize::try_from(whole(&mut bytes)?).ok()?;
         let neighbours = (0..count).map(|_| whole(&mut bytes)).collect::<Option<Vec<i64>>>()?;
         let weights =
             (0..if fixed { count.min(1) } else { count }).map(|_| bytes.f64()).collect::<Option<Vec<f64>>>()?;
@@ -32,7 +34,8 @@ fn units(mut bytes: Bytes<'_>, fixed: bool, wide: bool, island_sums: bool) -> Op
 
 pub(super) fn read(file: &File<'_>) -> Result<Weights> {
     let end = memchr::memchr(b'\n', &file.bytes).ok_or_else(|| file.damaged("it has no header line"))?;
-    let (header, body) = (String::from_utf8_lossy(&file.bytes[..end]), Bytes::new(&file.bytes[end + 1..]));
+    let header = String::from_utf8_lossy(&file.bytes[..end]);
+    let body = Bytes::new(&file.bytes[end + 1..]);
     let value = |key: &str| header.split(';').find_map(|pair| pair.trim().strip_prefix(key)?.strip_prefix('@'));
     let [fixed, wide] =
         ["FIXEDWEIGHTS", "HASID64"].map(|key| value(key).is_some_and(|value| value.eq_ignore_ascii_case("true")));

@@ -70,7 +70,8 @@ impl Words {
         let bytes = piece.as_bytes();
         let mut at = 0;
         while at < bytes.len() {
-            let (start, mut whole) = (at, 0i64);
+            let start = at;
+            let mut whole = 0i64;
             while let Some(digit @ b'0'..=b'9') = bytes.get(at) {
                 whole = whole.wrapping_mul(10).wrapping_add(i64::from(digit - b'0'));
                 at += 1;

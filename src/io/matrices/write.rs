@@ -12,7 +12,9 @@ const MOST_DENSE: usize = 10_000;
 
 /// The bytes of a file with this extension, and notes on what the format cannot hold.
 pub(crate) fn write(weights: &Weights, extension: &str) -> Result<(Vec<u8>, Vec<String>)> {
-    let (matrix, size, mut notes) = (&weights.matrix, weights.matrix.size(), Vec::new());
+    let matrix = &weights.matrix;
+    let size = weights.matrix.size();
+    let mut notes = Vec::new();
     let labels: Vec<String> = (0..size).map(|unit| weights.label(unit)).collect();
     let words: Vec<String> = labels.iter().map(|label| label.replace(char::is_whitespace, "_")).collect();
     let column = weights.id_column.as_deref().unwrap_or("id").replace(|c: char| c.is_whitespace() || c == ';', "_");

@@ -53,7 +53,8 @@ impl Builder {
     /// A date, from the days since 1970, and its time of day unless that is midnight.
     pub fn date(&mut self, days: i64, seconds: i64) {
         // In eras of 400 years that start on 1 March, so that a leap day ends the year.
-        let (era, day) = ((days + 719_468).div_euclid(146_097), (days + 719_468).rem_euclid(146_097));
+        let era = (days + 719_468).div_euclid(146_097);
+        let day = (days + 719_468).rem_euclid(146_097);
         let year = (day - day / 1460 + day / 36_524 - day / 146_096) / 365;
         let day = day - (365 * year + year / 4 - year / 100);
         let month = (5 * day + 2) / 153;

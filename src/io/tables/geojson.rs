@@ -35,8 +35,8 @@ pub(super) fn read(file: &File<'_>) -> Result<Table> {
     let own_ids = features.iter().any(|feature| feature.id.is_some()).then_some("id");
     let names: Vec<&str> = names.chain(own_ids).filter(|name| seen.insert(*name)).collect();
     cells::check_size(file, features.len() as u64, names.len())?;
-    let (mut columns, mut shapes) =
-        (names.iter().map(|name| Builder::new(name)).collect::<Vec<_>>(), Shapes::default());
+    let mut columns = names.iter().map(|name| Builder::new(name)).collect::<Vec<_>>();
+    let mut shapes = Shapes::default();
     for feature in &features {
         let own_id = feature.id.as_ref().map(|id| match id {
             feature::Id::String(text) => JsonValue::from(text.as_str()),

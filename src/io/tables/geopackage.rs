@@ -45,7 +45,8 @@ pub(super) fn read(file: &File<'_>) -> Result<Table> {
     };
     let mut query = database.prepare(&format!("SELECT * FROM \"{}\"", layer.replace('"', "\"\""))).map_err(damaged)?;
     let mut columns: Vec<Builder> = query.column_names().map(Builder::new).collect();
-    let (mut rows, mut shapes) = (query.query([]).map_err(damaged)?, Shapes::default());
+    let mut rows = query.query([]).map_err(damaged)?;
+    let mut shapes = Shapes::default();
     for number in 1..=file.bytes.len() {
         let Some(row) = rows.next().map_err(damaged)? else { break };
         for (at, column) in columns.iter_mut().enumerate() {

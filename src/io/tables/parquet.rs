@@ -14,7 +14,8 @@ use crate::table::Table;
 pub(super) fn read(file: &File<'_>) -> Result<Table> {
     let damaged = |cause: ParquetError| file.damaged(cause);
     let reader = SerializedFileReader::new(bytes::Bytes::from(file.bytes.clone())).map_err(damaged)?;
-    let (fields, groups) = (reader.metadata().file_metadata().schema().get_fields(), reader.metadata().row_groups());
+    let fields = reader.metadata().file_metadata().schema().get_fields();
+    let groups = reader.metadata().row_groups();
     let total =
         |sizes: &mut dyn Iterator<Item = i64>| sizes.fold(0u64, |sum, size| sum.saturating_add(size.unsigned_abs()));
     cells::check_size(file, total(&mut groups.iter().map(|group| group.num_rows())), fields.len())?;

@@ -30,7 +30,8 @@ fn read_as(file: &File<'_>, encoding: &'static Encoding) -> Result<Table> {
     let damaged = |cause: DtaError| file.damaged(cause);
     let header =
         DtaReader::new().encoding(encoding).from_reader(Cursor::new(&file.bytes)).read_header().map_err(damaged)?;
-    let (rows, width) = (header.header().observation_count(), header.header().variable_count() as usize);
+    let rows = header.header().observation_count();
+    let width = header.header().variable_count() as usize;
     if width == 0 || rows.max(1).saturating_mul(width as u64) > file.bytes.len() as u64 {
         return Err(file.damaged(format!("it declares {rows} rows of {width} variables")));
     }

@@ -157,7 +157,8 @@ impl Panel {
 
     /// The title, and for each axis that has a name its grid, ticks and name.
     pub fn draw(&self, canvas: &mut Canvas, title: &str, [across, up]: [&str; 2]) {
-        let ([left, top], [right, bottom]) = (self.corner, [0, 1].map(|axis| self.corner[axis] + self.size[axis]));
+        let [left, top] = self.corner;
+        let [right, bottom] = [0, 1].map(|axis| self.corner[axis] + self.size[axis]);
         let shade = |value: f64| if value == 0.0 { "#888" } else { GRID };
         canvas.text([left, top - 10.0], BOLD, &shortened(title, (self.size[0] / LETTER) as usize + 5));
         for (value, label) in self.spans[0].ticks() {

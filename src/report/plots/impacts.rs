@@ -41,9 +41,10 @@ impl Fit {
     }
 
     pub(crate) fn plot(&self, geometry: Option<&Geometry<'_>>) -> String {
-        let (panels, mut canvas) = (self.intervals(), Canvas::default());
-        let (lines, shown) =
-            (panels.iter().map(|panel| panel.1.len()).max().unwrap_or(1), panels.len().min(MOST_PANELS));
+        let panels = self.intervals();
+        let mut canvas = Canvas::default();
+        let lines = panels.iter().map(|panel| panel.1.len()).max().unwrap_or(1);
+        let shown = panels.len().min(MOST_PANELS);
         let size = [WIDTH / 2.0 - 160.0, 22.0 * lines as f64];
         // Each variable has its own units, and so its own axis.
         for (at, (name, intervals)) in panels[..shown].iter().enumerate() {
@@ -65,7 +66,8 @@ impl Fit {
             &[(Key::Line("#555"), format!("{} interval, with the estimate", percent(self.level)))],
         );
         if let Some(geometry) = geometry {
-            let (all, first) = (&self.observations, self.observations.rows.len() - self.n_units);
+            let all = &self.observations;
+            let first = self.observations.rows.len() - self.n_units;
             let cells = all.rows[first..].iter().zip(&all.residuals[first..]).filter(|cell| !cell.1.is_nan());
             // Of several formulas, the map has the first.
             let several = all.residuals.len() > all.rows.len();

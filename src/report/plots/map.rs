@@ -94,7 +94,8 @@ impl<'a> Geometry<'a> {
         let seen =
             |&(row, _): &(u32, usize)| inside(&self.places[row as usize]) || self.outline(row).flatten().any(inside);
         let seen: Vec<(u32, usize)> = units.iter().copied().filter(seen).collect();
-        let ([x, y], [width, height]) = (corner, size);
+        let [x, y] = corner;
+        let [width, height] = size;
         canvas.add(format_args!(r#"<svg x="{x:.0}" y="{y:.0}" width="{width}" height="{height}">"#));
         let points = |class: usize| {
             Vec::from_iter(seen.iter().filter(|unit| unit.1 == class).map(|unit| at(self.places[unit.0 as usize])))
@@ -155,8 +156,8 @@ fn cells(canvas: &mut Canvas, size: Point, side: f64, layers: &[(Vec<Point>, &st
         for [x, y] in points.iter().map(|point| point.map(|value| value / side)) {
             let near = |value: f64, end: usize| (value - 0.5).max(0.0) as usize..end.min((value + 1.5) as usize);
             for (row, column) in near(y, rows).flat_map(|row| near(x, columns).map(move |column| (row, column))) {
-                let (distance, cell) =
-                    ((x - column as f64 - 0.5).hypot(y - row as f64 - 0.5), &mut nearest[row * columns + column]);
+                let distance = (x - column as f64 - 0.5).hypot(y - row as f64 - 0.5);
+                let cell = &mut nearest[row * columns + column];
                 *cell = if distance < cell.0 { (distance, layer) } else { *cell };
             }
         }

@@ -14,7 +14,8 @@ const DENSITIES: [(usize, &str, &str); 3] =
     [(1, "#7db8dc", "1 or 2 units"), (3, "#0072b2", "3 to 19"), (20, "#00304d", "20 or more")];
 
 fn scatter(canvas: &mut Canvas, panel: &Panel, moran: &Moran) {
-    let (mut squares, [z, lag]) = (BTreeMap::new(), &moran.scatter);
+    let mut squares = BTreeMap::new();
+    let [z, lag] = &moran.scatter;
     for point in z.iter().zip(lag).map(|(&z, &lag)| panel.at([z, lag])) {
         squares.entry(point.map(|value| (value / SQUARE) as i64)).or_insert((0, point)).0 += 1;
     }
@@ -27,7 +28,8 @@ fn scatter(canvas: &mut Canvas, panel: &Panel, moran: &Moran) {
         );
     }
     // Least squares, whose slope is I where the rows of W sum to 1. The line ends at the edge of the panel.
-    let (slope, level) = (crate::dense::dot(z, lag) / z.len() as f64, crate::dense::mean(lag));
+    let slope = crate::dense::dot(z, lag) / z.len() as f64;
+    let level = crate::dense::mean(lag);
     let [across, up] = panel.spans;
     let ends = [across.low, across.high].map(|x| match (level + slope * x).clamp(up.low, up.high) {
         y if y == level + slope * x => [x, y],
@@ -37,7 +39,8 @@ fn scatter(canvas: &mut Canvas, panel: &Panel, moran: &Moran) {
 }
 
 pub(super) fn figure(found: &MoranFindings, rows: &[u32], geometry: Option<&Geometry<'_>>) -> String {
-    let (all, mut canvas) = (&found.moran, Canvas::default());
+    let all = &found.moran;
+    let mut canvas = Canvas::default();
     let count = all.len().min(MOST_PANELS);
     let shown: Vec<&Moran> = (0..count).map(|at| &all[at * (all.len() - 1) / (count - 1).max(1)]).collect();
     let spans = [0, 1].map(|axis| Span::around(shown.iter().flat_map(|moran| moran.scatter[axis].iter().copied())));
@@ -50,10 +53,8 @@ pub(super) fn figure(found: &MoranFindings, rows: &[u32], geometry: Option<&Geom
     for (at, moran) in shown.iter().enumerate() {
         let corner =
             [GUTTER + (at % across) as f64 * (size[0] + GUTTER), TOP + (at / across) as f64 * (size[1] + 76.0)];
-        let (panel, period) = (
-            Panel { corner, size, spans },
-            moran.period.as_ref().map_or(String::new(), |period| format!("{period}: ")),
-        );
+        let panel = Panel { corner, size, spans };
+        let period = moran.period.as_ref().map_or(String::new(), |period| format!("{period}: "));
         let p = moran.p_permutation.map_or(String::new(), |p| {
             format!(", p = {}", format!("{p:.4}").trim_end_matches('0').trim_end_matches('.'))
         });

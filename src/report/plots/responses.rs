@@ -41,8 +41,8 @@ fn spread(
     let limits = [4, 3, 2, 1].map(|down| 10f64.powi(largest.log10().ceil() as i32 - down));
     let (classes, class) = Classes::signed(&limits);
     let reached = |unit: &usize| paths.steps.iter().any(|step| step[*unit].abs() > 0.1 * limits[0]);
-    let (window, side) =
-        (geometry.bounds((0..rows.len()).filter(reached).map(|unit| rows[unit])), (WIDTH - 40.0) / 3.0);
+    let window = geometry.bounds((0..rows.len()).filter(reached).map(|unit| rows[unit]));
+    let side = (WIDTH - 40.0) / 3.0;
     let mut height: f64 = 0.0;
     for (at, &step) in steps.iter().enumerate() {
         let units: Vec<(u32, usize)> =
@@ -60,10 +60,14 @@ fn spread(
 }
 
 pub(super) fn figure(responses: &Responses, rows: &[u32], geometry: Option<&Geometry<'_>>) -> String {
-    let (shock, mut canvas, mut top) = (&responses.shock, Canvas::default(), TOP);
-    let (unit, size) = (shortened(&shock.unit, 20), [(WIDTH - 20.0) / 2.0 - GUTTER, HEIGHT]);
+    let shock = &responses.shock;
+    let mut canvas = Canvas::default();
+    let mut top = TOP;
+    let unit = shortened(&shock.unit, 20);
+    let size = [(WIDTH - 20.0) / 2.0 - GUTTER, HEIGHT];
     for (at, (name, bands)) in responses.irf_bands.0.iter().enumerate() {
-        let (all, name) = (Vec::from_iter(bands.0.iter().map(|band| &band.1)), shortened(name, 30));
+        let all = Vec::from_iter(bands.0.iter().map(|band| &band.1));
+        let name = shortened(name, 30);
         chart(&mut canvas, ([GUTTER, top], size), &format!("{name} in {unit}"), 0, all[0], &[]);
         if let Some((_, mean)) = responses.irf_neighbours.0.get(at) {
             let title = format!("{name} in its {}", crate::error::counted(shock.n_neighbours, "neighbour"));

@@ -27,14 +27,16 @@ pub(crate) fn log_chart(title: &str, axes: [&str; 2], names: &[String], panels: 
         let low = logs().fold(9.0, f64::min).floor() as i32;
         (low, (logs().fold(-9.0, f64::max).ceil() as i32).max(low + 1))
     });
-    let (width, bottom) = ((LEFT + PANEL[0]) * panels.len() as f64 + 30.0, TOP + PANEL[1]);
+    let width = (LEFT + PANEL[0]) * panels.len() as f64 + 30.0;
+    let bottom = TOP + PANEL[1];
     let mut canvas = Canvas::default();
     canvas.upright([18.0, TOP + PANEL[1] / 2.0], axes[1]);
     for (at, panel) in panels.iter().enumerate() {
         let left = LEFT + (LEFT + PANEL[0]) * at as f64;
         let share =
             |axis: usize, log: f64| (log - f64::from(decades[axis].0)) / f64::from(decades[axis].1 - decades[axis].0);
-        let (x, y) = (|log: f64| left + PANEL[0] * share(0, log), |log: f64| bottom - PANEL[1] * share(1, log));
+        let x = |log: f64| left + PANEL[0] * share(0, log);
+        let y = |log: f64| bottom - PANEL[1] * share(1, log);
         canvas.text([left, TOP - 10.0], BOLD, &panel.title);
         canvas.text([left + PANEL[0] / 2.0, bottom + 36.0], CENTRED, axes[0]);
         for power in decades[0].0..=decades[0].1 {

@@ -33,7 +33,9 @@ fn corners(units: &Units<'_>) -> Result<(Vec<Corner>, Vec<Place>)> {
         );
     };
     let mut numbers = FxHashMap::with_capacity_and_hasher(2 * units.first_rows.len(), Default::default());
-    let (mut corners, mut places, mut own) = (Vec::new(), Vec::new(), Vec::new());
+    let mut corners = Vec::new();
+    let mut places = Vec::new();
+    let mut own = Vec::new();
     for (unit, &row) in (0..).zip(&units.first_rows) {
         let before = corners.len();
         for (ring, _) in shapes.rings(row as usize).filter(|(ring, _)| ring.len() > 2) {
@@ -44,7 +46,8 @@ fn corners(units: &Units<'_>) -> Result<(Vec<Corner>, Vec<Place>)> {
                     places.len() as u32 - 1
                 })
             }));
-            let (last, next) = (own.len() - 1, |at: usize| if at + 1 == own.len() { 0 } else { at + 1 });
+            let last = own.len() - 1;
+            let next = |at: usize| if at + 1 == own.len() { 0 } else { at + 1 };
             corners.extend(
                 (0..own.len()).map(|at| Corner {
                     unit,
@@ -65,13 +68,15 @@ pub(super) fn build(units: &Units<'_>, by_corner: bool, snap: Option<f64>) -> Re
     corners.iter().for_each(|corner| starts[corner.places[1] as usize + 1] += 1);
     check_links("contiguity", starts.iter().map(|&count: &usize| (count * count.saturating_sub(3)) as f64).sum())?;
     (0..places.len()).for_each(|place| starts[place + 1] += starts[place]);
-    let (mut by_place, mut next) = (vec![Corner::default(); corners.len()], starts.clone());
+    let mut by_place = vec![Corner::default(); corners.len()];
+    let mut next = starts.clone();
     for corner in &corners {
         by_place[next[corner.places[1] as usize]] = *corner;
         next[corner.places[1] as usize] += 1;
     }
     let of_unit = |own: &[Corner]| {
-        let (mut neighbours, mut loose) = (Vec::with_capacity(8), Vec::new());
+        let mut neighbours = Vec::with_capacity(8);
+        let mut loose = Vec::new();
         for &Corner { unit, places: [_, here, after] } in own {
             let mut twinned = false;
             for other in

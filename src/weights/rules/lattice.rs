@@ -47,7 +47,8 @@ pub(super) fn build(units: &Units<'_>, places: &[Place], corners: bool, lonlat: 
     let mut at = FxHashMap::with_capacity_and_hasher(places.len(), Default::default());
     for unit in 0..places.len() {
         if let Some(other) = at.insert(cell(columns[unit], rows[unit]), unit as u32) {
-            let (first, second) = (units.ids.get(other as usize), units.ids.get(unit));
+            let first = units.ids.get(other as usize);
+            let second = units.ids.get(unit);
             fail!(
                 Input,
                 "units {first} and {second} of {source} are in the same cell of the lattice; remove one, or give --id if the data are a panel"

@@ -152,7 +152,8 @@ impl<'a> Units<'a> {
 
     /// One number for each unit. In a panel it must be the same in every period.
     pub fn values(&self, name: &str) -> Result<Vec<f64>> {
-        let (column, source) = (self.table.column(name)?, &self.table.source);
+        let column = self.table.column(name)?;
+        let source = &self.table.source;
         if let Some(doubt) = &column.doubt {
             fail!(Input, "in column {name} of {source}, {doubt}");
         }
@@ -195,7 +196,8 @@ impl<'a> Units<'a> {
             _ => fail!(Usage, "two columns of coordinates are needed; name them with --coords X,Y"),
         };
         if let Some(unit) = places.iter().position(|place| options.lonlat && !fits_degrees(place)) {
-            let ([lon, lat], row) = (places[unit], self.first_rows[unit] + 1);
+            let [lon, lat] = places[unit];
+            let row = self.first_rows[unit] + 1;
             fail!(
                 Input,
                 "({lon}, {lat}) in row {row} of {source} is not a longitude and a latitude; give longitude first, or leave out --lonlat"

@@ -26,8 +26,8 @@ pub(super) fn build(ids: &Ids, places: &[Place], rule: Rule, name: &str, lonlat:
         return Sites::new(ids, places, places.to_vec()).links(rule, name, |distance| distance, |chord| chord);
     }
     let on_sphere = |&[lon, lat]: &Place| {
-        let ((sin_lon, cos_lon), (sin_lat, cos_lat)) =
-            (lon.rem_euclid(360.0).to_radians().sin_cos(), lat.to_radians().sin_cos());
+        let (sin_lon, cos_lon) = lon.rem_euclid(360.0).to_radians().sin_cos();
+        let (sin_lat, cos_lat) = lat.to_radians().sin_cos();
         let from_axis = if lat.abs() == 90.0 { 0.0 } else { cos_lat };
         [from_axis * cos_lon, from_axis * sin_lon, sin_lat].map(|value| RADIUS * value + 0.0)
     };
@@ -99,7 +99,8 @@ impl<'a, const AXES: usize> Sites<'a, AXES> {
             let found = tree.query(&self.points[site]).within::<SquaredEuclidean<f64>>(squared).execute();
             found.into_iter().map(|near| (near.item as usize, near.distance)).collect::<Vec<_>>()
         };
-        let (size, ties) = (self.units.len(), AtomicUsize::new(0));
+        let size = self.units.len();
+        let ties = AtomicUsize::new(0);
         let mut rows = match rule {
             Rule::Nearest(count) if count >= size => {
                 fail!(Input, "{name} needs more than {count} units, and the data have {size}")
@@ -182,7 +183,8 @@ impl<'a, const AXES: usize> Sites<'a, AXES> {
             reached > count
         };
         let last = near.iter().find(enough).map_or(0.0, |near| near.1);
-        let (closer, further) = (last * (1.0 - TIE), last * (1.0 + TIE));
+        let closer = last * (1.0 - TIE);
+        let further = last * (1.0 + TIE);
         if near.last().is_some_and(|near| near.1 <= further) && last > 0.0 {
             near = within(further * (1.0 + 1e-12));
         }

@@ -75,10 +75,12 @@ impl OwnErrors {
         u: &[f64],
         (root, sigma2): (&Mat<f64>, f64),
     ) -> Result<Self> {
-        let (spec, mut rows) = (problem.plan.spec, vec![Vec::new(); mixed.groups.len()]);
+        let spec = problem.plan.spec;
+        let mut rows = vec![Vec::new(); mixed.groups.len()];
         let normalize =
             if matches!(spec.normalize, Normalize::Row | Normalize::Column) { spec.normalize } else { Normalize::None };
-        let (mut groups, mut logdet) = (Vec::new(), 0.0);
+        let mut groups = Vec::new();
+        let mut logdet = 0.0;
         for (members, name) in grouping.members.iter().zip(&grouping.names) {
             let mut spectrum = None;
             if let Some(whole) = problem.spectra.last().filter(|_| spec.model.has_lambda())
@@ -89,9 +91,11 @@ impl OwnErrors {
                 spectrum = Some(Spectrum::new(map, whole.backend.clone(), whole.seed, problem.progress.clone()));
             }
             let traces = spectrum.as_ref().map(|spectrum| spectrum.exact_traces(spec.logdet)).transpose()?;
-            let (own, identity) = (mixed.within(members, u), Matrix::identity(members.len()));
+            let own = mixed.within(members, u);
+            let identity = Matrix::identity(members.len());
             let filter = traces.as_ref().map_or(Filter::Known(&identity, 0.0), Filter::Spatial);
-            let (axes, reduce) = (filter.axes()?, |at: &[f64]| filter.reduce(&own, at, root));
+            let axes = filter.axes()?;
+            let reduce = |at: &[f64]| filter.reduce(&own, at, root);
             let start = vec![0.0; axes.len()];
             let summit =
                 Profile { observations: own.z.nrows() as f64, axes, lag: None, ordering: None, reduce: &reduce }
@@ -103,7 +107,8 @@ impl OwnErrors {
                 );
             }
             (0..summit.at.len()).try_for_each(|axis| summit.check_determined(axis, &format!("lambda[{name}]")))?;
-            let ((matrix, own_logdet), scale) = (filter.at(&summit.at)?, (sigma2 / summit.sigma2).sqrt());
+            let (matrix, own_logdet) = filter.at(&summit.at)?;
+            let scale = (sigma2 / summit.sigma2).sqrt();
             matrix
                 .entries()
                 .for_each(|(row, at, value)| rows[members[row] as usize].push((members[at], scale * value)));

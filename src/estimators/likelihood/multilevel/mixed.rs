@@ -25,8 +25,11 @@ pub(super) struct Mixed {
 impl Mixed {
     /// The factor under a filter of the errors and a root L, and the v that each column predicts.
     pub fn solve(&self, filter: &Matrix, root: &Mat<f64>) -> Result<(Reduced, Mat<f64>)> {
-        let (units, cells, width) = (self.groups.len(), self.z.nrows(), root.ncols());
-        let (loads, size) = (&self.z * root, self.count * width);
+        let units = self.groups.len();
+        let cells = self.z.nrows();
+        let width = root.ncols();
+        let loads = &self.z * root;
+        let size = self.count * width;
         let of_period = |first: usize| {
             let starts = (0..=units).map(|unit| (unit * width) as u32).collect();
             let places =

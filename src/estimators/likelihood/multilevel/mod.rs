@@ -46,9 +46,12 @@ impl<'a> Model<'a> {
         grouping: &Grouping,
         lag: Option<&'a Traces<'a>>,
     ) -> Result<Self> {
-        let (sample, k) = (problem.sample, design.regressors.len());
+        let sample = problem.sample;
+        let k = design.regressors.len();
         let varying = Vec::from_iter(problem.plan.varying.iter().flat_map(|&term| &sample.terms[term]));
-        let (cells, width, count) = (sample.rows.len(), 1 + varying.len(), grouping.names.len());
+        let cells = sample.rows.len();
+        let width = 1 + varying.len();
+        let count = grouping.names.len();
         if width > MOST_VARYING {
             fail!(
                 Input,
@@ -100,14 +103,16 @@ impl<'a> Model<'a> {
 
     /// Without `spreads` to start from, the groups do not differ.
     fn climb(&self, filter: Filter<'_>, spreads: Option<&[f64]>) -> Result<Summit> {
-        let (mut axes, width) = (filter.axes()?, self.terms.len());
+        let mut axes = filter.axes()?;
+        let width = self.terms.len();
         let start = [&vec![0.0; axes.len()][..], spreads.unwrap_or_default()].concat();
         axes.resize(start.len(), Axis::SPREAD);
         let reduce = |at: &[f64]| {
             self.problem.progress.report("searching", 0, 1)?;
             filter.reduce(&self.mixed, at, &spreads.map_or(Mat::zeros(width, width), |_| self.root(at)))
         };
-        let (observations, periods) = (self.mixed.z.nrows() as f64, self.problem.sample.periods as f64);
+        let observations = self.mixed.z.nrows() as f64;
+        let periods = self.problem.sample.periods as f64;
         let summit = Profile {
             observations,
             axes,
@@ -132,16 +137,20 @@ impl<'a> Model<'a> {
 
     /// The residuals, and the predicted effects with a column for each group.
     fn predict(&self, filter: Filter<'_>, summit: &Summit, k: usize) -> Result<(Residuals, Mat<f64>)> {
-        let (mixed, weights, root, width) =
-            (&self.mixed, self.weights(summit), self.root(&summit.at), self.terms.len());
-        let (matrix, u) = (filter.at(&summit.at)?.0, combine(&mixed.columns, &weights));
+        let mixed = &self.mixed;
+        let weights = self.weights(summit);
+        let root = self.root(&summit.at);
+        let width = self.terms.len();
+        let matrix = filter.at(&summit.at)?.0;
+        let u = combine(&mixed.columns, &weights);
         let standard = mixed.solve(&matrix, &root)?.1 * ColRef::from_slice(&weights);
         let effects = root * Mat::from_fn(width, mixed.count, |at, group| standard[group * width + at]);
         let group = |cell: usize| mixed.groups[cell % mixed.groups.len()] as usize;
         let left: Vec<f64> = (0..u.len()).map(|cell| u[cell] - mixed.z.row(cell) * effects.col(group(cell))).collect();
         // A group's own filter is scaled, and its residuals are not.
         let unscaled = matrix.map(|row, _, value| value / matrix.get(row, row).unwrap_or(1.0));
-        let (effects, mut of_periods) = (&self.scales * effects, vec![0.0; self.dummies.first().map_or(0, Vec::len)]);
+        let effects = &self.scales * effects;
+        let mut of_periods = vec![0.0; self.dummies.first().map_or(0, Vec::len)];
         self.dummies
             .iter()
             .zip(&summit.beta[k..])
@@ -152,7 +161,9 @@ impl<'a> Model<'a> {
 }
 
 pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
-    let (spec, sample, whole) = (problem.plan.spec, problem.sample, problem.layout(problem.plan.spec.model));
+    let spec = problem.plan.spec;
+    let sample = problem.sample;
+    let whole = problem.layout(problem.plan.spec.model);
     let column = spec.group.clone().unwrap_or_default();
     let grouping = Grouping::read(problem.data, &column, sample)?;
     spec.group_errors.then(|| errors::check(&grouping, sample.periods)).transpose()?;
@@ -164,9 +175,13 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let design = problem.design(Layout { fixed: Fixed::None, error_map: None, left_out, ..whole.clone() })?;
     let [lag, error] =
         [whole.lag_map, whole.error_map].map(|map| map.map(|spectrum| spectrum.exact_traces(spec.logdet)).transpose());
-    let (lag, error, identity) = (lag?, error?, Matrix::identity(sample.units));
-    let (model, k) = (Model::new(problem, &design, &grouping, lag.as_ref())?, design.regressors.len());
-    let (width, common) = (model.terms.len(), error.as_ref().map_or(Filter::Known(&identity, 0.0), Filter::Spatial));
+    let lag = lag?;
+    let error = error?;
+    let identity = Matrix::identity(sample.units);
+    let model = Model::new(problem, &design, &grouping, lag.as_ref())?;
+    let k = design.regressors.len();
+    let width = model.terms.len();
+    let common = error.as_ref().map_or(Filter::Known(&identity, 0.0), Filter::Spatial);
     let start: Vec<f64> = (0..width).flat_map(|a| (0..=a).map(move |b| 0.5 * f64::from(a == b))).collect();
     let mut summit = model.climb(common, Some(&start))?;
     let own = spec.group_errors.then(|| {
@@ -209,14 +224,16 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
             covariance.resize_with(entries.len(), entries.len(), |a, b| f64::from(a == b) * group.covariance[(0, 0)]);
         }
     }
-    let (estimates, mut tests) = (Estimates::of(entries, covariance)?, Tests::default());
+    let estimates = Estimates::of(entries, covariance)?;
+    let mut tests = Tests::default();
     if spec.tests {
         tests.on_boundary("lr_groups", 2.0 * (summit.value - model.climb(filter, None)?.value), model.spreads());
         tests.spatial_terms(&estimates);
     }
     let point =
         Point { spatial: [summit.rho, lambda.unwrap_or(0.0)], mix: 0.0, lambda_unit: 0.0, beta: Vec::new(), sigma2 };
-    let (mut warnings, root) = (cautions(problem, [lag.as_ref(), error.as_ref()], &point)?, model.root(&summit.at));
+    let mut warnings = cautions(problem, [lag.as_ref(), error.as_ref()], &point)?;
+    let root = model.root(&summit.at);
     warnings.extend((0..width).any(|at| root[(at, at)].abs() < EDGE).then(|| "the covariance of the groups' coefficients is singular, on the edge of its range: some do not vary, or vary together".into()));
     warnings.extend(without_errors(&variances));
     warnings.extend((model.mixed.count < FEW_GROUPS).then(|| format!("with only {}, their variances are uncertain, and the intervals of the coefficients that vary are too narrow", counted(model.mixed.count, "group"))));

@@ -35,9 +35,12 @@ impl<'a> Equation<'a> {
         spectra: &[Spectrum],
         [lags, errors]: [usize; 2],
     ) -> Result<Self> {
-        let (design, units) = (Design::new(sample, layout)?, sample.units);
-        let (k, fixed) = (design.regressors.len(), design.layout.fixed);
-        let (mut columns, mut means) = (design.columns[..k].to_vec(), design.means[..k].to_vec());
+        let design = Design::new(sample, layout)?;
+        let units = sample.units;
+        let k = design.regressors.len();
+        let fixed = design.layout.fixed;
+        let mut columns = design.columns[..k].to_vec();
+        let mut means = design.means[..k].to_vec();
         if fixed.time() && spectra[..errors].iter().any(|spectrum| spectrum.map.common_row_sum().is_none()) {
             for dummy in period_dummies(sample.periods, fixed.unit()) {
                 columns.push(in_every_unit(&dummy, units));
@@ -94,24 +97,29 @@ impl<'a> Equation<'a> {
 
 /// The one equation of a second-order model; or one for each formula, or for each period.
 pub(super) fn all<'a>(problem: &'a Problem<'_>, spectra: &[Spectrum]) -> Result<Vec<Equation<'a>>> {
-    let (plan, sample, model) = (problem.plan, problem.sample, problem.plan.spec.model);
+    let plan = problem.plan;
+    let sample = problem.sample;
+    let model = problem.plan.spec.model;
     let counts = [model.has_rho(), model.has_lambda()].map(|has| usize::from(has) * spectra.len());
     let layout = Layout { lag_map: None, error_map: None, ..problem.layout(model) };
     problem.progress.report("building the design", 0, 1)?;
     if plan.equations.is_empty() {
         return Ok(vec![Equation::new(sample.response.name.clone(), sample, layout, spectra, counts)?]);
     }
-    let (formulas, by_period) = (&plan.equations, plan.equations.len() == 1);
+    let formulas = &plan.equations;
+    let by_period = plan.equations.len() == 1;
     let count = if by_period { sample.periods } else { formulas.len() };
     let free = layout.free_observations(sample.units, if by_period { 1 } else { sample.periods });
     if count < 2 {
         fail!(Input, "too few periods: an equation for each needs at least 2, and the data leave 1; use geolag fit");
     }
-    let (mut equations, mut first_term, mut columns) = (Vec::<Equation<'a>>::new(), 0, 0);
+    let mut equations = Vec::<Equation<'a>>::new();
+    let mut first_term = 0;
+    let mut columns = 0;
     for at in 0..count {
         let formula = &formulas[if by_period { 0 } else { at }];
-        let (terms, periods) =
-            (first_term..first_term + formula.terms.len(), if by_period { at..at + 1 } else { 0..sample.periods });
+        let terms = first_term..first_term + formula.terms.len();
+        let periods = if by_period { at..at + 1 } else { 0..sample.periods };
         let response =
             if by_period || at == 0 { &sample.response } else { &sample.terms[sample.terms.len() + at - count][0] };
         let part = sample.part(response, terms.clone(), periods);

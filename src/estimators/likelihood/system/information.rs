@@ -56,7 +56,8 @@ impl System<'_> {
             Means::remove(&mut variable, self.units(), if self.removed { Fixed::Time } else { Fixed::None });
             variable
         };
-        let (probes, mut all) = (centred(probe_block(self.units(), !first.seed)), Vec::new());
+        let probes = centred(probe_block(self.units(), !first.seed));
+        let mut all = Vec::new();
         for filter in self.filters() {
             let solve = source.solver(&state.values[filter])?;
             let solved = solve(Form::Plain, probes.clone())?;
@@ -75,7 +76,8 @@ impl System<'_> {
 
     /// The inner products of the expected losses. A lambda has none, and a rho has its own less the noise in W y.
     fn expected_losses(&self, state: &State, unpredicted: &[Vec<f64>]) -> Result<Mat<f64>> {
-        let (mut losses, mut noises) = (state.losses.clone(), Vec::new());
+        let mut losses = state.losses.clone();
+        let mut noises = Vec::new();
         for ((equation, range), unpredicted) in self.equations.iter().zip(self.ranges()).zip(unpredicted) {
             let lambdas = range.end - equation.errors..range.end;
             losses.get_mut(.., lambdas.clone()).fill(0.0);
@@ -86,8 +88,8 @@ impl System<'_> {
                 noises.push((at, noise));
             }
         }
-        let (lost, columns) =
-            (self.upper * &losses, Vec::from_iter(self.equations.iter().flat_map(|equation| &equation.columns)));
+        let lost = self.upper * &losses;
+        let columns = Vec::from_iter(self.equations.iter().flat_map(|equation| &equation.columns));
         let mut gram = lost.transpose() * &lost;
         for (at, noise) in &noises {
             let products: Vec<f64> = columns.par_iter().map(|column| dot(column, noise)).collect();
@@ -101,13 +103,16 @@ impl System<'_> {
     }
 
     pub fn infer(&self, source: Source<'_>, state: &State, residuals: &[Residuals]) -> Result<Inference> {
-        let (owners, spatial, n) = (self.owners(), self.spatial(), self.observations());
+        let owners = self.owners();
+        let spatial = self.spatial();
+        let n = self.observations();
         let mut unpredicted = Vec::new();
         for ((equation, range), residuals) in self.equations.iter().zip(self.ranges()).zip(residuals) {
             let rhos = &state.values[range.start + equation.slopes..][..equation.lags];
             unpredicted.push(source.solver(rhos)?(Form::Plain, residuals.u.clone())?);
         }
-        let (gram, (traces, products)) = (self.expected_losses(state, &unpredicted)?, self.traces(source, state)?);
+        let gram = self.expected_losses(state, &unpredicted)?;
+        let (traces, products) = self.traces(source, state)?;
         let asymmetries = self.asymmetries(source, state)?;
         let mut information =
             Mat::from_fn(owners.len(), owners.len(), |a, b| state.precision[(owners[a], owners[b])] * gram[(a, b)]);
@@ -115,7 +120,8 @@ impl System<'_> {
             spatial.iter().enumerate().flat_map(|a| spatial.iter().enumerate().map(move |b| (a, b)))
         {
             let pair = (owners[row], owners[at]);
-            let (same, tied) = (f64::from(pair.0 == pair.1), state.precision[pair] * state.sigma[pair]);
+            let same = f64::from(pair.0 == pair.1);
+            let tied = state.precision[pair] * state.sigma[pair];
             // The covariance between equations is concentrated out.
             let centred = products[(a, b)] - self.periods * traces[a] * traces[b] / n;
             information[(row, at)] +=
@@ -130,7 +136,8 @@ impl System<'_> {
         };
         let covariance = &state.directions * inverse * state.directions.transpose();
         let variance = |(m, l): (usize, usize)| {
-            let (sigma, [first, second]) = (&state.sigma, [l, m].map(|at| &self.equations[at].name));
+            let sigma = &state.sigma;
+            let [first, second] = [l, m].map(|at| &self.equations[at].name);
             let mut gradient = Col::zeros(owners.len());
             for (&at, trace) in spatial.iter().zip(&traces) {
                 gradient[at] = self.periods * trace / n
@@ -199,7 +206,9 @@ impl System<'_> {
     /// From the direct maximum: counts only the periods that unit effects leave, and takes one step against the mean
     /// that time effects give the scores.
     pub fn correct(&mut self, source: Source<'_>, state: State) -> Result<State> {
-        let (fixed, units, spatial) = (self.equations[0].design.layout.fixed, self.units(), self.spatial());
+        let fixed = self.equations[0].design.layout.fixed;
+        let units = self.units();
+        let spatial = self.spatial();
         let mut at: Vec<f64> = spatial.iter().map(|&at| state.values[at]).collect();
         self.periods -= f64::from(fixed.unit());
         let state = self.with(&at, state.logdets)?;

@@ -56,10 +56,11 @@ fn estimates(
     inference: &Inference,
     named: bool,
 ) -> Result<(Vec<Estimates>, Vec<usize>)> {
-    let (mut all, mut places) = (Vec::new(), Vec::new());
+    let mut all = Vec::new();
+    let mut places = Vec::new();
     for (equation, range) in system.equations.iter().zip(system.ranges()) {
-        let (regressors, prefix) =
-            (&equation.design.regressors, if named { format!("{}~", equation.name) } else { String::new() });
+        let regressors = &equation.design.regressors;
+        let prefix = if named { format!("{}~", equation.name) } else { String::new() };
         let rhos = [("rho", Role::Rho), ("rho2", Role::Other)].into_iter().take(equation.lags);
         let lambdas = [("lambda", Role::Other), ("lambda2", Role::Other)].into_iter().take(equation.errors);
         let names = regressors.iter().map(|own| (own.name.as_str(), own.role)).chain(rhos).chain(lambdas);
@@ -96,15 +97,19 @@ fn sur_tests(system: &System<'_>, state: &State, parts: &[Estimates], all: &Esti
         true => tests.skip("wald_equal", "the equations share no coefficient but the intercept"),
         false => tests.equal("wald_equal", &joint, &all.values, &all.covariance),
     }
-    let (sigma, size) = (&state.sigma, parts.len());
+    let sigma = &state.sigma;
+    let size = parts.len();
     let squares = (0..size).flat_map(|a| (0..a).map(move |b| sigma[(a, b)].powi(2) / (sigma[(a, a)] * sigma[(b, b)])));
     tests.chi_squared("lm_diagonal", system.observations() * squares.sum::<f64>(), size * (size - 1) / 2);
 }
 
 pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
-    let (spec, sur, mut notes) = (problem.plan.spec, problem.plan.family == Family::Sur, Vec::new());
+    let spec = problem.plan.spec;
+    let sur = problem.plan.family == Family::Sur;
+    let mut notes = Vec::new();
     let spectra = &problem.spectra[..if spec.model.is_linear() { 0 } else { problem.spectra.len() }];
-    let (approach, equations) = (approach(problem, spectra, &mut notes)?, equation::all(problem, spectra)?);
+    let approach = approach(problem, spectra, &mut notes)?;
+    let equations = equation::all(problem, spectra)?;
     if let [first, second] = spectra
         && first.map.is_like(&second.map)
     {
@@ -181,8 +186,8 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let joined = |part: fn(&Residuals) -> &Vec<f64>| residuals.iter().flat_map(part).copied().collect::<Vec<f64>>();
     let effects =
         Means { of_units: joined(|own| &own.effects.of_units), of_periods: joined(|own| &own.effects.of_periods) };
-    let (mut errors, sigma2) =
-        (joined(|own| &own.e), state.sigma.diagonal().column_vector().sum() / equations.len() as f64);
+    let mut errors = joined(|own| &own.e);
+    let sigma2 = state.sigma.diagonal().column_vector().sum() / equations.len() as f64;
     let further = errors.split_off(problem.sample.rows.len());
     let outcome = Outcome {
         approach,

@@ -78,7 +78,8 @@ pub(super) fn direct_maximum(
 fn start(problem: &Problem<'_>, system: &System<'_>, source: Source<'_>, top: f64) -> Result<Vec<f64>> {
     let mut start = Vec::new();
     for at in 0..system.equations.len() {
-        let (alone, mut best) = (system.only(at), (f64::MIN, Vec::new()));
+        let alone = system.only(at);
+        let mut best = (f64::MIN, Vec::new());
         let tries = if alone.spatial().len() > 1 {
             vec![vec![0.0; 2], vec![0.7 * top, -0.3 * top], vec![-0.3 * top, 0.7 * top]]
         } else {
@@ -98,7 +99,8 @@ fn start(problem: &Problem<'_>, system: &System<'_>, source: Source<'_>, top: f6
 
 /// What an error in the traces does to the estimates, as for one equation.
 fn need(system: &System<'_>, traces: &Traces<'_>, at: &[f64], state: Option<&State>) -> Result<Need> {
-    let ((low, high), spatial) = (traces.bounds()?, system.spatial());
+    let (low, high) = traces.bounds()?;
+    let spatial = system.spatial();
     let near = |bound: f64| state.is_none() && at.iter().any(|value| value / bound > 0.98);
     let mut need = Need { below: near(low), above: near(high), points: at.to_vec(), ..Need::default() };
     let inverse = state.and_then(|state| Some((state, invert_positive((-&state.bend).as_ref())?)));

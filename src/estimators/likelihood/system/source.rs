@@ -88,10 +88,14 @@ impl<'a> Source<'a> {
 /// The impacts through (I - rho W - rho2 W2)^-1 (beta I + theta W). Each value of that inverse costs a factor, so the
 /// draws move it along its tangent.
 pub(super) fn impacts(filters: &Filters, estimates: &Estimates, logdet: &Local, spec: &Spec) -> Result<Vec<Impact>> {
-    let (first, maps) = (estimates.values.len() - 2, &filters.maps);
-    let (rhos, units) = (&estimates.values[first..], maps[0].size());
-    let (solve, size) = (Source::Two { filters, rough: false }.solver(rhos)?, units as f64);
-    let (left, mut tangents) = (solve(Form::Transposed, vec![1.0; units])?, Vec::new());
+    let first = estimates.values.len() - 2;
+    let maps = &filters.maps;
+    let rhos = &estimates.values[first..];
+    let units = maps[0].size();
+    let solve = Source::Two { filters, rough: false }.solver(rhos)?;
+    let size = units as f64;
+    let left = solve(Form::Transposed, vec![1.0; units])?;
+    let mut tangents = Vec::new();
     // The mean diagonal of the inverse times each W, with its slopes in rho and rho2.
     let lagged =
         [0, 1].map(|at| [logdet.slope[at], logdet.bend[(at, 0)], logdet.bend[(at, 1)]].map(|entry| -entry / size));

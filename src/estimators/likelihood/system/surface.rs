@@ -123,16 +123,21 @@ impl<'a> System<'a> {
     }
 
     fn alone(&self, at: usize, spatial: &[f64]) -> Alone {
-        let (equation, upper) = (&self.equations[at], self.only(at).upper);
-        let ((rhos, lambdas), width, k) = (spatial.split_at(equation.lags), equation.width(), equation.slopes);
+        let equation = &self.equations[at];
+        let upper = self.only(at).upper;
+        let (rhos, lambdas) = spatial.split_at(equation.lags);
+        let width = equation.width();
+        let k = equation.slopes;
         let filtered = lambdas.iter().enumerate().fold(upper.get(.., ..width).to_owned(), |rest, (at, lambda)| {
             rest - *lambda * upper.subcols((at + 1) * width, width)
         });
         let qr = filtered.get(.., ..k).qr();
-        let (basis, inverse, lags) =
-            (qr.compute_thin_Q(), invert_upper(qr.thin_R()), filtered.subcols(k, equation.lags));
+        let basis = qr.compute_thin_Q();
+        let inverse = invert_upper(qr.thin_R());
+        let lags = filtered.subcols(k, equation.lags);
         let response = filtered.col(width - 1) - lags * ColRef::from_slice(rhos);
-        let (along, mut directions) = (basis.transpose() * &response, Mat::identity(width - 1, width - 1));
+        let along = basis.transpose() * &response;
+        let mut directions = Mat::identity(width - 1, width - 1);
         directions.get_mut(..k, k..).copy_from(-(&inverse * (basis.transpose() * lags)));
         directions.get_mut(..k, ..k).copy_from(&inverse);
         Alone { left: response - &basis * &along, beta: inverse * along, basis, directions }
@@ -148,16 +153,16 @@ impl<'a> System<'a> {
     }
 
     pub fn with(&self, spatial: &[f64], logdets: Vec<Local>) -> Result<State> {
-        let (count, rows, n) = (self.equations.len(), self.upper.nrows(), self.observations());
+        let count = self.equations.len();
+        let rows = self.upper.nrows();
+        let n = self.observations();
         let own = |at: usize| &spatial[at * (spatial.len() / count)..][..spatial.len() / count];
         let alone: Vec<Alone> = (0..count).map(|at| self.alone(at, own(at))).collect();
         let slopes: Vec<(usize, usize)> =
             (0..count).flat_map(|at| (0..self.equations[at].slopes).map(move |slope| (at, slope))).collect();
         let bases = Mat::from_fn(rows, slopes.len(), |row, at| alone[slopes[at].0].basis[(row, slopes[at].1)]);
-        let (left, whose) = (
-            Mat::from_fn(rows, count, |row, at| alone[at].left[row]),
-            Vec::from_iter(slopes.iter().map(|slope| slope.0)),
-        );
+        let left = Mat::from_fn(rows, count, |row, at| alone[at].left[row]);
+        let whose = Vec::from_iter(slopes.iter().map(|slope| slope.0));
         let found = gls::weigh(&bases, &whose, left, n, gls::UNTIL_SETTLED).filter(|found| found.settled);
         let Some((root, found)) = found.and_then(|found| Some((gls::root(&found.errors, n)?, found))) else {
             fail!(
@@ -165,18 +170,25 @@ impl<'a> System<'a> {
                 "the errors become collinear between equations, so the likelihood has no maximum; leave one equation out if the responses add up to a constant or explain each other, and use fewer if the units are few"
             );
         };
-        let (whiten, owners) = (invert_upper(root.as_ref()), self.owners());
-        let (precision, size) = (&whiten * whiten.transpose(), owners.len());
+        let whiten = invert_upper(root.as_ref());
+        let owners = self.owners();
+        let precision = &whiten * whiten.transpose();
+        let size = owners.len();
         let weighted = &found.errors * &precision;
-        let (mut directions, mut losses) = (Mat::identity(size, size), Mat::zeros(self.upper.ncols(), size));
-        let (mut values, mut bend) = (Vec::<f64>::new(), Mat::<f64>::zeros(size, size));
+        let mut directions = Mat::identity(size, size);
+        let mut losses = Mat::zeros(self.upper.ncols(), size);
+        let mut values = Vec::<f64>::new();
+        let mut bend = Mat::<f64>::zeros(size, size);
         let places = self
             .ranges()
             .zip(self.spans(|equation| equation.columns.len()))
             .zip(self.spans(|equation| equation.slopes));
         for (at, ((range, columns), slopes)) in places.enumerate() {
-            let (equation, moves, first) = (&self.equations[at], &alone[at].directions, range.start);
-            let (width, linear) = (equation.width(), equation.width() - 1);
+            let equation = &self.equations[at];
+            let moves = &alone[at].directions;
+            let first = range.start;
+            let width = equation.width();
+            let linear = equation.width() - 1;
             values.extend(
                 (&alone[at].beta + moves.get(..slopes.len(), ..slopes.len()) * found.shift.get(slopes))
                     .iter()
@@ -195,7 +207,8 @@ impl<'a> System<'a> {
             }
         }
         let lost = self.upper * &losses;
-        let (pulls, explained) = (lost.transpose() * &weighted, lost.transpose() * &found.errors * &whiten);
+        let pulls = lost.transpose() * &weighted;
+        let explained = lost.transpose() * &found.errors * &whiten;
         let gram = lost.transpose() * &lost - &explained * explained.transpose() / n;
         bend += Mat::from_fn(size, size, |a, b| {
             pulls[(a, owners[b])] * pulls[(b, owners[a])] / n - precision[(owners[a], owners[b])] * gram[(a, b)]
@@ -230,7 +243,8 @@ impl<'a> System<'a> {
     pub fn local(&self, state: &State) -> Local {
         let spatial = self.spatial();
         let slopes: Vec<usize> = (0..state.values.len()).filter(|at| !spatial.contains(at)).collect();
-        let (mut bend, cross) = (pick(&state.bend, &spatial, &spatial), pick(&state.bend, &slopes, &spatial));
+        let mut bend = pick(&state.bend, &spatial, &spatial);
+        let cross = pick(&state.bend, &slopes, &spatial);
         if let Some(inverse) = invert_positive((-pick(&state.bend, &slopes, &slopes)).as_ref()) {
             bend += cross.transpose() * inverse * &cross;
         }
