@@ -44,6 +44,7 @@ mod inference;
 mod io;
 #[cfg(any(feature = "capi", feature = "cli"))]
 mod keywords;
+mod memory;
 mod optimize;
 mod plan;
 mod progress;

@@ -5,15 +5,23 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
+#[cfg(feature = "cli")]
+use crate::analysis::{Analysis, Setup, Task};
 use crate::design::period_labels;
 use crate::error::{Error, Result, fail};
+use crate::estimators::Estimation;
+use crate::fit::Fit;
+use crate::io::ReadOptions;
 use crate::plan::{Given, Plan};
 use crate::progress::Reporter;
-use crate::threads::with_threads;
-use crate::weights::rules::Rule;
 #[cfg(feature = "cli")]
-use crate::{Analysis, Setup, Task, report::plots::Geometry};
-use crate::{Estimation, Fit, ReadOptions, RuleOptions, Spec, Spectrum, Table, Weights};
+use crate::report::plots::Geometry;
+use crate::spec::Spec;
+use crate::spectrum::prepared::Spectrum;
+use crate::table::Table;
+use crate::threads::with_threads;
+use crate::weights::Weights;
+use crate::weights::rules::{Rule, RuleOptions};
 
 /// Every option. One that is added to a part reaches all interfaces.
 #[derive(Debug, Clone, Default)]

@@ -10,10 +10,12 @@ use super::Kernel;
 use crate::backend::{Backend, Matrix, Probes, Program};
 use crate::dense::add_scaled;
 use crate::error::Result;
-use crate::io::memory;
+use crate::estimators::Estimation;
+use crate::memory;
 use crate::simulate::maps::{Shape, generate};
-use crate::weights::{Map, graph};
-use crate::{BackendChoice, Estimation, Model, Normalize, Spec, Table, Weights};
+use crate::spec::{BackendChoice, Model, Normalize, Spec};
+use crate::table::Table;
+use crate::weights::{Map, Weights, graph};
 
 const COLUMNS: usize = 8;
 const PROBES: usize = 32;

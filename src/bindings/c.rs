@@ -11,11 +11,14 @@ use std::sync::Arc;
 
 use super::{format, open_weights};
 use crate::error::{Error, Result, fail};
+use crate::fit::Fit;
 use crate::keywords::Keywords;
 use crate::progress::Reporter;
 use crate::request::{Data, Options, Source};
+use crate::spectrum::prepared::{Spectrum, SpectrumOptions};
+use crate::table::Table;
 use crate::threads::on_new_pool;
-use crate::{Fit, Spectrum, SpectrumOptions, Table, Weights};
+use crate::weights::Weights;
 
 /// What a call came to. After anything but `GEOLAG_STATUS_OK`, `geolag_last_error` has the message.
 #[repr(C)]

@@ -8,9 +8,13 @@ mod python;
 use serde::Serialize;
 
 use crate::error::{Error, Result, fail};
+use crate::io::ReadOptions;
 use crate::keywords::Keywords;
 use crate::report::Format;
 use crate::request::Options;
+use crate::table::Table;
+use crate::weights::Weights;
+use crate::weights::rules::RuleOptions;
 
 impl Keywords {
     fn parse(text: &str) -> Result<Self> {
@@ -35,20 +39,15 @@ struct Key {
 }
 
 /// Reads weights, or builds them from the data, by the options `id`, `coords`, `encoding` and the like.
-fn open_weights(
-    source: &str,
-    data: Option<&crate::Table>,
-    keywords: &mut Keywords,
-    reading: &crate::ReadOptions,
-) -> Result<crate::Weights> {
-    let (key, rule): (Key, crate::RuleOptions) = (keywords.take()?, keywords.take()?);
+fn open_weights(source: &str, data: Option<&Table>, keywords: &mut Keywords, reading: &ReadOptions) -> Result<Weights> {
+    let (key, rule): (Key, RuleOptions) = (keywords.take()?, keywords.take()?);
     rule.check(&[source])?;
     match (crate::weights::rules::Rule::parse(source)?, data) {
-        (Some(_), Some(data)) => crate::Weights::from_rule(source, data, key.id.as_deref(), &rule),
+        (Some(_), Some(data)) => Weights::from_rule(source, data, key.id.as_deref(), &rule),
         (Some(_), None) => fail!(Usage, "the rule {source} needs the units; give their table as the data"),
         (None, None) if key.id.is_none() => {
             reading.check_without_data()?;
-            crate::Weights::read_with(source, reading)
+            Weights::read_with(source, reading)
         }
         (None, _) => fail!(Usage, "the data and id are for a rule, and {source} is a file; leave them out"),
     }

@@ -11,15 +11,17 @@ use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
 use super::{format, open_weights};
+use crate::analysis::{Setup, Task};
 use crate::error::{Error, Result};
+use crate::fit::Series;
 use crate::keywords::Keywords;
 use crate::progress::Reporter;
 use crate::request::{Data, Options, Source};
 use crate::simulate::results::Study;
 use crate::simulate::{Design, Generator, Plan, Process};
+use crate::spectrum::prepared::{self, SpectrumOptions};
 use crate::table::Column;
 use crate::threads::on_new_pool;
-use crate::{Series, Setup, SpectrumOptions, Task};
 
 /// As in the command: without it a short fit spends a third of its time on page faults.
 #[global_allocator]
@@ -84,7 +86,7 @@ impl Table {
         in_degrees: bool,
         mut categories: HashMap<String, Vec<String>>,
     ) -> PyResult<Self> {
-        let mut table = crate::Table::new();
+        let mut table = crate::table::Table::new();
         for (name, values) in columns {
             let categories = categories.remove(&name);
             let column = match PyBuffer::<f64>::get(&values) {
@@ -121,8 +123,8 @@ impl Weights {
         let columns = columns.to_vec(py)?;
         let values = values.to_vec(py)?;
         let weights = interruptible(py, None, move |_| {
-            let weights = crate::Weights::from_csr(&starts, &columns, &values)?;
-            ids.into_iter().try_fold(weights, crate::Weights::with_ids)
+            let weights = crate::weights::Weights::from_csr(&starts, &columns, &values)?;
+            ids.into_iter().try_fold(weights, crate::weights::Weights::with_ids)
         })?;
         Ok(Self(Source::Given(Arc::new(weights))))
     }
@@ -137,7 +139,7 @@ impl Weights {
         let Source::Given(weights) = &self.0 else {
             return Err(Error::Usage("this is no simulated map".into()).into());
         };
-        let mut second = crate::Weights::clone(weights);
+        let mut second = crate::weights::Weights::clone(weights);
         second.of_order(2, false)?;
         Ok(Self(Source::Given(Arc::new(second))))
     }
@@ -149,7 +151,7 @@ impl Weights {
 }
 
 #[pyclass(frozen, module = "geolag._core")]
-struct Spectrum(Arc<crate::Spectrum>);
+struct Spectrum(Arc<prepared::Spectrum>);
 
 impl Spectrum {
     /// Short work stays on this thread, where it costs microseconds.
@@ -158,7 +160,7 @@ impl Spectrum {
         py: Python<'_>,
         rhos: Vec<f64>,
         quick: bool,
-        work: fn(&crate::Spectrum, &[f64]) -> Result<Vec<f64>>,
+        work: fn(&prepared::Spectrum, &[f64]) -> Result<Vec<f64>>,
     ) -> PyResult<Vec<f64>> {
         if quick && rhos.len() <= 64 && rhos.iter().all(|&rho| self.0.is_prepared(rho)) {
             return Ok(work(&self.0, &rhos)?);
@@ -168,7 +170,7 @@ impl Spectrum {
     }
 }
 
-fn logdets(spectrum: &crate::Spectrum, rhos: &[f64]) -> Result<Vec<f64>> {
+fn logdets(spectrum: &prepared::Spectrum, rhos: &[f64]) -> Result<Vec<f64>> {
     rhos.iter().map(|&rho| spectrum.logdet(rho)).collect()
 }
 
@@ -193,10 +195,10 @@ impl Spectrum {
                 }
                 _ if data.is_some() => return Err(Error::Usage("the data are for a rule; leave them out".into())),
                 Source::ByPeriod(_) => return Err(Error::Usage("a Spectrum has one W, not a list".into())),
-                Source::Given(weights) => crate::Weights::clone(&weights),
+                Source::Given(weights) => crate::weights::Weights::clone(&weights),
                 Source::Prepared(spectrum) => spectrum.weights().clone(),
             };
-            crate::Spectrum::prepare(keywords.finish(weights)?, &options, None, progress)
+            prepared::Spectrum::prepare(keywords.finish(weights)?, &options, None, progress)
         })?;
         Ok(Self(Arc::new(spectrum)))
     }
@@ -243,13 +245,13 @@ impl Spectrum {
 }
 
 #[pyclass(frozen, module = "geolag._core")]
-struct Fit(crate::Fit, Option<String>);
+struct Fit(crate::fit::Fit, Option<String>);
 
 #[pymethods]
 impl Fit {
     #[new]
     fn new(json: &str) -> PyResult<Self> {
-        Ok(Self(crate::Fit::from_json(json)?, None))
+        Ok(Self(crate::fit::Fit::from_json(json)?, None))
     }
 
     fn figure(&self) -> Option<&str> {
@@ -290,11 +292,11 @@ fn fit(
 
 #[pyfunction]
 fn probabilities(fits: Vec<PyRef<'_, Fit>>) -> PyResult<Vec<f64>> {
-    Ok(crate::Fit::probabilities(fits.iter().map(|fit| &fit.0))?)
+    Ok(crate::fit::Fit::probabilities(fits.iter().map(|fit| &fit.0))?)
 }
 
 #[pyclass(frozen, module = "geolag._core")]
-struct Analysis(crate::Analysis, Option<String>);
+struct Analysis(crate::analysis::Analysis, Option<String>);
 
 #[pymethods]
 impl Analysis {
@@ -304,7 +306,7 @@ impl Analysis {
 
     /// The fields of the JSON that do not grow with the map.
     fn summary(&self) -> String {
-        let crate::Analysis { coefficients, tests, notes, warnings, .. } = &self.0;
+        let crate::analysis::Analysis { coefficients, tests, notes, warnings, .. } = &self.0;
         serde_json::json!({"coefficients": coefficients, "tests": tests, "notes": notes, "warnings": warnings})
             .to_string()
     }
@@ -359,7 +361,7 @@ fn simulate<'py>(py: Python<'py>, options: &str, seed: u64, replication: u64) ->
 fn montecarlo(py: Python<'_>, design: std::path::PathBuf, options: &str) -> PyResult<(String, Vec<String>)> {
     let plan: Plan = Keywords::parse(options)?.only()?;
     let study = interruptible(py, plan.threads, move |progress| Design::read(&design)?.run(&plan, &progress))?;
-    Ok((study.render(crate::Format::Json), study.warnings()))
+    Ok((study.render(crate::report::Format::Json), study.warnings()))
 }
 
 #[pyfunction]

@@ -4,9 +4,11 @@ use std::path::{Path, PathBuf};
 
 use super::output::{Output, check_destinations, check_plot, given, remark};
 use super::progress::with_bar;
+use crate::analysis::{Setup, Task};
 use crate::error::Result;
+use crate::io::ReadOptions;
 use crate::request::{Data, Options, Source};
-use crate::{ReadOptions, RuleOptions, Setup, Task};
+use crate::weights::rules::RuleOptions;
 
 pub(super) const MORAN: &str = "Example:\n  geolag moran data/counties/counties.csv --column \"log(pc_turnout)\" -w data/counties/queen.gal --id FIPS \\\n    \
     --local --coords lon,lat --lonlat --plot moran.svg";

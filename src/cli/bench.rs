@@ -8,8 +8,9 @@ use super::output::{Output, check_destinations, check_plot, given, say};
 use super::progress::with_bar;
 use crate::bench::{Benchmark, Workload};
 use crate::error::Result;
+use crate::spec::Spec;
 use crate::threads::with_threads;
-use crate::{Spec, Weights};
+use crate::weights::Weights;
 
 pub(super) const EXAMPLE: &str = "Example:\n  geolag bench --sizes 10000,100000,1000000 --plot bench.svg";
 

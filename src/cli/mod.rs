@@ -16,8 +16,11 @@ use std::ffi::OsString;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use crate::analysis::Task;
+use crate::analysis::moran::MoranSpec;
+use crate::analysis::unit_root::UnitRootSpec;
+use crate::analysis::var::VarSpec;
 use crate::error::Error;
-use crate::{MoranSpec, Task, UnitRootSpec, VarSpec};
 
 /// Spatial econometric models on large maps, on the CPU and the GPU.
 #[derive(Parser)]

@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use super::output::{Output, check_destinations, given, say};
-use crate::Fit;
 use crate::error::{Result, fail};
+use crate::fit::Fit;
 use crate::io::saved;
 use crate::report::comparison::compare;
 

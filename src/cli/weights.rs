@@ -7,12 +7,14 @@ use clap::builder::RangedU64ValueParser;
 use super::output::{check_destinations, given, say, write_all};
 use crate::design::{Keys, Match};
 use crate::error::{Result, fail};
-use crate::io::extension;
 use crate::io::matrices::write::write;
+use crate::io::{ReadOptions, extension};
+use crate::report::Format;
+use crate::spec::{Missing, Normalize, Spec, UnitOrder};
+use crate::table::Table;
 use crate::threads::with_threads;
-use crate::weights::rules::{Rule, Units};
-use crate::weights::{Map, Order};
-use crate::{Format, Missing, Normalize, ReadOptions, RuleOptions, Spec, Table, UnitOrder, Weights};
+use crate::weights::rules::{Rule, RuleOptions, Units};
+use crate::weights::{Map, Order, Weights};
 
 pub(super) const EXAMPLE: &str = "Examples:\n  geolag weights data/counties/queen.gal\n  \
     geolag weights knn:6 --data data/counties/counties.csv --id FIPS --coords lon,lat --lonlat -o knn6.gal";

@@ -3,8 +3,9 @@
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use super::{ReadOptions, extension, memory, optional, unread};
+use super::{ReadOptions, extension, optional, unread};
 use crate::error::{Error, Result, fail};
+use crate::memory;
 
 /// The most that a compressed file may unpack to: 4 GiB.
 pub(super) const MOST_UNPACKED: u64 = 1 << 32;

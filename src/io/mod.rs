@@ -13,7 +13,6 @@ pub(crate) mod foreign;
 mod grid;
 mod layout;
 pub(crate) mod matrices;
-pub(crate) mod memory;
 mod numerals;
 mod records;
 pub(crate) mod saved;
@@ -63,7 +62,7 @@ pub struct ReadOptions {
 impl ReadOptions {
     /// Refuses the options that only a table of data can honour.
     #[cfg(any(feature = "capi", feature = "cli"))]
-    pub(crate) fn check_without_data(&self) -> crate::Result<()> {
+    pub(crate) fn check_without_data(&self) -> crate::error::Result<()> {
         if !self.na.is_empty() || self.skip.is_some() {
             crate::error::fail!(Usage, "--na and --skip are for a file of data, and none is read here; leave them out");
         }
@@ -82,7 +81,7 @@ macro_rules! optional {
         #[cfg(feature = $feature)]
         let outcome = $crate::io::foreign::guarded($file, $read);
         #[cfg(not(feature = $feature))]
-        let outcome = Err($crate::Error::Input(format!(
+        let outcome = Err($crate::error::Error::Input(format!(
             "{} needs geolag's {} feature, which this build lacks",
             $file.name, $feature
         )));

@@ -30,7 +30,7 @@ pub(super) fn add_geometry(shapes: &mut Shapes, bytes: &mut Bytes<'_>, depth: us
 
 /// One geometry, or none, for each of so many rows.
 #[cfg(feature = "python")]
-pub(crate) fn shapes(geometries: &[Option<Vec<u8>>], rows: usize) -> crate::Result<Shapes> {
+pub(crate) fn shapes(geometries: &[Option<Vec<u8>>], rows: usize) -> crate::error::Result<Shapes> {
     let mut shapes = Shapes::default();
     for row in 0..rows {
         if geometries

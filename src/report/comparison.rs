@@ -4,6 +4,7 @@ use super::document::{Cell, Document, Grid, Rounding, STARS};
 use super::{Format, csv, json, summary};
 use crate::fit::{Fit, Horizon};
 use crate::inference::statistics::two_sided;
+use crate::spec::Estimator;
 
 /// A row's name, an estimate and its standard error.
 type Entry = (String, f64, f64);
@@ -90,7 +91,7 @@ fn description(fit: &Fit) -> Vec<(String, String)> {
         ("Response", Some(fit.response.clone())),
         ("Model", Some(fit.model.to_string())),
         ("Estimator", Some(fit.estimator.to_string())),
-        ("Approach", (fit.n_periods > 1 && fit.estimator == crate::Estimator::Ml).then(|| fit.approach.to_string())),
+        ("Approach", (fit.n_periods > 1 && fit.estimator == Estimator::Ml).then(|| fit.approach.to_string())),
     ];
     let all = choices
         .into_iter()

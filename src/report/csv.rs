@@ -144,7 +144,7 @@ pub(crate) fn effects(fit: &Fit, keys: &[&crate::table::Column]) -> String {
 
 /// A table whose first column is text, and whose others are numbers.
 #[cfg(feature = "cli")]
-pub(crate) fn data(data: &crate::Table) -> String {
+pub(crate) fn data(data: &crate::table::Table) -> String {
     use rayon::prelude::*;
     const ROWS: usize = 1 << 14;
     let names: Vec<&str> = data.columns.iter().map(|column| column.name.as_str()).collect();

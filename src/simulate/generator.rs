@@ -14,8 +14,8 @@ use crate::dense::add_scaled;
 use crate::error::{Result, fail};
 use crate::progress::Reporter;
 use crate::spectrum::{Filters, Form, Spectrum};
-use crate::weights::{Map, Order, graph};
-use crate::{Table, Weights};
+use crate::table::Table;
+use crate::weights::{Map, Order, Weights, graph};
 
 const DEFAULT_UNITS: usize = 400;
 const BURN_IN: usize = 50;

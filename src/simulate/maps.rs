@@ -6,7 +6,9 @@ use rand_chacha::ChaCha8Rng;
 use crate::error::{Result, fail};
 use crate::ids::Id;
 use crate::spec::choice;
-use crate::{RuleOptions, Table, Weights};
+use crate::table::Table;
+use crate::weights::Weights;
+use crate::weights::rules::RuleOptions;
 
 const MOST_UNITS: usize = 20_000_000;
 const MOST_LINKS: usize = 250_000_000;

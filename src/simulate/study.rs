@@ -11,9 +11,13 @@ use super::results::{Record, Study};
 use super::{Design, Generator};
 use crate::backend::Selection;
 use crate::error::{Error, Result, excerpt, fail, listing};
+use crate::estimators::Estimation;
+use crate::fit::Fit;
 use crate::progress::Reporter;
+use crate::spec::Spec;
+use crate::spectrum::prepared::{Spectrum, SpectrumOptions};
 use crate::threads::with_threads;
-use crate::{Estimation, Spectrum, SpectrumOptions};
+use crate::weights::Weights;
 
 /// Replications in hand at once. They are added up in their order, so the threads cannot change a result.
 const BATCH: usize = 256;
@@ -86,17 +90,17 @@ impl Design {
             seed: self.written.seed,
             ..Default::default()
         };
-        let prepare = |weights: &crate::Weights| Spectrum::new(weights.clone(), &options);
+        let prepare = |weights: &Weights| Spectrum::new(weights.clone(), &options);
         let w = prepare(&generator.weights)?;
         let m = generator.error_weights.as_ref().map(prepare).transpose()?;
-        let open = |(_, spec): &(String, crate::Spec)| {
+        let open = |(_, spec): &(String, Spec)| {
             Selection::new(spec.backend, None, w.weights().links()).run(Ok).map(|found| found.0)
         };
         let backends = case.estimators.iter().map(open).collect::<Result<Vec<_>>>()?;
         let done = std::sync::atomic::AtomicUsize::new(0);
         let replicate = |number: u64| {
             let data = generator.draw(number, &Reporter::default())?;
-            let fit = |((_, spec), backend): (&(String, crate::Spec), &Arc<_>)| {
+            let fit = |((_, spec), backend): (&(String, Spec), &Arc<_>)| {
                 let errors = m.as_ref().filter(|_| spec.model.has_lambda());
                 let estimation = Estimation {
                     prepared: [&w].into_iter().chain(errors).filter(|_| spec.normalize == options.normalize).collect(),
@@ -106,7 +110,7 @@ impl Design {
                     ..Estimation::new(&data, spec).weights(w.weights()).backend(Arc::clone(backend))
                 };
                 match estimation.run() {
-                    Ok(fit) => Ok(Ok(crate::Fit { observations: Default::default(), ..fit })),
+                    Ok(fit) => Ok(Ok(Fit { observations: Default::default(), ..fit })),
                     Err(Error::Input(cause) | Error::Estimation(cause)) => Ok(Err(cause)),
                     Err(other) => Err(other),
                 }

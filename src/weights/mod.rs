@@ -14,7 +14,7 @@ use rayon::prelude::*;
 
 use crate::error::{Result, counted, fail};
 use crate::ids::{Id, Ids};
-use crate::io::memory;
+use crate::memory;
 
 /// The most units that a file may declare.
 const MOST_UNITS: usize = 50_000_000;

@@ -16,6 +16,7 @@ mod formulas;
 mod further_models;
 mod heterogeneity;
 mod instruments;
+mod layers;
 mod long_run;
 mod maps;
 mod panel_gmm;

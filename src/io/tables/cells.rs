@@ -3,8 +3,9 @@
 use super::markers;
 use crate::error::{Result, fail};
 use crate::ids::EXACT_BELOW;
+use crate::io::File;
 use crate::io::numerals::Habit;
-use crate::io::{File, memory};
+use crate::memory;
 use crate::table::{Column, Table, Texts, plain_number};
 
 /// Rows times columns: 16 GB of numbers.

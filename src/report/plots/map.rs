@@ -5,7 +5,8 @@ use std::fmt::Write;
 use super::canvas::{Canvas, Key, Point};
 use crate::error::Result;
 use crate::shapes::{Place, Shapes};
-use crate::{RuleOptions, Table};
+use crate::table::Table;
+use crate::weights::rules::RuleOptions;
 
 /// Beyond these a unit is too small to see, and the file would grow with the map.
 const MOST_UNITS: usize = 5000;

@@ -10,7 +10,7 @@ use super::matrix::Rows;
 use super::{Order, Weights};
 use crate::error::{Error, Result, excerpt, fail};
 use crate::ids::{Id, Ids};
-use crate::io::memory;
+use crate::memory;
 use crate::shapes::{Place, Shapes, fits_degrees};
 use crate::table::Table;
 
