@@ -142,12 +142,8 @@ impl Options {
         let names = sources
             .iter()
             .filter_map(|source| if let Some(Source::Named(name)) = source { Some(name.as_str()) } else { None });
-        let for_rules =
-            if self.plot { &RuleOptions { snap: self.rule.snap, ..RuleOptions::default() } } else { &self.rule };
-        for_rules.check(&names.collect::<Vec<_>>())?;
-        if self.rule.lonlat && self.rule.planar {
-            fail!(Usage, "--planar is the opposite of --lonlat; give one of them");
-        } else if let Data::Given(_) = data {
+        self.rule.check_with_plot(&names.collect::<Vec<_>>(), self.plot)?;
+        if let Data::Given(_) = data {
             self.reading.check_without_data()?;
         }
         let open = |all: &[Option<Source>], table: Option<&Table>| {

@@ -4,6 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Result, fail};
 
+/// The probability that an interval covers, unless an option says otherwise.
+pub(crate) const DEFAULT_LEVEL: f64 = 0.95;
+
 /// Declares an option with named values, spelt the same in JSON, on the command line and in messages.
 macro_rules! choice {
     ($(#[$outer:meta])* $name:ident {
@@ -478,7 +481,7 @@ impl Default for Spec {
             se: None,
             tests: false,
             chains: None,
-            level: 0.95,
+            level: DEFAULT_LEVEL,
             impact_errors: None,
             draws: 1000,
             logdet: Logdet::Auto,

@@ -43,7 +43,7 @@ fn open_weights(source: &str, data: Option<&Table>, keywords: &mut Keywords, rea
     let (key, rule): (Key, RuleOptions) = (keywords.take()?, keywords.take()?);
     rule.check(&[source])?;
     match (crate::weights::rules::Rule::parse(source)?, data) {
-        (Some(_), Some(data)) => Weights::from_rule(source, data, key.id.as_deref(), &rule),
+        (Some(_), Some(data)) => Weights::from_checked_rule(source, data, key.id.as_deref(), &rule),
         (Some(_), None) => fail!(Usage, "the rule {source} needs the units; give their table as the data"),
         (None, None) if key.id.is_none() => {
             reading.check_without_data()?;

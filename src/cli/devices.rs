@@ -7,6 +7,7 @@ use crate::report::document::{Cell, Document, Grid};
 use crate::report::{Format, csv, json};
 
 pub(super) fn run(output: &Output) -> Result<()> {
+    output.check()?;
     let found = adapters();
     let gpu = found.first().map(Adapter::to_string);
     let auto = found.iter().find(|adapter| !adapter.software).map(Adapter::to_string);

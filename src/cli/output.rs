@@ -57,7 +57,7 @@ impl Output {
         self.format.or_else(|| self.named().ok()?).unwrap_or(Format::Text)
     }
 
-    /// Refuses a file whose name promises another format than it would get.
+    /// Refuses a file whose name promises another format than it would get. A command calls this before its work.
     pub fn check(&self) -> Result<()> {
         match (self.named()?, self.format) {
             (Some(named), Some(format)) if named != format => {
@@ -69,7 +69,6 @@ impl Output {
 
     /// Writes the result, to its file or to standard output, and any further files.
     pub fn write<'a>(&'a self, result: String, files: Vec<(&'a Path, String)>) -> Result<()> {
-        self.check()?;
         let (printed, saved) = match self.output.as_deref() {
             Some(path) => (String::new(), Some((path, result))),
             None => (result, None),

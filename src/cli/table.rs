@@ -28,6 +28,7 @@ pub(super) fn run(Arguments { fits, names, output }: &Arguments) -> Result<()> {
         fail!(Usage, "--names has {} names for {} fits; give one for each", names.len(), fits.len());
     }
     check_destinations(&given([&output.output]), &fits.iter().map(PathBuf::as_path).collect::<Vec<&Path>>())?;
+    output.check()?;
     let mut columns = Vec::new();
     for (at, path) in fits.iter().enumerate() {
         let (fit, name) = saved::read(path, Fit::from_json)?;

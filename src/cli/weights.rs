@@ -70,7 +70,7 @@ impl Arguments {
     fn for_data(&self, path: &Path) -> Result<Weights> {
         let table = Table::read_with(path, &self.reading)?;
         let given = match Rule::parse(&self.source)? {
-            Some(_) => Weights::from_rule(&self.source, &table, self.id.as_deref(), &self.rule),
+            Some(_) => Weights::from_checked_rule(&self.source, &table, self.id.as_deref(), &self.rule),
             None => Weights::read_with(&self.source, &self.reading),
         };
         let given = given.map_err(|error| error.after(&table.notes))?;

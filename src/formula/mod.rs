@@ -108,6 +108,11 @@ impl Term {
         self.0.iter().map(|atom| atom.name.as_str()).collect::<Vec<_>>().join(":")
     }
 
+    /// The name of a power of W times the term, as in `W*W*x`.
+    pub fn lagged_name(&self, power: usize) -> String {
+        "W*".repeat(power) + &self.name()
+    }
+
     /// Whether the two are products of the same atoms.
     pub fn same_as(&self, other: &Self) -> bool {
         self.0.len() == other.0.len() && self.0.iter().all(|atom| other.0.contains(atom))
@@ -123,7 +128,7 @@ impl Formula {
                 match self.terms.iter().position(|known| known.same_as(&term)) {
                     Some(at) if power == 0 => positions.push(at),
                     _ => {
-                        let name = "W*".repeat(power) + &term.name();
+                        let name = term.lagged_name(power);
                         fail!(
                             Usage,
                             "{option} names {name}, which is not a term of the formula; write it as it is there"

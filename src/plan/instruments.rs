@@ -71,7 +71,7 @@ impl Instruments {
         let own = histories.len();
         let mut warnings = Vec::new();
         for (power, term) in listed_instruments(spec, formula, &kinds, data)? {
-            let name = "W*".repeat(power) + &term.name();
+            let name = term.lagged_name(power);
             let regressors = formula.terms.iter().zip(kinds.iter().copied()).chain([(&response, Kind::Endogenous)]);
             let known = regressors.clone().find(|(known, _)| known.same_as(&term)).map(|(_, kind)| kind);
             let mut kind = known.unwrap_or(Kind::Exogenous);

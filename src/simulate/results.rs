@@ -9,10 +9,9 @@ use super::design::Written;
 use crate::error::{Result, fail};
 use crate::fit::Fit;
 use crate::inference::statistics::critical_value;
+use crate::spec::DEFAULT_LEVEL;
 
 const SCHEMA: u32 = 1;
-/// The probability that the intervals should cover.
-const LEVEL: f64 = 0.95;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Study {
@@ -121,7 +120,7 @@ impl Record {
                 continue;
             }
             // An estimate without a standard error has no interval but itself.
-            let reach = error.map(|error| if error.is_finite() { critical_value(LEVEL) * error } else { 0.0 });
+            let reach = error.map(|error| if error.is_finite() { critical_value(DEFAULT_LEVEL) * error } else { 0.0 });
             let covered = truth.zip(reach).map(|(truth, reach)| f64::from((estimate - truth).abs() <= reach));
             self.pool(Quantity::new(name, truth, 1, [estimate, 0.0], covered));
         }

@@ -17,10 +17,7 @@ use crate::error::{Error, Result, fail, listing};
 use crate::inference::Estimates;
 use crate::inference::dependence::residual_moran;
 use crate::inference::statistics::WEAK;
-use crate::spec::{Approach, Fixed};
-
-/// The probability that an interval or a band covers.
-const LEVEL: f64 = 0.95;
+use crate::spec::{Approach, DEFAULT_LEVEL, Fixed};
 
 #[derive(Debug, Clone, Serialize)]
 pub(crate) struct VarFindings {
@@ -191,7 +188,7 @@ impl VarSpec {
         };
         let regressors: Vec<Regressor> = system.names.iter().flat_map(of_equation).collect();
         let estimates = Estimates::new(&regressors, values, [None; 2], &solution.covariance)?;
-        (remarks.coefficients, remarks.lost_periods) = (estimates.coefficients(LEVEL), shape.lags);
+        (remarks.coefficients, remarks.lost_periods) = (estimates.coefficients(DEFAULT_LEVEL), shape.lags);
         remarks.warnings.extend(system.warnings.iter().cloned());
         if !self.fixed.unit() && system.spectrum.map.common_row_sum().is_none() {
             remarks.warnings.push("the rows of W have unequal sums, so the level of a variable moves the coefficients of its spatial lags; --fixed unit or both removes that".into());

@@ -6,7 +6,6 @@ use faer::{Mat, c64};
 use rayon::prelude::*;
 use serde::{Serialize, Serializer};
 
-use super::LEVEL;
 use super::options::VarSpec;
 use super::system::System;
 use crate::analysis::{Context, Remarks};
@@ -15,6 +14,7 @@ use crate::design::unit_means;
 use crate::error::{Error, Result, fail};
 use crate::inference::Estimates;
 use crate::inference::draws::Draws;
+use crate::spec::DEFAULT_LEVEL;
 use crate::spectrum::Form;
 
 const MOST_VALUES: usize = 100_000_000;
@@ -218,7 +218,7 @@ fn bands(
     }
     let band = |set: usize, cell: usize| {
         let mut values: Vec<f64> = drawn.iter().map(|all| all[(cell, set)]).collect();
-        central_interval(&mut values, LEVEL)
+        central_interval(&mut values, DEFAULT_LEVEL)
     };
     Ok((0..sets.len()).map(|set| (0..periods * shape.variables).map(|cell| band(set, cell)).collect()).collect())
 }

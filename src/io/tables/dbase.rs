@@ -81,9 +81,12 @@ fn is_live(record: &[u8]) -> bool {
     record[0] != b'*'
 }
 
-/// Whether each record is still there. A deleted one keeps its place, and its shape.
-pub(super) fn live_records(file: &File<'_>) -> Result<Vec<bool>> {
-    Ok(Layout::read(file)?.records.into_iter().map(is_live).collect())
+/// What a dBase file holds.
+pub(super) struct Records {
+    /// A row for each record that has not been deleted.
+    pub table: Table,
+    /// Whether each record is still there. A deleted one keeps its place, and its shape.
+    pub live: Vec<bool>,
 }
 
 fn add(column: &mut Builder, kind: u8, cell: &[u8], page: &CodePage) -> Option<()> {
@@ -113,11 +116,11 @@ fn add(column: &mut Builder, kind: u8, cell: &[u8], page: &CodePage) -> Option<(
 }
 
 pub(super) fn read(file: &File<'_>) -> Result<Table> {
-    read_with_page(file, file.beside("cpg")?)
+    Ok(read_records(file, file.beside("cpg")?)?.table)
 }
 
 /// `page_file` is the .cpg that names the code page.
-pub(super) fn read_with_page(file: &File<'_>, page_file: Option<File<'_>>) -> Result<Table> {
+pub(super) fn read_records(file: &File<'_>, page_file: Option<File<'_>>) -> Result<Records> {
     let layout = Layout::read(file)?;
     let (page, note) = CodePage::choose(file, page_file, layout.language, layout.texts())?;
     let null_flags = layout.fields.iter().find(|field| field.kind == b'0');
@@ -137,5 +140,5 @@ pub(super) fn read_with_page(file: &File<'_>, page_file: Option<File<'_>>) -> Re
     }
     let mut table = cells::finish(file, columns)?;
     table.notes.extend(note);
-    Ok(table)
+    Ok(Records { table, live: layout.records.iter().copied().map(is_live).collect() })
 }

@@ -57,8 +57,7 @@ pub(super) fn read(file: &File<'_>) -> Result<Table> {
     let Some(attributes) = file.beside("dbf")? else {
         fail!(Input, "{} has its data in a .dbf file of the same name, which is not beside it", file.name);
     };
-    let table = dbase::read_with_page(&attributes, file.beside("cpg")?)?;
-    let live = dbase::live_records(&attributes)?;
+    let dbase::Records { table, live } = dbase::read_records(&attributes, file.beside("cpg")?)?;
     let mut shapes = Shapes::default();
     let mut count = 0;
     each_shape(file, |shape| {

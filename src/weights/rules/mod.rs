@@ -112,18 +112,27 @@ impl RuleOptions {
 
     /// Refuses the options that none of these weights, each a rule or a file, would use.
     pub(crate) fn check(&self, sources: &[&str]) -> Result<()> {
+        self.check_with_plot(sources, false)
+    }
+
+    /// The same for a command that may `plot` a map, which has a use for coordinates whatever the weights are.
+    pub(crate) fn check_with_plot(&self, sources: &[&str], plot: bool) -> Result<()> {
         let rules =
             sources.iter().filter_map(|source| Rule::parse(source).transpose()).collect::<Result<Vec<Rule>>>()?;
         let polygons = rules.iter().filter(|rule| matches!(rule, Rule::Contiguity { .. })).count();
-        if !self.coords.is_empty() && polygons == rules.len() {
+        let uses_geometry = plot || !rules.is_empty();
+        let uses_coordinates = plot || polygons < rules.len();
+        if !self.coords.is_empty() && !uses_coordinates {
             fail!(
                 Usage,
                 "--coords is for --plot and the rules knn, band, idw, grid-queen and grid-rook; leave it out, or use one of them with -w"
             );
-        } else if self.lonlat && rules.is_empty() {
+        } else if self.lonlat && !uses_geometry {
             fail!(Usage, "--lonlat is for --plot or a rule such as -w knn:6; a weights file is used as it is");
-        } else if self.planar && (self.lonlat || rules.is_empty()) {
-            fail!(Usage, "--planar is for --plot or a rule such as -w knn:6, and is the opposite of --lonlat");
+        } else if self.planar && !uses_geometry {
+            fail!(Usage, "--planar is for --plot or a rule such as -w knn:6; a weights file is used as it is");
+        } else if self.planar && self.lonlat {
+            fail!(Usage, "--planar is the opposite of --lonlat; give one of them");
         } else if self.snap.is_some_and(|snap| polygons == 0 || !(0.0..1e100).contains(&snap)) {
             fail!(Usage, "--snap is a distance of 0 or more, for the rules queen and rook");
         }
@@ -232,7 +241,7 @@ impl Weights {
         Self::from_checked_rule(rule, data, id, options)
     }
 
-    /// The same, with options that may be meant for a second rule.
+    /// The same for a caller that has checked the options, before reading any data and against all of its rules.
     pub(crate) fn from_checked_rule(rule: &str, data: &Table, id: Option<&str>, options: &RuleOptions) -> Result<Self> {
         let Some(parsed) = Rule::parse(rule)? else {
             fail!(Usage, "{} is not a rule such as queen or knn:6", excerpt(rule))
