@@ -60,11 +60,8 @@ pub(crate) enum Source {
 /// In the name of a file of weights, this stands for each period in turn.
 const PERIOD: &str = "{period}";
 
-/// The file of each period, earliest first; none if the name has no `{period}`.
-pub(crate) fn files_by_period(name: &str, table: &Table, time: &str) -> Result<Vec<String>> {
-    let labels = if name.contains(PERIOD) { period_labels(table, time)? } else { Vec::new() };
-    Ok(labels.iter().map(|label| name.replace(PERIOD, label)).collect())
-}
+/// Sees the files that `{period}` stands for, which only the data reveal, and may refuse them before they are read.
+type CheckFiles<'a> = &'a (dyn Fn(&[String]) -> Result<()> + Sync);
 
 impl Data {
     pub fn open(&self, reading: &ReadOptions) -> Result<Arc<Table>> {
@@ -77,13 +74,13 @@ impl Data {
 
 impl Source {
     /// Reads a file, and builds a rule if the data are there.
-    fn opened(&self, table: Option<&Table>, options: &Options) -> Result<Self> {
+    fn opened(&self, table: Option<&Table>, options: &Options, check_files: CheckFiles<'_>) -> Result<Self> {
         let name = match self {
             Self::Named(name) => name,
             Self::ByPeriod(each) => {
                 return each
                     .iter()
-                    .map(|source| source.opened(table, options))
+                    .map(|source| source.opened(table, options, check_files))
                     .collect::<Result<_>>()
                     .map(Self::ByPeriod);
             }
@@ -94,8 +91,11 @@ impl Source {
                 fail!(Usage, "{name} names a W for each period, and needs --time")
             };
             let Some(known) = table else { return Ok(self.clone()) };
+            let files: Vec<String> =
+                period_labels(known, time)?.iter().map(|label| name.replace(PERIOD, label)).collect();
+            check_files(&files)?;
             let read = |path: &String| Weights::read_with(path, &options.reading);
-            let all = files_by_period(name, known, time)?.par_iter().map(read).collect::<Vec<_>>();
+            let all = files.par_iter().map(read).collect::<Vec<_>>();
             return all
                 .into_iter()
                 .map(|weights| Ok(Self::Given(Arc::new(weights?))))
@@ -137,6 +137,7 @@ impl Options {
         data: &Data,
         sources: &[Option<Source>],
         progress: &Reporter,
+        check_files: CheckFiles<'_>,
         work: impl FnOnce(&Arc<Table>, &[Option<Source>]) -> Result<T> + Send,
     ) -> Result<T> {
         let names = sources
@@ -148,7 +149,7 @@ impl Options {
         }
         let open = |all: &[Option<Source>], table: Option<&Table>| {
             all.iter()
-                .map(|source| source.as_ref().map(|source| source.opened(table, self)).transpose())
+                .map(|source| source.as_ref().map(|source| source.opened(table, self, check_files)).transpose())
                 .collect::<Result<Vec<_>>>()
         };
         with_threads(self.spec.threads, || {
@@ -187,7 +188,7 @@ impl Options {
     ) -> Result<(Analysis, Option<String>)> {
         task.check(setup, source.is_some())?;
         self.plot.then(|| task.check_plot()).transpose()?;
-        self.with_inputs(data, &[source], &progress, |table, all| {
+        self.with_inputs(data, &[source], &progress, &|_| Ok(()), |table, all| {
             if let [Some(Source::ByPeriod(_))] = all {
                 fail!(Usage, "a W that changes by period is for fit --estimator diff-gmm or sys-gmm");
             }
@@ -198,11 +199,18 @@ impl Options {
     }
 
     /// `sources` are W, or a list of them, and the W of the errors.
-    pub fn fit(
+    #[cfg(any(feature = "capi", feature = "python"))]
+    pub fn fit(&self, data: &Data, sources: [Option<Source>; 2], progress: Reporter) -> Result<(Arc<Table>, Fit)> {
+        self.fit_checking_files(data, sources, progress, &|_| Ok(()))
+    }
+
+    /// The same for a caller that writes files, and must not replace one that it reads.
+    pub fn fit_checking_files(
         &self,
         data: &Data,
         [first, errors]: [Option<Source>; 2],
         progress: Reporter,
+        check_files: CheckFiles<'_>,
     ) -> Result<(Arc<Table>, Fit)> {
         let sources = match first {
             Some(Source::ByPeriod(mut both)) if both.len() == 2 && !self.spec.estimator.differences() => {
@@ -212,7 +220,7 @@ impl Options {
             first => [first, None, errors],
         };
         Plan::new(&self.spec, Given { weights: sources[..2].iter().flatten().count(), errors: sources[2].is_some() })?;
-        self.with_inputs(data, &sources, &progress.clone(), |table, all| {
+        self.with_inputs(data, &sources, &progress.clone(), check_files, |table, all| {
             let [weights, second_weights, error_weights] =
                 [0, 1, 2].map(|at| all[at].as_ref().and_then(Source::weights));
             let prepared = all.iter().filter_map(|source| {

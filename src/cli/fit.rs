@@ -7,7 +7,7 @@ use super::progress::with_bar;
 use crate::error::{Result, fail};
 use crate::plan::{Given, Plan};
 use crate::report::csv;
-use crate::request::{Data, Options, Source, files_by_period};
+use crate::request::{Data, Options, Source};
 use crate::spec::Fixed;
 
 pub(super) const EXAMPLE: &str = "Example:\n  geolag fit data/counties/counties.csv -w data/counties/queen.gal --id FIPS --model sdm \\\n    \
@@ -73,8 +73,7 @@ pub(super) fn run(arguments: &Arguments, equations: Vec<String>) -> Result<()> {
     {
         fail!(Usage, "--save-effects needs a model with effects; give --time, and --fixed or --random");
     }
-    let names_of_weights = || weights.iter().chain(error_weights);
-    let inputs: Vec<&Path> = names_of_weights().map(Path::new).chain([data.as_path()]).collect();
+    let inputs: Vec<&Path> = weights.iter().chain(error_weights).map(Path::new).chain([data.as_path()]).collect();
     let outputs = given([&output.output, save_fitted, save_effects, plot]);
     check_plot(plot)?;
     check_destinations(&outputs, &inputs)?;
@@ -86,13 +85,10 @@ pub(super) fn run(arguments: &Arguments, equations: Vec<String>) -> Result<()> {
         if named.len() > 1 { Some(Source::ByPeriod(named)) } else { named.pop() },
         error_weights.clone().map(Source::Named),
     ];
-    let (table, fit) = with_bar(|progress| options.fit(&Data::File(data.as_path().into()), sources, progress))?;
+    let data = Data::File(data.as_path().into());
+    let check_files = |files: &[String]| check_destinations(&outputs, &files.iter().map(Path::new).collect::<Vec<_>>());
+    let (table, fit) = with_bar(|progress| options.fit_checking_files(&data, sources, progress, &check_files))?;
     remark(&fit.notes, &fit.warnings);
-    // Which files {period} stands for is known only from the data.
-    for (name, time) in names_of_weights().filter_map(|name| Some((name, spec.time.as_ref()?))) {
-        let files = files_by_period(name, &table, time)?;
-        check_destinations(&outputs, &files.iter().map(Path::new).collect::<Vec<_>>())?;
-    }
     let figure = plot.as_deref().zip(options.figure(&table, |geometry| Ok(fit.plot(geometry)))?);
     let keys = spec.id.iter().chain(&spec.time).map(|name| table.column(name)).collect::<Result<Vec<_>>>()?;
     let fitted = save_fitted.as_deref().map(|path| (path, csv::fitted(&fit, &keys)));

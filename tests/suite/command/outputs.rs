@@ -32,6 +32,9 @@ fn no_output_replaces_the_weights_of_a_period() {
     assert!(done.status == 2 && done.said.contains("also an input"), "{}", done.said);
     assert_eq!(std::fs::read_to_string(folder.path().join("w2002.txt")).unwrap(), gal());
     assert_eq!(run(&folder, &format!("{line} wfit.txt")).status, 0);
+    // The refusal comes before the weights are read, and so before the fit.
+    save(&folder, "w2003.txt", "not a W");
+    assert!(run(&folder, &format!("{line} w2002.txt")).said.contains("also an input"));
 }
 
 #[test]
