@@ -23,8 +23,8 @@ fn kernels(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("kernels");
     for (name, backend) in backends() {
         let resident = backend.upload(map.weights().matrix()).unwrap();
-        let (product, recurrence) =
-            (Program::powers(&resident, map.units, 1), Program::powers(&resident, map.units, 16));
+        let product = Program::powers(&resident, map.units, 1);
+        let recurrence = Program::powers(&resident, map.units, 16);
         let columns = Noise::new(1).normal(8 * map.units);
         group.throughput(Throughput::Elements(8 * map.links.len() as u64));
         group.bench_function(format!("product/{name}"), |bencher| {
@@ -42,7 +42,9 @@ fn kernels(criterion: &mut Criterion) {
 fn fits(criterion: &mut Criterion) {
     let map = Links::queen(300);
     let panel = Process { rho: 0.6, theta: 0.3, ..Process::default() }.draw(&map, 1, 1);
-    let (table, weights, mut spec) = (panel.table(), map.weights(), panel.spec(Model::Sdm));
+    let table = panel.table();
+    let weights = map.weights();
+    let mut spec = panel.spec(Model::Sdm);
     let mut group = criterion.benchmark_group("fit");
     spec.logdet = Logdet::Chebyshev;
     for (name, backend) in backends() {
@@ -60,12 +62,14 @@ fn fits(criterion: &mut Criterion) {
 fn panels(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("panel");
     let process = Process { rho: 0.4, theta: 0.3, tau: 0.3, unit_effects: 1.0, ..Process::default() };
-    let (map, mut time) = (Links::queen(200), |name: &str, map: &Links, panel: &Panel, spec: &Spec| {
-        let (table, weights) = (panel.table(), map.weights());
+    let map = Links::queen(200);
+    let mut time = |name: &str, map: &Links, panel: &Panel, spec: &Spec| {
+        let table = panel.table();
+        let weights = map.weights();
         group.bench_function(name, |bencher| {
             bencher.iter(|| Estimation::new(&table, spec).weights(&weights).run().unwrap())
         });
-    });
+    };
     let panel = process.draw(&map, 10, 1);
     let mut spec = panel.spec(Model::Sdm);
     spec.fixed = Some(Fixed::Both);
@@ -85,10 +89,13 @@ fn panels(criterion: &mut Criterion) {
 /// The further models on 40,000 regions, and MCMC beside ML.
 fn further(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("further");
-    let (map, rook) = (Links::queen(200), Links::rook(200).weights());
+    let map = Links::queen(200);
+    let rook = Links::rook(200).weights();
     let panel = Process { tau: 0.3, lambda: 0.5, unit_effects: 1.0, ..Process::default() }.draw(&map, 10, 1);
     let mut time = |name: &str, map: &Links, panel: &Panel, change: fn(&mut Spec)| {
-        let (table, weights, mut spec) = (panel.table(), map.weights(), panel.spec(Model::Sem));
+        let table = panel.table();
+        let weights = map.weights();
+        let mut spec = panel.spec(Model::Sem);
         change(&mut spec);
         let first = Estimation::new(&table, &spec).weights(&weights);
         let estimation = if name.ends_with("second-order") { first.second_weights(&rook) } else { first };
@@ -109,14 +116,18 @@ fn further(criterion: &mut Criterion) {
 fn analyses(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("analysis");
     let mut time = |name: &str, map: Links, periods: usize, task: Task| {
-        let (table, weights) =
-            (Process { eta: 0.2, ..Process::default() }.draw(&map, periods, 1).table(), map.weights());
+        let table = Process { eta: 0.2, ..Process::default() }.draw(&map, periods, 1).table();
+        let weights = map.weights();
         let mut setup = Setup::default();
-        (setup.id, setup.time) = (Some("id".into()), Some("t".into()));
+        setup.id = Some("id".into());
+        setup.time = Some("t".into());
         group.bench_function(name, |bencher| bencher.iter(|| task.run(&table, Some(&weights), &setup).unwrap()));
     };
-    let (mut var, mut moran) = (VarSpec::default(), MoranSpec::default());
-    (var.variables, var.shock, var.horizon) = (vec!["y,x1,x2".into()], Some("y@500".into()), Some(20));
+    let mut var = VarSpec::default();
+    let mut moran = MoranSpec::default();
+    var.variables = vec!["y,x1,x2".into()];
+    var.shock = Some("y@500".into());
+    var.horizon = Some(20);
     moran.column = "y".into();
     time("3969x10/var", Links::queen(63), 10, Task::Var(var.clone()));
     time("40000x10/var", Links::queen(200), 10, Task::Var(var));

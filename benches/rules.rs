@@ -10,9 +10,11 @@ use maps::{Links, Noise, Process};
 /// Times the rule, and a spatial Durbin fit on data drawn from its W.
 fn time(criterion: &mut Criterion, rule: &str, table: Table, options: &RuleOptions) {
     let build = || Weights::from_rule(rule, &table, None, options).unwrap();
-    let (weights, mut group) = (build(), criterion.benchmark_group(format!("{rule}/{}", table.rows())));
+    let weights = build();
+    let mut group = criterion.benchmark_group(format!("{rule}/{}", table.rows()));
     group.bench_function("rule", |bencher| bencher.iter(build));
-    let (starts, columns) = (weights.matrix().starts(), weights.matrix().columns());
+    let starts = weights.matrix().starts();
+    let columns = weights.matrix().columns();
     let links = (0..table.rows())
         .flat_map(|from| (starts[from]..starts[from + 1]).map(move |at| (from, columns[at as usize] as usize, 1.0)));
     let data = Process { rho: 0.6, ..Process::default() }
@@ -27,7 +29,8 @@ fn time(criterion: &mut Criterion, rule: &str, table: Table, options: &RuleOptio
 
 fn nearest(criterion: &mut Criterion) {
     for units in [100_000, 1_000_000] {
-        let (mut noise, mut options) = (Noise::new(1), RuleOptions::default());
+        let mut noise = Noise::new(1);
+        let mut options = RuleOptions::default();
         let table = ["x", "y"]
             .into_iter()
             .fold(Table::new(), |table, name| table.with_numbers(name, (0..units).map(|_| noise.uniform())).unwrap());
@@ -50,7 +53,8 @@ fn clip(polygon: Vec<[f64; 2]>, own: [f64; 2], other: [f64; 2]) -> Vec<[f64; 2]>
 
 /// The Voronoi cells of one random point in each square of a lattice, in random order, to six decimals.
 fn voronoi(side: usize) -> String {
-    let (mut noise, end) = (Noise::new(1), side as f64);
+    let mut noise = Noise::new(1);
+    let end = side as f64;
     let points: Vec<[f64; 2]> =
         (0..side * side).map(|at| [at % side, at / side].map(|base| base as f64 + noise.uniform())).collect();
     let around = |at: usize| at.saturating_sub(3)..side.min(at + 4);

@@ -14,7 +14,9 @@ impl Plain {
         for step in &program.steps {
             let matrix: &Matrix =
                 program.matrices[step.matrix].downcast_ref().ok_or(Error::Device("not my matrix".into()))?;
-            let (source, old, partner) = (&registers[step.source], &registers[step.target], &registers[step.partner]);
+            let source = &registers[step.source];
+            let old = &registers[step.target];
+            let partner = &registers[step.partner];
             let new_row = |row: usize| {
                 let entries = matrix.starts()[row] as usize..matrix.starts()[row + 1] as usize;
                 let product: f64 = entries.map(|at| matrix.values()[at] * source[matrix.columns()[at] as usize]).sum();
@@ -51,9 +53,11 @@ impl Backend for Plain {
 }
 
 fn main() -> Result<()> {
-    let (data, weights) = (Table::read("data/counties/counties.csv")?, Weights::read("data/counties/queen.gal")?);
+    let data = Table::read("data/counties/counties.csv")?;
+    let weights = Weights::read("data/counties/queen.gal")?;
     let mut spec = Spec::new("log(pc_turnout) ~ log(pc_college) + log(pc_homeownership) + log(pc_income)");
-    (spec.id, spec.logdet) = (Some("FIPS".into()), Logdet::Chebyshev);
+    spec.id = Some("FIPS".into());
+    spec.logdet = Logdet::Chebyshev;
     println!("{}", Estimation::new(&data, &spec).weights(&weights).backend(Arc::new(Plain)).run()?);
     Ok(())
 }

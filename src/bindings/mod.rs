@@ -40,7 +40,8 @@ struct Key {
 
 /// Reads weights, or builds them from the data, by the options `id`, `coords`, `encoding` and the like.
 fn open_weights(source: &str, data: Option<&Table>, keywords: &mut Keywords, reading: &ReadOptions) -> Result<Weights> {
-    let (key, rule): (Key, RuleOptions) = (keywords.take()?, keywords.take()?);
+    let key: Key = keywords.take()?;
+    let rule: RuleOptions = keywords.take()?;
     rule.check(&[source])?;
     match (crate::weights::rules::Rule::parse(source)?, data) {
         (Some(_), Some(data)) => Weights::from_checked_rule(source, data, key.id.as_deref(), &rule),

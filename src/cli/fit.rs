@@ -63,7 +63,8 @@ pub(super) fn run(arguments: &Arguments, equations: Vec<String>) -> Result<()> {
     let Arguments { data, weights, error_weights, options, output, save_fitted, save_effects, plot } = arguments;
     let mut options = Options { plot: plot.is_some(), ..options.clone() };
     if !equations.is_empty() {
-        (options.spec.formula, options.spec.equations) = (String::new(), equations);
+        options.spec.formula = String::new();
+        options.spec.equations = equations;
     }
     let spec = &options.spec;
     if Plan::new(spec, Given { weights: weights.len(), errors: error_weights.is_some() })?.fixed == Fixed::None

@@ -100,8 +100,10 @@ impl Arguments {
             ..given
         };
         if let Some(name) = id {
-            (weights.ids, weights.order, weights.id_column, weights.padding) =
-                (units.ids.clone(), Order::Ids, Some(name.into()), table.column(name)?.zero_padding());
+            weights.ids = units.ids.clone();
+            weights.order = Order::Ids;
+            weights.id_column = Some(name.into());
+            weights.padding = table.column(name)?.zero_padding();
         } else if given.unnamed > 0 {
             weights.ids = units.ids.clone();
         }

@@ -47,16 +47,15 @@ pub(crate) struct Written {
 
 impl Default for Written {
     fn default() -> Self {
-        let (process, fit, cases, estimators) = Default::default();
         Self {
             schema: SCHEMA,
             title: "Monte Carlo study".into(),
             replications: 1000,
             seed: 1,
-            process,
-            fit,
-            cases,
-            estimators,
+            process: Default::default(),
+            fit: Default::default(),
+            cases: Default::default(),
+            estimators: Default::default(),
         }
     }
 }

@@ -76,7 +76,8 @@ impl Quantity {
     fn pooled(&self, other: &Self) -> Self {
         let count = self.count.saturating_add(other.count);
         let share = other.count as f64 / count.max(1) as f64;
-        let (between, gap) = (|own: f64, theirs: f64| own + share * (theirs - own), other.mean - self.mean);
+        let between = |own: f64, theirs: f64| own + share * (theirs - own);
+        let gap = other.mean - self.mean;
         let variance = between(self.sd.powi(2), other.sd.powi(2)) + share * (1.0 - share) * gap * gap;
         let covered = |own: f64, theirs: f64| (between(own, theirs) * count as f64).round() / count.max(1) as f64;
         let coverage = self.coverage.zip(other.coverage).map(|(own, theirs)| covered(own, theirs));
@@ -86,7 +87,6 @@ impl Quantity {
 
 impl Record {
     pub(super) fn new(case: &str, estimator: &str, range: &RangeInclusive<u64>) -> Self {
-        let (quantities, failures, warnings) = Default::default();
         let ranges = vec![[*range.start(), *range.end()]];
         let replications = range.end() - range.start() + 1;
         Self {
@@ -95,9 +95,9 @@ impl Record {
             ranges,
             replications,
             failed: 0,
-            quantities,
-            failures,
-            warnings,
+            quantities: Vec::new(),
+            failures: Vec::new(),
+            warnings: Vec::new(),
         }
     }
 

@@ -64,7 +64,8 @@ pub(crate) fn lanczos(matrix: &Matrix, end: End, tolerance: f64) -> f64 {
             if moved <= tolerance * value || check > 20_000 {
                 return end.sign() * (value + moved);
             }
-            (last, check) = (value, check * 3 / 2);
+            last = value;
+            check = check * 3 / 2;
         }
     }
 }

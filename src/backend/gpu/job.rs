@@ -212,7 +212,8 @@ impl<'a> Job<'a> {
                     pass.set_pipeline(&next.pipeline);
                     pass.set_bind_group(0, &next.bindings, &[]);
                     pass.dispatch_workgroups(next.workgroups, 1, 1);
-                    (work, count) = (work + next.work, count + 1);
+                    work += next.work;
+                    count += 1;
                 }
                 lock(&self.device.traffic).dispatches += count as u64;
             })?;

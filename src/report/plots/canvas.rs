@@ -78,7 +78,8 @@ impl Canvas {
         for (key, label) in entries {
             let width = 38.0 + LETTER * label.chars().count() as f64;
             if x > left && x + width > right {
-                (x, y) = (left, y + 20.0);
+                x = left;
+                y += 20.0;
             }
             match key {
                 Key::Line(colour) => self.line(&[[x, y], [x + 18.0, y]], colour, 2.0),
