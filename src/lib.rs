@@ -33,6 +33,7 @@ mod cache;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
+mod covariance;
 mod dense;
 mod design;
 mod error;

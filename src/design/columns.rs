@@ -3,14 +3,13 @@
 use faer::Mat;
 use rayon::prelude::*;
 
-use super::effects::{Groups, Means};
-use super::factor::Factor;
-use super::{Regressor, Role, Sample, rank};
-use crate::dense::{add_scaled, dot, mean, stacked, triangular};
+use super::factor::QrFactor;
+use super::{Components, Effects, Projection, Regressor, Role, Sample, rank};
+use crate::dense::{add_scaled, dot, stacked, triangular};
 use crate::error::{Result, counted, fail};
 use crate::formula::Variable;
 use crate::spec::{Dynamic, Fixed, Random};
-use crate::spectrum::{Form, Spectrum};
+use crate::spectrum::{Form, Spectrum, filtered_dummy};
 
 /// Which columns and effects a model has.
 #[derive(Clone)]
@@ -19,12 +18,12 @@ pub(crate) struct Layout<'a> {
     pub fixed: Fixed,
     pub random: Option<Random>,
     pub dynamic: Option<Dynamic>,
-    pub groups: Option<Groups>,
+    pub components: Option<Components>,
     /// W and, for each term, whether it is lagged.
     pub durbin: Option<(&'a Spectrum, &'a [bool])>,
-    /// The W of rho, and that of lambda, where the model has them.
-    pub lag_map: Option<&'a Spectrum>,
-    pub error_map: Option<&'a Spectrum>,
+    /// The W of each rho, and that of each lambda. A second-order model has two on one side.
+    pub lag_maps: &'a [Spectrum],
+    pub error_maps: &'a [Spectrum],
     /// The columns of `--lag-intercept`.
     pub row_sums: &'a [Variable],
     /// Names of regressors that are not to be used.
@@ -33,16 +32,16 @@ pub(crate) struct Layout<'a> {
 
 pub(crate) struct Design<'a> {
     pub layout: Layout<'a>,
-    pub units: usize,
-    pub periods: usize,
+    pub projection: Projection,
     pub regressors: Vec<Regressor>,
-    /// The regressors, then W y if the model has rho, then y.
+    /// The regressors, then W y for each rho, then y.
     pub columns: Vec<Vec<f64>>,
-    /// M times each column, if the model has lambda.
-    lagged: Vec<Vec<f64>>,
-    pub means: Vec<Means>,
+    /// For each lambda, its M times each column.
+    pub lagged: Vec<Vec<Vec<f64>>>,
+    /// What the projection took from each column.
+    pub effects: Vec<Effects>,
     /// Under random effects, of the variation within units only.
-    pub factor: Factor,
+    pub factor: QrFactor,
     pub between: Option<Between>,
     /// The names of the columns that were dropped because others span them.
     pub dropped: Vec<String>,
@@ -53,7 +52,7 @@ pub(crate) struct Design<'a> {
 pub(crate) struct Between {
     pub columns: Vec<Vec<f64>>,
     /// Of these and their lags by M.
-    pub factor: Factor,
+    pub factor: QrFactor,
 }
 
 /// The residuals of a model at some parameters. Random effects are still in them.
@@ -61,10 +60,25 @@ pub(crate) struct Residuals {
     /// Before the error filter.
     pub u: Vec<f64>,
     pub e: Vec<f64>,
-    pub effects: Means,
+    pub effects: Effects,
 }
 
-impl Layout<'_> {
+impl<'a> Layout<'a> {
+    /// The W of rho, or the first of two.
+    pub fn lag_map(&self) -> Option<&'a Spectrum> {
+        self.lag_maps.first()
+    }
+
+    /// The W of lambda, or the first of two.
+    pub fn error_map(&self) -> Option<&'a Spectrum> {
+        self.error_maps.first()
+    }
+
+    /// The two W's of a second-order model.
+    pub fn second_order(&self) -> Option<&'a [Spectrum]> {
+        [self.lag_maps, self.error_maps].into_iter().find(|maps| maps.len() > 1)
+    }
+
     /// Each regressor with its values, and whether they are yet to be lagged by W.
     pub fn sources<'s>(&'s self, sample: &'s Sample, ones: &'s [f64]) -> Vec<(Regressor, &'s [f64], bool)> {
         let mut sources = Vec::new();
@@ -100,19 +114,17 @@ impl Layout<'_> {
         Regressor::select(&all, &kept).into_iter().zip(&kept).map(with_values).collect()
     }
 
-    /// Time effects in each period.
-    pub fn levels(&self) -> usize {
-        self.groups.as_ref().map_or(usize::from(self.fixed.time()), |groups| groups.0.len())
-    }
-
-    /// Observations less fixed effects.
-    pub fn free_observations(&self, units: usize, periods: usize) -> usize {
-        (units - self.levels()) * (periods - usize::from(self.fixed.unit()))
+    pub fn projection(&self, sample: &Sample) -> Projection {
+        Projection {
+            components: self.components.clone(),
+            keeps_level: self.random.is_some(),
+            ..Projection::new(sample.units, sample.periods, self.fixed)
+        }
     }
 
     fn check_size(&self, sample: &Sample, regressors: usize) -> Result<()> {
-        let parameters = regressors + [self.lag_map, self.error_map].iter().flatten().count();
-        let free = self.free_observations(sample.units, sample.periods);
+        let parameters = regressors + self.lag_maps.len() + self.error_maps.len();
+        let free = self.projection(sample).trace();
         if (self.fixed.unit() || self.random.is_some()) && sample.periods < 2 {
             fail!(
                 Input,
@@ -130,127 +142,159 @@ impl Layout<'_> {
         Ok(())
     }
 
-    pub fn remove_effects(&self, column: &mut [f64], units: usize) -> Means {
-        let mut means = Means::remove(column, units, self.fixed);
-        self.groups.iter().for_each(|groups| groups.remove(column, units));
-        if self.random.is_some() {
-            means.restore_level(column);
+    /// The regressors, and the columns before any effect is removed.
+    fn columns(&self, sample: &Sample) -> Result<(Vec<Regressor>, Vec<Vec<f64>>)> {
+        let has_intercept = self.intercept && (self.fixed == Fixed::None || self.random.is_some());
+        let ones = vec![1.0; if has_intercept { sample.rows.len() } else { 0 }];
+        let y = &sample.response.values[..];
+        let (regressors, mut sources): (Vec<Regressor>, Vec<(&[f64], bool)>) =
+            self.sources(sample, &ones).into_iter().map(|(regressor, values, lag)| (regressor, (values, lag))).unzip();
+        self.check_size(sample, regressors.iter().filter(|regressor| !regressor.may_be_dropped()).count())?;
+        sources.extend(self.lag_map().map(|_| (y, true)));
+        let mut columns: Vec<Vec<f64>> = sources.par_iter().map(|(values, _)| values.to_vec()).collect();
+        // W X, the lag of W y in time and W y itself all go to the backend as one job.
+        if let Some(spectrum) = self.lag_map().or(self.durbin.map(|(spectrum, _)| spectrum)) {
+            let to_lag = columns.iter_mut().zip(&sources).filter(|(_, (_, lag))| *lag);
+            let mut periods = Vec::from_iter(to_lag.flat_map(|(column, _)| column.chunks_mut(sample.units)));
+            spectrum.lag_periods(Form::Plain, &mut periods)?;
         }
-        means
+        for second in self.lag_maps.iter().skip(1) {
+            columns.push(second.lagged(Form::Plain, y.to_vec())?);
+        }
+        columns.push(y.to_vec());
+        Ok((regressors, columns))
+    }
+
+    /// The M of each lambda times each column.
+    fn lag_for_errors(&self, columns: &[Vec<f64>]) -> Result<Vec<Vec<Vec<f64>>>> {
+        let lag = |spectrum: &Spectrum| {
+            let mut lagged: Vec<Vec<f64>> = columns.par_iter().cloned().collect();
+            spectrum.lag(Form::Plain, &mut lagged).map(|()| lagged)
+        };
+        self.error_maps.iter().map(lag).collect()
     }
 }
 
 impl<'a> Design<'a> {
     pub fn new(sample: &Sample, layout: Layout<'a>) -> Result<Self> {
-        let units = sample.units;
-        let periods = sample.periods;
-        let has_intercept = layout.intercept && (layout.fixed == Fixed::None || layout.random.is_some());
-        let ones = vec![1.0; if has_intercept { sample.rows.len() } else { 0 }];
-        let (regressors, mut values): (Vec<Regressor>, Vec<_>) = layout
-            .sources(sample, &ones)
-            .into_iter()
-            .map(|(regressor, values, lag)| (regressor, (values, lag)))
-            .unzip();
-        layout.check_size(sample, regressors.iter().filter(|regressor| !regressor.may_be_dropped()).count())?;
-        let response = &sample.response;
-        values.extend(
-            layout.lag_map.map(|_| (&response.values[..], true)).into_iter().chain([(&response.values[..], false)]),
-        );
-        let copies = |lag: bool| {
-            values.par_iter().filter(|source| source.1 == lag).map(|source| source.0.to_vec()).collect::<Vec<_>>()
-        };
-        let plain = copies(false);
-        let mut lags = copies(true);
-        if let Some(spectrum) = layout.lag_map.or(layout.durbin.map(|(spectrum, _)| spectrum)) {
-            spectrum.lag(Form::Plain, &mut lags)?;
-        }
-        let mut both = [plain.into_iter(), lags.into_iter()];
-        let mut columns: Vec<Vec<f64>> =
-            values.iter().filter_map(|source| both[usize::from(source.1)].next()).collect();
-        let remove = |column: &mut Vec<f64>| (dot(column, column).sqrt(), layout.remove_effects(column, units));
-        let (mut lengths, means): (Vec<f64>, Vec<Means>) = columns.par_iter_mut().map(remove).unzip();
-        let mut lagged = Vec::new();
-        if let Some(spectrum) = layout.error_map {
-            lagged = columns.par_iter().cloned().collect();
-            spectrum.lag(Form::Plain, &mut lagged)?;
-        }
-        let row_sums = layout.error_map.filter(|_| layout.fixed.time()).map(|spectrum| &spectrum.map.row_sums[..]);
-        let (factor, between) = match layout.random {
-            None => (Factor::new(&columns, &lagged, row_sums), None),
-            Some(_) => {
-                let [(within, columns), (within_lagged, lagged)] =
-                    [&columns, &lagged].map(|all| split_by_unit(all, units));
-                (
-                    Factor::new(&within, &within_lagged, row_sums),
-                    Some(Between { factor: Factor::new(&columns, &lagged, None), columns }),
-                )
-            }
+        let projection = layout.projection(sample);
+        let (regressors, mut columns) = layout.columns(sample)?;
+        let remove = |column: &mut Vec<f64>| (dot(column, column).sqrt(), projection.remove_effects(column));
+        let (mut lengths, effects): (Vec<f64>, Vec<Effects>) = columns.par_iter_mut().map(remove).unzip();
+        let lagged = layout.lag_for_errors(&columns)?;
+        let turn_dummies = layout.error_maps.iter().filter(|_| layout.fixed.time());
+        let row_sums = Vec::from_iter(turn_dummies.map(|spectrum| &spectrum.map.row_sums[..]));
+        let mut between = None;
+        let factor = if layout.random.is_some() {
+            let split = |all: &Vec<Vec<f64>>| -> (Vec<Vec<f64>>, Vec<Vec<f64>>) {
+                all.par_iter().map(|column| projection.split_by_unit(column)).unzip()
+            };
+            let (within, means) = split(&columns);
+            let (lagged_within, lagged_means): (Vec<_>, Vec<_>) = lagged.iter().map(split).unzip();
+            between = Some(Between { factor: QrFactor::new(&means, &lagged_means, &[]), columns: means });
+            QrFactor::new(&within, &lagged_within, &row_sums)
+        } else {
+            QrFactor::new(&columns, &lagged, &row_sums)
         };
         let mut design = Self {
             layout,
-            units,
-            periods,
+            projection,
             regressors,
             columns,
             lagged,
-            means,
+            effects,
             factor,
             between,
             dropped: Vec::new(),
             warnings: Vec::new(),
         };
-        design.drop_spanned(&mut lengths);
+        let mut whole = design.whole_factor();
+        if design.drop_spanned(&whole, &mut lengths) {
+            whole = design.whole_factor();
+        }
         design.layout.check_size(sample, design.regressors.len())?;
-        design.warnings = design.check_rank(&response.name, &lengths)?;
+        design.warnings = design.check_rank(&whole, &sample.response.name, &lengths)?;
         Ok(design)
+    }
+
+    /// The same model with its time effects as regressors, after the others. Equations that are estimated together
+    /// need that where each one's error filter turns the dummies its own way, so that no one projection serves all.
+    pub fn with_time_dummies(mut self) -> Result<Self> {
+        let by_period = self.projection.period_dummies(self.layout.fixed.unit());
+        let dummies = Vec::from_iter(by_period.iter().map(|dummy| self.projection.in_every_unit(dummy)));
+        let end = self.regressors.len();
+        for (all, lagged) in self.lagged.iter_mut().zip(self.layout.lag_for_errors(&dummies)?) {
+            all.splice(end..end, lagged);
+        }
+        // A residual weighs each regressor by minus its coefficient, which here is the effect.
+        let of_units = vec![0.0; self.effects[0].of_units.len()];
+        let effects = |dummy: &Vec<f64>| Effects {
+            of_units: of_units.clone(),
+            of_periods: dummy.iter().map(|value| -value).collect(),
+        };
+        self.effects.splice(end..end, by_period.iter().map(effects));
+        self.regressors.extend(dummies.iter().map(|_| Regressor::new("a time effect", Role::TimeDummy)));
+        self.columns.splice(end..end, dummies);
+        self.factor = QrFactor::new(&self.columns, &self.lagged, &[]);
+        Ok(self)
+    }
+
+    pub fn units(&self) -> usize {
+        self.projection.units
+    }
+
+    pub fn periods(&self) -> usize {
+        self.projection.periods
     }
 
     /// The factor of the columns, with their variation both within and between units.
     fn whole_factor(&self) -> Mat<f64> {
-        let within = self.factor.at(0.0);
+        let within = self.factor.unfiltered();
         match &self.between {
-            Some(between) => triangular(stacked(&[within.as_ref(), between.factor.at(0.0).as_ref()]).as_ref()),
+            Some(between) => triangular(stacked(&[within.as_ref(), between.factor.unfiltered().as_ref()]).as_ref()),
             None => within,
         }
     }
 
-    /// Drops the columns that others span, as far as they may be dropped, and their `lengths` with them.
-    fn drop_spanned(&mut self, lengths: &mut Vec<f64>) {
+    /// Drops the columns that others span, as far as they may be dropped, and their `lengths` with them. Returns
+    /// whether there were any.
+    fn drop_spanned(&mut self, whole: &Mat<f64>, lengths: &mut Vec<f64>) -> bool {
         if !self.regressors.iter().any(Regressor::may_be_dropped) {
-            return;
+            return false;
         }
-        let mut spanned = rank::spanned(self.whole_factor().as_ref(), lengths);
+        let mut spanned = rank::spanned(whole.as_ref(), lengths);
         spanned.retain(|&at| self.regressors.get(at).is_some_and(Regressor::may_be_dropped));
         if spanned.is_empty() {
-            return;
+            return false;
         }
         let kept: Vec<usize> = (0..self.columns.len()).filter(|at| !spanned.contains(at)).collect();
         self.dropped = spanned.iter().map(|&at| self.regressors[at].name.clone()).collect();
         self.regressors = Regressor::select(&self.regressors, &kept);
         self.factor = self.factor.select(&kept);
         keep(&mut self.columns, &kept);
-        keep(&mut self.lagged, &kept);
-        keep(&mut self.means, &kept);
+        self.lagged.iter_mut().for_each(|lagged| keep(lagged, &kept));
+        keep(&mut self.effects, &kept);
         keep(lengths, &kept);
         if let Some(between) = &mut self.between {
             between.factor = between.factor.select(&kept);
             keep(&mut between.columns, &kept);
         }
+        true
     }
 
     /// Refuses collinear columns, and returns a warning for each that is nearly so.
-    fn check_rank(&self, response: &str, lengths: &[f64]) -> Result<Vec<String>> {
+    fn check_rank(&self, whole: &Mat<f64>, response: &str, lengths: &[f64]) -> Result<Vec<String>> {
         let mut names: Vec<String> = self.regressors.iter().map(|regressor| regressor.name.clone()).collect();
-        names.extend(self.layout.lag_map.map(|_| format!("W*{response}")));
+        names.extend(["W", "W2"].iter().zip(self.layout.lag_maps).map(|(w, _)| format!("{w}*{response}")));
         names.push(response.into());
         let last = names.len() - 1;
-        if self.between.is_some() && self.factor.at(0.0).col(last).norm_l2() <= rank::COLLINEAR * lengths[last] {
+        if self.between.is_some() && self.factor.unfiltered().col(last).norm_l2() <= rank::COLLINEAR * lengths[last] {
             fail!(
                 Input,
                 "{response} does not vary within units, so the effects cannot be told from the errors; fit one period as a cross-section"
             );
         }
-        rank::check(self.whole_factor().as_ref(), &names, lengths, self.regressors.len(), self.layout.fixed)
+        rank::check(whole.as_ref(), &names, lengths, self.regressors.len(), self.layout.fixed)
     }
 
     pub fn position(&self, role: Role) -> Option<usize> {
@@ -259,7 +303,7 @@ impl<'a> Design<'a> {
 
     /// Under random effects, the regressors that fixed unit effects would absorb.
     pub fn constant_within_units(&self) -> Vec<String> {
-        let within = self.factor.at(0.0);
+        let within = self.factor.unfiltered();
         let constant = |&at: &usize| {
             within.col(at).norm_l2() <= rank::COLLINEAR * dot(&self.columns[at], &self.columns[at]).sqrt()
         };
@@ -267,58 +311,54 @@ impl<'a> Design<'a> {
     }
 
     /// The weights on the columns that give u = y - rho W y - X beta.
-    pub fn weights(&self, beta: &[f64], rho: f64) -> Vec<f64> {
-        beta.iter().chain(self.layout.lag_map.map(|_| &rho)).map(|value| -value).chain([1.0]).collect()
+    pub fn weights(&self, beta: &[f64], rho: &[f64]) -> Vec<f64> {
+        beta.iter().chain(rho).map(|value| -value).chain([1.0]).collect()
     }
 
-    pub fn residuals(&self, beta: &[f64], rho: f64, lambda: f64) -> Residuals {
+    pub fn residuals(&self, beta: &[f64], rho: &[f64], lambda: &[f64]) -> Residuals {
         let weights = self.weights(beta, rho);
         let mut u = combine(&self.columns, &weights);
-        let mut effects = Means::combined(&self.means, &weights);
+        let mut effects = Effects::combined(&self.effects, &weights);
         let mut e = u.clone();
-        if self.layout.error_map.is_some() {
-            add_scaled(&mut e, -lambda, &combine(&self.lagged, &weights));
-            for ((shift, effect), period) in
-                self.project(&mut e, lambda).into_iter().zip(&mut effects.of_periods).zip(u.chunks_mut(self.units))
-            {
-                *effect += shift;
+        for (lagged, value) in self.lagged.iter().zip(lambda) {
+            add_scaled(&mut e, -value, &combine(lagged, &weights));
+        }
+        if !self.lagged.is_empty() {
+            // The filter weighs the units anew, which moves the time effects.
+            let shifts = self.project(&mut e, lambda);
+            add_scaled(&mut effects.of_periods, 1.0, &shifts);
+            for (period, shift) in u.chunks_mut(self.units()).zip(shifts) {
                 period.iter_mut().for_each(|value| *value -= shift);
             }
         }
         Residuals { u, e, effects }
     }
 
-    /// Removes the filtered time dummies from a filtered variable, and returns their coefficients.
-    pub fn project(&self, values: &mut [f64], lambda: f64) -> Vec<f64> {
-        if !self.layout.fixed.time() {
+    /// Removes the time effects from a variable that has passed through the error filter, and returns them. Without
+    /// a `lambda`, that filter is the identity.
+    pub fn project(&self, values: &mut [f64], lambda: &[f64]) -> Vec<f64> {
+        if !self.layout.fixed.time() || self.position(Role::TimeDummy).is_some() {
             return Vec::new();
         }
-        let filtered = |spectrum: &Spectrum| spectrum.map.row_sums.iter().map(|sum| 1.0 - lambda * sum).collect();
-        let dummy = self.layout.error_map.map_or_else(|| vec![1.0; self.units], filtered);
-        let mut along: Vec<f64> =
-            values.chunks(self.units).map(|period| dot(period, &dummy) / dot(&dummy, &dummy)).collect();
-        // Under random effects the level of the periods is the intercept, which is a regressor.
-        let level = if self.between.is_some() { mean(&along) } else { 0.0 };
-        along.iter_mut().for_each(|along| *along -= level);
-        values.chunks_mut(self.units).zip(&along).for_each(|(period, along)| add_scaled(period, -along, &dummy));
-        self.layout.groups.iter().for_each(|groups| groups.remove(values, self.units));
-        along
+        let maps = self.layout.error_maps.iter().map(|spectrum| &*spectrum.map);
+        self.projection.remove_filtered_time_effects(values, &filtered_dummy(self.units(), maps, lambda))
     }
 
-    /// B times a combination of the columns, without the effects.
-    pub fn filtered(&self, weights: &[f64], lambda: f64) -> Vec<f64> {
-        let mut values = combine(&self.columns, weights);
+    /// B times one column, without the effects.
+    pub fn filtered(&self, column: usize, lambda: &[f64]) -> Vec<f64> {
+        let mut values = self.columns[column].clone();
+        self.lagged.iter().zip(lambda).for_each(|(lagged, value)| add_scaled(&mut values, -value, &lagged[column]));
         if !self.lagged.is_empty() {
-            add_scaled(&mut values, -lambda, &combine(&self.lagged, weights));
             self.project(&mut values, lambda);
         }
         values
     }
 
     /// The inner products of the filtered columns with a variable that has been projected.
-    pub fn products(&self, values: &[f64], lambda: f64) -> Mat<f64> {
+    pub fn products(&self, values: &[f64], lambda: &[f64]) -> Mat<f64> {
         let product = |at: usize| {
-            dot(&self.columns[at], values) - self.lagged.get(at).map_or(0.0, |lagged| lambda * dot(lagged, values))
+            let of_lags = self.lagged.iter().zip(lambda).map(|(lagged, value)| value * dot(&lagged[at], values));
+            dot(&self.columns[at], values) - of_lags.sum::<f64>()
         };
         let products: Vec<f64> = (0..self.columns.len()).into_par_iter().map(product).collect();
         Mat::from_fn(products.len(), 1, |at, _| products[at])
@@ -331,17 +371,7 @@ fn keep<T>(items: &mut Vec<T>, kept: &[usize]) {
     items.retain(|_| positions.next().is_some_and(|at| kept.binary_search(&at).is_ok()));
 }
 
-/// The deviations of each variable from its unit means, and those means scaled so that the squares still add up.
-fn split_by_unit(variables: &[Vec<f64>], units: usize) -> (Vec<Vec<f64>>, Vec<Vec<f64>>) {
-    let split = |variable: &Vec<f64>| {
-        let mut within = variable.clone();
-        let scale = ((variable.len() / units) as f64).sqrt();
-        let between = Means::remove(&mut within, units, Fixed::Unit).of_units.iter().map(|mean| scale * mean).collect();
-        (within, between)
-    };
-    variables.par_iter().map(split).unzip()
-}
-
+/// The sum of the columns, each times its weight.
 pub(crate) fn combine(columns: &[Vec<f64>], weights: &[f64]) -> Vec<f64> {
     const CHUNK: usize = 8192;
     let mut sum = vec![0.0; columns[0].len()];

@@ -1,9 +1,9 @@
 //! The data as one small triangular matrix, so that a likelihood evaluation costs O(k^3) whatever N and T.
 
-use faer::{ColRef, Mat, MatRef};
+use faer::{Col, ColRef, Mat, MatRef};
 use rayon::prelude::*;
 
-use crate::dense::{add_scaled, dot, mean, stacked, triangular};
+use crate::dense::{add_scaled, dot, span, stacked, triangular};
 
 /// Rows in the first QR step of each thread, and factors merged in each later step.
 const BLOCK: usize = 2048;
@@ -31,55 +31,75 @@ pub(crate) fn reduce(
     factors.pop().unwrap_or_else(|| Mat::zeros(width, width))
 }
 
-/// Time effects under an error filter B = I - lambda M. A period's dummy becomes B1 = 1 - lambda m, with m the row
-/// sums of M. Unless these are equal, its direction turns with lambda, within the plane of 1 and m. Each period's two
-/// coordinates in that plane are therefore kept out of the factor, and projected for each lambda.
-struct Plane {
-    /// The coordinates of 1 and of m.
-    ones: [f64; 2],
-    sums: [f64; 2],
-    /// For each axis, those of every period (a row) of every column.
-    data: [Mat<f64>; 2],
+/// Time effects under an error filter B = I - lambda M.
+///
+/// A period's dummy becomes B1 = 1 - lambda m, with m the row sums of M. Unless these are equal, its direction turns
+/// with lambda, within the span of 1 and of each m. Each period's few coordinates in that span are therefore kept out
+/// of the factor, and projected for each lambda.
+struct DummySpan {
+    /// The coordinates of 1, and then those of each m.
+    sums: Mat<f64>,
+    /// For each period, the coordinates of every column.
+    periods: Vec<Mat<f64>>,
 }
 
-/// The columns C and, in a model with lambda, M C.
-pub(crate) struct Factor {
+impl DummySpan {
+    /// The coordinates of B1.
+    fn dummy(&self, lambda: &[f64]) -> Col<f64> {
+        self.sums.col(0) - self.sums.get(.., 1..) * ColRef::from_slice(lambda)
+    }
+}
+
+/// The triangular factor of some columns C and, for each M of an error filter, of M C.
+pub(crate) struct QrFactor {
     width: usize,
     upper: Mat<f64>,
-    plane: Option<Plane>,
+    dummy_span: Option<DummySpan>,
 }
 
-impl Factor {
-    /// `row_sums` are those of M, given if the model has both lambda and time effects.
-    pub fn new(columns: &[Vec<f64>], lagged: &[Vec<f64>], row_sums: Option<&[f64]>) -> Self {
-        let all: Vec<&Vec<f64>> = columns.iter().chain(lagged).collect();
+/// B C, from the blocks C, M1 C and so on, which stand side by side.
+pub(crate) fn filter_blocks(blocks: MatRef<'_, f64>, lambda: &[f64]) -> Mat<f64> {
+    let width = blocks.ncols() / (1 + lambda.len());
+    let mut filtered = blocks.subcols(0, width).to_owned();
+    for (block, &value) in (1..).zip(lambda) {
+        filtered -= value * blocks.subcols(block * width, width);
+    }
+    filtered
+}
+
+impl QrFactor {
+    /// `lagged` has the columns times each M. `row_sums` are those of each M, given if the model has time effects.
+    pub fn new(columns: &[Vec<f64>], lagged: &[Vec<Vec<f64>>], row_sums: &[&[f64]]) -> Self {
+        let all: Vec<&Vec<f64>> = columns.iter().chain(lagged.iter().flatten()).collect();
         let height = columns[0].len();
         let width = columns.len();
-        let Some(sums) = row_sums else {
-            return Self {
-                width,
-                upper: reduce(height, all.len(), |rows, at, out| out.copy_from_slice(&all[at][rows])),
-                plane: None,
-            };
+        let Some(units) = row_sums.first().map(|sums| sums.len()) else {
+            let upper = reduce(height, all.len(), |rows, at, out| out.copy_from_slice(&all[at][rows]));
+            return Self { width, upper, dummy_span: None };
         };
-        let units = sums.len();
-        let level = mean(sums);
-        let root = (units as f64).sqrt();
-        let uneven = crate::dense::spread(sums).sqrt();
-        let scale = if uneven > 1e-12 * level * root { 1.0 / uneven } else { 0.0 };
-        let axes = [vec![1.0 / root; units], sums.iter().map(|sum| (sum - level) * scale).collect()];
-        let data = [0, 1].map(|axis| {
-            Mat::from_fn(height / units, all.len(), |period, at| dot(&axes[axis], &all[at][period * units..][..units]))
-        });
+        let sums =
+            Mat::from_fn(units, 1 + row_sums.len(), |unit, at| if at == 0 { 1.0 } else { row_sums[at - 1][unit] });
+        let (axes, _) = span(sums.as_ref(), 0..sums.ncols(), 1e-12);
+        let coordinates = |period: usize| {
+            let cells = period * units..(period + 1) * units;
+            Mat::from_fn(axes.ncols(), all.len(), |axis, at| dot(axes.col_as_slice(axis), &all[at][cells.clone()]))
+        };
+        let periods: Vec<Mat<f64>> = (0..height / units).map(coordinates).collect();
         let upper = reduce(height, all.len(), |rows, at, out| {
-            for (out, cell) in out.iter_mut().zip(rows) {
-                let period = cell / units;
-                let unit = cell % units;
-                *out = all[at][cell] - data[0][(period, at)] * axes[0][unit] - data[1][(period, at)] * axes[1][unit];
+            out.copy_from_slice(&all[at][rows.clone()]);
+            for (period, coordinates) in
+                periods.iter().enumerate().take(rows.end.div_ceil(units)).skip(rows.start / units)
+            {
+                let first = rows.start.max(period * units);
+                for axis in 0..axes.ncols() {
+                    let direction = &axes.col_as_slice(axis)[first - period * units..];
+                    add_scaled(&mut out[first - rows.start..], -coordinates[(axis, at)], direction);
+                }
             }
         });
-        let plane = (scale > 0.0).then(|| Plane { ones: [root, 0.0], sums: [level * root, uneven], data });
-        Self { width, upper, plane }
+        // With equal row sums the span is that of the dummy, and nothing in it is left.
+        let dummy_span = (axes.ncols() > 1).then(|| DummySpan { sums: axes.transpose() * &sums, periods });
+        Self { width, upper, dummy_span }
     }
 
     /// The factor of some of the columns.
@@ -87,57 +107,56 @@ impl Factor {
         let blocks = (0..self.upper.ncols()).step_by(self.width);
         let columns: Vec<usize> = blocks.flat_map(|first| kept.iter().map(move |at| first + at)).collect();
         let select = |all: &Mat<f64>| Mat::from_fn(all.nrows(), columns.len(), |row, at| all[(row, columns[at])]);
+        let of_span = |span: &DummySpan| DummySpan {
+            sums: span.sums.clone(),
+            periods: span.periods.iter().map(select).collect(),
+        };
         Self {
             width: kept.len(),
             upper: triangular(select(&self.upper).as_ref()),
-            plane: self.plane.as_ref().map(|plane| Plane { data: plane.data.each_ref().map(select), ..*plane }),
+            dummy_span: self.dummy_span.as_ref().map(of_span),
         }
     }
 
-    fn filtered(&self, both: MatRef<'_, f64>, lambda: f64) -> Mat<f64> {
-        both.get(.., ..self.width) - lambda * both.get(.., self.width..)
+    /// The triangular factor of the columns themselves, without the effects.
+    pub fn unfiltered(&self) -> Mat<f64> {
+        self.at(&vec![0.0; self.upper.ncols() / self.width - 1])
     }
 
-    /// The triangular factor of B C, with the effects removed.
-    pub fn at(&self, lambda: f64) -> Mat<f64> {
-        if self.upper.ncols() == self.width {
+    /// The triangular factor of B C, without the effects.
+    pub fn at(&self, lambda: &[f64]) -> Mat<f64> {
+        if lambda.is_empty() {
             return self.upper.clone();
         }
-        let mut rows = self.filtered(self.upper.as_ref(), lambda);
-        if let Some(plane) = &self.plane {
-            let (_, normal) = plane.dummy(lambda);
-            let across = self.filtered((normal[0] * &plane.data[0] + normal[1] * &plane.data[1]).as_ref(), lambda);
-            rows = stacked(&[rows.as_ref(), across.as_ref()]);
+        let mut rows = vec![filter_blocks(self.upper.as_ref(), lambda)];
+        if let Some(span) = &self.dummy_span {
+            let dummy = span.dummy(lambda);
+            let size = dummy.nrows();
+            let off_dummy = Mat::<f64>::identity(size, size) - &dummy * dummy.transpose() / dummy.squared_norm_l2();
+            rows.extend(span.periods.iter().map(|period| &off_dummy * filter_blocks(period.as_ref(), lambda)));
         }
-        triangular(rows.as_ref())
+        triangular(stacked(&Vec::from_iter(rows.iter().map(Mat::as_ref))).as_ref())
     }
 
-    /// e' M u for the residuals u = C `weights` and e = B u: minus half the derivative of e'e in lambda.
-    pub fn slope(&self, lambda: f64, weights: &[f64]) -> f64 {
-        let weights = ColRef::from_slice(weights);
-        let split =
-            |both: &Mat<f64>| (self.filtered(both.as_ref(), lambda) * weights, both.get(.., self.width..) * weights);
-        let (errors, lagged) = split(&self.upper);
-        let mut slope: f64 = errors.transpose() * &lagged;
-        if let Some(plane) = &self.plane {
-            let (dummy, normal) = plane.dummy(lambda);
-            let [first, second] = [0, 1].map(|axis| split(&plane.data[axis]));
-            for period in 0..first.0.nrows() {
-                let errors = [first.0[period], second.0[period]];
-                let mut lagged = [first.1[period], second.1[period]];
-                add_scaled(&mut lagged, -dot(&dummy, &errors) / dot(&dummy, &dummy), &plane.sums);
-                slope += dot(&normal, &errors) * dot(&normal, &lagged);
+    /// e'M u for each M, with the residuals u = C `weights` and e = B u: minus half the gradient of e'e in lambda.
+    pub fn slopes(&self, lambda: &[f64], weights: &[f64]) -> Vec<f64> {
+        // The columns u, M1 u and so on, in the coordinates of some rows.
+        let residuals = |rows: &Mat<f64>| {
+            let combination = |row: usize, block: usize| -> f64 {
+                weights.iter().enumerate().map(|(at, weight)| rows[(row, block * self.width + at)] * weight).sum()
+            };
+            Mat::from_fn(rows.nrows(), 1 + lambda.len(), combination)
+        };
+        let products = |blocks: Mat<f64>| blocks.get(.., 1..).transpose() * filter_blocks(blocks.as_ref(), lambda);
+        let mut slopes = products(residuals(&self.upper));
+        if let Some(span) = &self.dummy_span {
+            let dummy = span.dummy(lambda);
+            for blocks in span.periods.iter().map(residuals) {
+                let errors = filter_blocks(blocks.as_ref(), lambda);
+                let time_effect: f64 = dummy.transpose() * errors.col(0) / dummy.squared_norm_l2();
+                slopes += products(blocks - time_effect * &span.sums);
             }
         }
-        slope
-    }
-}
-
-impl Plane {
-    /// B1, and the unit vector at right angles to it.
-    fn dummy(&self, lambda: f64) -> ([f64; 2], [f64; 2]) {
-        let dummy = [0, 1].map(|axis| self.ones[axis] - lambda * self.sums[axis]);
-        let length = dummy[0].hypot(dummy[1]);
-        (dummy, [-dummy[1] / length, dummy[0] / length])
+        slopes.col_as_slice(0).to_vec()
     }
 }

@@ -14,6 +14,8 @@ pub(crate) enum Role {
     LoneLag,
     /// W times the intercept, or times the dummy of a period.
     RowSums,
+    /// A time effect that is estimated like a slope, and not reported as one.
+    TimeDummy,
     Tau,
     Eta,
     Rho,
@@ -34,6 +36,13 @@ pub(crate) struct Regressor {
 impl Regressor {
     pub fn new(name: impl Into<String>, role: Role) -> Self {
         Self { name: name.into(), role, term: None, levels: Vec::new() }
+    }
+
+    /// So many rho, and then so many lambda.
+    pub fn spatial(rho: usize, lambda: usize) -> impl Iterator<Item = Self> {
+        let of_lags = [("rho", Role::Rho), ("rho2", Role::Other)].into_iter().take(rho);
+        let of_errors = [("lambda", Role::Other), ("lambda2", Role::Other)].into_iter().take(lambda);
+        of_lags.chain(of_errors).map(|(name, role)| Self::new(name, role))
     }
 
     pub(super) fn of_term(term: usize, variable: &Variable) -> Self {

@@ -1,7 +1,8 @@
 //! One [`Spec`] in, one [`Fit`] out.
 
+mod bayes;
 mod by_unit;
-pub(crate) mod gls;
+mod gls;
 mod impacts;
 mod level;
 mod likelihood;
@@ -203,8 +204,9 @@ fn estimate(problem: &Problem<'_>) -> Result<Fit> {
     match problem.plan.family {
         Family::Standard if problem.plan.spec.estimator == Estimator::Ml => likelihood::fit(problem),
         Family::Standard => moments::fit(problem),
-        Family::SecondOrder | Family::Sur => likelihood::system::fit(problem),
-        Family::Bayes => likelihood::bayes::fit(problem),
+        Family::SecondOrder => likelihood::fit(problem),
+        Family::Sur => likelihood::sur::fit(problem),
+        Family::Bayes => bayes::fit(problem),
         Family::Unconditional => likelihood::unconditional::fit(problem),
         Family::ByUnit => by_unit::fit(problem),
         Family::Multilevel => likelihood::multilevel::fit(problem),

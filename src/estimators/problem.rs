@@ -5,7 +5,7 @@ use crate::backend::Backend;
 use crate::dense::{add_scaled, dot, mean, spread};
 use crate::design::{Design, Layout, Residuals, Sample, dropped_note};
 use crate::error::Result;
-use crate::fit::{Comparison, Fit, Numerics, Observations, Variance};
+use crate::fit::{Comparison, Equation, Fit, Levels, Numerics, Observations, Posterior, Variance};
 use crate::formula::{Formula, Variable};
 use crate::inference::Estimates;
 use crate::inference::statistics::Tests;
@@ -19,7 +19,7 @@ use crate::table::Table;
 /// The promise on `error_in_se`.
 pub(super) const ACCURACY: f64 = 0.01;
 
-pub(super) struct Problem<'a> {
+pub(crate) struct Problem<'a> {
     pub plan: &'a Plan<'a>,
     pub data: &'a Table,
     pub sample: &'a Sample,
@@ -55,6 +55,10 @@ pub(super) struct Outcome<'a> {
     pub logdet: Option<&'static str>,
     /// The impacts, where they are not those of one equation with at most one rho.
     pub impacts: Option<Impacts>,
+    /// The name and the response of each equation of a SUR. The residuals then run equation after equation.
+    pub responses: Vec<(String, Vec<f64>)>,
+    pub posterior: Option<Posterior>,
+    pub levels: Option<Levels>,
     /// The free parameters, if they are not the coefficients and the variances.
     pub parameters: Option<usize>,
     pub error_in_se: f64,
@@ -80,6 +84,9 @@ impl Outcome<'_> {
             traces: Vec::new(),
             logdet: None,
             impacts: None,
+            responses: Vec::new(),
+            posterior: None,
+            levels: None,
             parameters: None,
             error_in_se: 0.0,
             log_likelihood_error: 0.0,
@@ -94,15 +101,17 @@ impl Problem<'_> {
     /// The layout of this model, or of another that a test compares it with.
     pub fn layout(&self, model: Model) -> Layout<'_> {
         let Plan { spec, formula, fixed, durbin, .. } = self.plan;
+        // The W's of one side: the first of the spectra for rho, and the last for lambda.
+        let order = self.spectra.len().min(if self.plan.family == Family::SecondOrder { 2 } else { 1 });
         Layout {
             intercept: formula.intercept || *fixed != Fixed::None,
             fixed: *fixed,
             random: spec.random,
             dynamic: spec.dynamic,
-            groups: None,
+            components: None,
             durbin: self.spectra.first().filter(|_| model.has_theta()).map(|spectrum| (spectrum, &durbin[..])),
-            lag_map: self.spectra.first().filter(|_| model.has_rho()),
-            error_map: self.spectra.last().filter(|_| model.has_lambda()),
+            lag_maps: if model.has_rho() { &self.spectra[..order] } else { &[] },
+            error_maps: if model.has_lambda() { &self.spectra[self.spectra.len() - order..] } else { &[] },
             row_sums: self.row_sums,
             left_out: Vec::new(),
         }
@@ -139,7 +148,19 @@ impl Problem<'_> {
         outcome.traces.retain(|_| !self.spectra.is_empty());
         let numerics = self.numerics(&mut outcome, impacts.draws);
         let fixed = self.plan.fixed;
-        let r2 = r2(&sample.response.values, &outcome.residuals.e);
+        let equations = describe_equations(&outcome);
+        // The equations of several formulas each cover the whole sample. Those by period share it.
+        let several_responses = outcome.residuals.e.len() > sample.rows.len();
+        let mut response = sample.response.name.clone();
+        let mut r2 = r2(&sample.response.values, &outcome.residuals.e[..sample.rows.len()]);
+        let mut total_squares = spread(&sample.response.values);
+        let mut other_responses = Vec::new();
+        if several_responses {
+            response = Vec::from_iter(equations.iter().map(|equation| equation.name.as_str())).join(", ");
+            r2 = Some(equations.iter().map(|equation| equation.r2).sum::<f64>() / equations.len() as f64);
+            total_squares = outcome.responses.iter().map(|(_, values)| spread(values)).sum();
+            other_responses.extend(outcome.responses[1..].iter().flat_map(|(_, values)| values));
+        }
         let squared_correlation =
             design.zip(outcome.unpredicted).map(|(design, rest)| squared_correlation(design, rest));
         let of_design = design.map(|design| design.warnings.clone()).unwrap_or_default();
@@ -155,18 +176,21 @@ impl Problem<'_> {
             [sample.notes.clone(), unused, dropped, outcome.notes, outcome.tests.notes, impact_notes.clone()].concat();
         let observations = outcome.observations.unwrap_or(sample.rows.len());
         let comparison = outcome.direct.map(|(value, own)| {
-            Comparison::new(
-                value,
-                own.unwrap_or(parameters) as f64,
-                observations,
-                Some(spread(&sample.response.values)),
-            )
+            Comparison::new(value, own.unwrap_or(parameters) as f64, observations, Some(total_squares))
         });
+        let mut coefficients = outcome.estimates.coefficients(spec.level);
+        // A posterior has intervals of its own, which need not be symmetric.
+        for (coefficient, marginal) in
+            coefficients.iter_mut().zip(outcome.posterior.iter().flat_map(|own| &own.parameters))
+        {
+            coefficient.low = Some(marginal.lower);
+            coefficient.high = Some(marginal.upper);
+        }
         let Residuals { e, effects, .. } = outcome.residuals;
         Ok(Fit {
             schema: crate::fit::SCHEMA,
-            formula: spec.formula.clone(),
-            response: sample.response.name.clone(),
+            formula: spec.formula.clone() + &spec.equations.join("; "),
+            response,
             model: spec.model,
             estimator: spec.estimator,
             fixed,
@@ -183,7 +207,7 @@ impl Problem<'_> {
             n_units: sample.units,
             n_periods: sample.periods,
             n_obs: observations,
-            coefficients: outcome.estimates.coefficients(spec.level),
+            coefficients,
             sigma2: outcome.sigma2,
             sigma2_unit: outcome
                 .variances
@@ -200,16 +224,17 @@ impl Problem<'_> {
             impact_notes,
             impact_path: impacts.path,
             stability: impacts.stability,
-            equations: Vec::new(),
+            equations,
             error_correction: impacts.error_correction,
-            posterior: None,
-            levels: None,
+            posterior: outcome.posterior,
+            levels: outcome.levels,
             tests: outcome.tests.done,
             numerics,
             warnings,
             notes,
             observations: Observations {
                 residuals: e,
+                observed: other_responses,
                 unit_effects: effects.of_units,
                 time_effects: effects.of_periods,
                 ..Default::default()
@@ -291,8 +316,18 @@ impl Problem<'_> {
     }
 }
 
+/// Each equation of a SUR, with its own R^2.
+fn describe_equations(outcome: &Outcome<'_>) -> Vec<Equation> {
+    let length = outcome.responses.first().map_or(1, |(_, values)| values.len());
+    let describe = |((name, y), residuals): (&(String, Vec<f64>), &[f64])| Equation {
+        name: name.clone(),
+        r2: r2(y, residuals).unwrap_or(0.0),
+    };
+    outcome.responses.iter().zip(outcome.residuals.e.chunks(length)).map(describe).collect()
+}
+
 /// Over the cells that have a residual.
-pub(super) fn r2(y: &[f64], residuals: &[f64]) -> Option<f64> {
+fn r2(y: &[f64], residuals: &[f64]) -> Option<f64> {
     if residuals.iter().any(|residual| residual.is_nan()) {
         let (y, residuals): (Vec<f64>, Vec<f64>) = y.iter().zip(residuals).filter(|pair| !pair.1.is_nan()).unzip();
         return r2(&y, &residuals);
@@ -302,7 +337,7 @@ pub(super) fn r2(y: &[f64], residuals: &[f64]) -> Option<f64> {
 
 /// Elhorst (2014), section 3.3: y against (I - rho W)^-1 X beta, both without the effects.
 fn squared_correlation(design: &Design<'_>, mut unpredicted: Vec<f64>) -> Option<f64> {
-    design.project(&mut unpredicted, 0.0);
+    design.project(&mut unpredicted, &[]);
     let y = design.columns.last()?;
     let mut predicted = y.clone();
     add_scaled(&mut predicted, -1.0, &unpredicted);

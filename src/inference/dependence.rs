@@ -64,14 +64,14 @@ pub(crate) fn residual_dependence(
     as_published: bool,
 ) -> Result<Tests> {
     let k = design.regressors.len();
-    let upper = design.factor.at(0.0);
+    let upper = design.factor.unfiltered();
     let inverse = invert_upper(upper.get(..k, ..k));
     let beta = solve_upper(upper.get(..k, ..k), upper.get(..k, k..));
-    let e = design.residuals(beta.col_as_slice(0), 0.0, 0.0).e;
+    let e = design.residuals(beta.col_as_slice(0), &[], &[]).e;
     let autocorrelation =
         |map: &Spectrum| map.lagged(Form::Plain, e.clone()).map(|lagged| dot(&e, &lagged) / dot(&e, &e));
     let error_ratio = autocorrelation(error_map)?;
-    let left = Space { periods: design.periods, fixed: design.layout.fixed };
+    let left = Space { periods: design.periods(), fixed: design.layout.fixed };
     let mut tests = Tests::default();
     tests.normal("moran_residuals", moran(design, error_map, left, inverse.as_ref(), error_ratio)?);
 
@@ -79,7 +79,7 @@ pub(crate) fn residual_dependence(
     add_scaled(&mut fitted, -1.0, &e);
     let mut lagged_fit = lag_map.lagged(Form::Plain, fitted)?;
     if !as_published {
-        design.project(&mut lagged_fit, 0.0);
+        design.project(&mut lagged_fit, &[]);
     }
     let counted = if as_published { Space { fixed: Fixed::None, ..left } } else { left };
     let observations = counted.observations(lag_map);
@@ -89,7 +89,7 @@ pub(crate) fn residual_dependence(
 
     // What X does not explain of W X beta tells a lag from an error.
     let length = dot(&lagged_fit, &lagged_fit);
-    let along = &inverse * (inverse.transpose() * design.products(&lagged_fit, 0.0).get(..k, ..));
+    let along = &inverse * (inverse.transpose() * design.products(&lagged_fit, &[]).get(..k, ..));
     (0..k).for_each(|at| add_scaled(&mut lagged_fit, -along[(at, 0)], &design.columns[at]));
     let unexplained = dot(&lagged_fit, &lagged_fit) / sigma2;
     let lag_noise = counted.covariance(lag_map, lag_map);
@@ -131,9 +131,9 @@ fn moran(design: &Design<'_>, spectrum: &Spectrum, space: Space, inverse: MatRef
         (0..=at).for_each(|column| add_scaled(&mut basis, inverse[(column, at)], &design.columns[column]));
         let both = [spectrum.lagged(Form::Plain, basis.clone())?, spectrum.lagged(Form::Transposed, basis)?];
         let mut averaged: Vec<f64> = both[0].iter().zip(&both[1]).map(|(a, b)| 0.5 * (a + b)).collect();
-        design.project(&mut averaged, 0.0);
+        design.project(&mut averaged, &[]);
         outer += dot(&averaged, &averaged);
-        inner.get_mut(.., at..at + 1).copy_from(inverse.transpose() * design.products(&averaged, 0.0).get(..k, ..));
+        inner.get_mut(.., at..at + 1).copy_from(inverse.transpose() * design.products(&averaged, &[]).get(..k, ..));
     }
     let free = space.observations(spectrum) - k as f64;
     let trace = space.trace(spectrum) - (0..k).map(|at| inner[(at, at)]).sum::<f64>();

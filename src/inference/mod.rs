@@ -8,6 +8,7 @@ pub(crate) mod dynamics;
 pub(crate) mod impacts;
 pub(crate) mod lags;
 pub(crate) mod regimes;
+pub(crate) mod second_order;
 pub(crate) mod statistics;
 
 pub(crate) use combination::Combination;
@@ -28,16 +29,16 @@ pub(crate) struct Estimates {
 }
 
 impl Estimates {
-    /// Those of the regressors, then rho and lambda where the model has them. `covariance` may have further rows.
+    /// Those of the regressors, then each rho and each lambda. `covariance` may have further rows.
     pub fn new(
         regressors: &[Regressor],
         beta: &[f64],
-        [rho, lambda]: [Option<f64>; 2],
+        rho: &[f64],
+        lambda: &[f64],
         covariance: &Mat<f64>,
     ) -> Result<Self> {
-        let spatial = [("rho", Role::Rho, rho), ("lambda", Role::Other, lambda)];
-        let spatial = spatial.into_iter().filter_map(|(name, role, value)| Some((Regressor::new(name, role), value?)));
-        Self::of(regressors.iter().cloned().zip(beta.iter().copied()).chain(spatial), covariance.clone())
+        let all = regressors.iter().cloned().chain(Regressor::spatial(rho.len(), lambda.len()));
+        Self::of(all.zip([beta, rho, lambda].concat()), covariance.clone())
     }
 
     pub fn of(entries: impl IntoIterator<Item = (Regressor, f64)>, mut covariance: Mat<f64>) -> Result<Self> {

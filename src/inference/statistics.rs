@@ -8,6 +8,7 @@ use statrs::function::gamma::checked_gamma_ur;
 use super::{Combination, Estimates};
 use crate::dense::{cholesky, invert_upper, quadratic_form};
 use crate::design::Role;
+use crate::error::{Error, Result};
 use crate::fit::Test;
 
 /// Staiger and Stock's (1997) rule of thumb: instruments are weak if the first-stage F is below this.
@@ -47,6 +48,17 @@ impl Tests {
 
     pub fn skip(&mut self, name: &str, reason: impl std::fmt::Display) {
         self.warnings.push(format!("{name} is left out: {reason}"));
+    }
+
+    /// A refit that fails costs its test, not the fit.
+    pub fn unless_failed<T>(&mut self, name: &str, outcome: Result<T>) -> Result<Option<T>> {
+        match outcome {
+            Err(Error::Estimation(cause) | Error::Input(cause)) => {
+                self.skip(name, cause);
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
     }
 
     pub fn normal(&mut self, name: &str, z: f64) {

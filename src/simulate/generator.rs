@@ -13,7 +13,7 @@ use crate::backend::Cpu;
 use crate::dense::add_scaled;
 use crate::error::{Result, fail};
 use crate::progress::Reporter;
-use crate::spectrum::{Filters, Form, Spectrum};
+use crate::spectrum::{FilterFactors, Form, Spectrum};
 use crate::table::Table;
 use crate::weights::{Map, Order, Weights, graph};
 
@@ -28,7 +28,7 @@ pub(crate) struct Generator {
     pub second_weights: Option<Weights>,
     pub error_weights: Option<Weights>,
     /// Those of a second-order process.
-    filters: Option<Filters>,
+    filters: Option<FilterFactors>,
     seed: u64,
     /// The position in the weights of each row of the spectra.
     order: Vec<u32>,
@@ -86,7 +86,7 @@ impl Generator {
         let spectra = [&weights].into_iter().chain(&error_weights).map(spectrum).collect::<Result<Vec<_>>>()?;
         let filters = second_weights
             .as_ref()
-            .map(|second| Filters::new(vec![spectra[0].map.clone(), spectrum(second)?.map]))
+            .map(|second| FilterFactors::new(vec![spectra[0].map.clone(), spectrum(second)?.map]))
             .transpose()?;
         let parameters = [
             ("rho", process.rho, process.rho2),

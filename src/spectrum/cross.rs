@@ -7,10 +7,9 @@
 use faer::{Mat, c64};
 use rayon::prelude::*;
 
-use super::Form;
 use super::cholesky::{Cholesky, Ordering};
 use super::factors::Factored;
-use super::multiplier::{Pair, two_maps};
+use super::{Form, Traces};
 use crate::backend::{Matrix, Probes, Program, Step};
 use crate::dense::{add_scaled, dot, mean, spread};
 use crate::error::Result;
@@ -28,27 +27,39 @@ const UNIT_VECTORS: (usize, usize) = (250, 4096);
 /// One probe's squared lengths and inner product of the two differences A - A', and the same of the two sums.
 type Sample = [f64; 6];
 
+/// A value of rho or lambda, with the traces of its W.
+#[derive(Clone, Copy)]
+pub(crate) struct SpatialParameter<'a> {
+    pub traces: &'a Traces<'a>,
+    pub value: f64,
+}
+
+/// Whether rho and lambda have different W's. Otherwise B commutes with W, and drops out of A_rho.
+fn two_maps(parameters: &[SpatialParameter<'_>]) -> bool {
+    parameters.len() == 2 && !std::ptr::eq(parameters[0].traces.spectrum, parameters[1].traces.spectrum)
+}
+
 /// tr(A_a A_b) + tr(A_a' A_b) for one parameter, or for rho and lambda in that order, and their relative noise.
-pub(crate) fn cross_traces(pairs: &[Pair<'_>], allowed: f64) -> Result<(Mat<f64>, f64)> {
-    let mut cross = spectral_part(pairs)?;
-    let spectrum = pairs[0].traces.spectrum;
-    if !two_maps(pairs) && spectrum.map.is_own_transpose() {
+pub(crate) fn cross_traces(parameters: &[SpatialParameter<'_>], allowed: f64) -> Result<(Mat<f64>, f64)> {
+    let mut cross = spectral_part(parameters)?;
+    let spectrum = parameters[0].traces.spectrum;
+    if !two_maps(parameters) && spectrum.map.is_own_transpose() {
         return Ok((cross, 0.0));
     }
     spectrum.progress.report("standard errors", 0, 1)?;
     let size = spectrum.size();
-    let thorough = pairs.iter().all(|pair| pair.traces.thorough);
-    let program = if thorough { None } else { series_program(pairs, 2.5 * allowed)? };
+    let thorough = parameters.iter().all(|parameter| parameter.traces.thorough);
+    let program = if thorough { None } else { series_program(parameters, 2.5 * allowed)? };
     if thorough
         && size > UNIT_VECTORS.0
-        && let Some(exact) = by_derivatives(pairs, &cross)?
+        && let Some(exact) = by_derivatives(parameters, &cross)?
     {
         return Ok((exact, 0.0));
     }
-    let solvers = pairs
+    let solvers = parameters
         .iter()
         .filter(|_| program.is_none())
-        .map(|pair| pair.traces.spectrum.factors()?.at(pair.value))
+        .map(|parameter| parameter.traces.spectrum.factors()?.at(parameter.value))
         .collect::<Result<Vec<_>>>()?;
     // Other signs than those of the moments, so that the two errors are independent.
     let probes = Probes::new(!spectrum.seed, 0);
@@ -56,10 +67,12 @@ pub(crate) fn cross_traces(pairs: &[Pair<'_>], allowed: f64) -> Result<(Mat<f64>
     let complete = program.is_none() && size <= UNIT_VECTORS.1;
     if complete {
         let unit = |at: usize| (0..size).map(|row| if row == at { (size as f64).sqrt() } else { 0.0 }).collect();
-        samples = (0..size).into_par_iter().map(|at| by_solves(pairs, &solvers, unit(at))).collect();
+        samples = (0..size).into_par_iter().map(|at| by_solves(parameters, &solvers, unit(at))).collect();
     }
     while samples.is_empty()
-        || (!complete && samples.len() < MOST_PROBES as usize && noise(&samples, &cross, two_maps(pairs)) > allowed)
+        || (!complete
+            && samples.len() < MOST_PROBES as usize
+            && noise(&samples, &cross, two_maps(parameters)) > allowed)
     {
         let indices = samples.len() as u32..if samples.is_empty() && size > LARGE {
             4
@@ -75,17 +88,17 @@ pub(crate) fn cross_traces(pairs: &[Pair<'_>], allowed: f64) -> Result<(Mat<f64>
                 .collect(),
             None => {
                 let signs = |probe| (0..size).map(|row| probes.entry(row, probe)).collect();
-                indices.into_par_iter().map(|probe| by_solves(pairs, &solvers, signs(probe))).collect::<Vec<_>>()
+                indices.into_par_iter().map(|probe| by_solves(parameters, &solvers, signs(probe))).collect::<Vec<_>>()
             }
         });
     }
-    let noise = if complete { 0.0 } else { noise(&samples, &cross, two_maps(pairs)) };
+    let noise = if complete { 0.0 } else { noise(&samples, &cross, two_maps(parameters)) };
     let means: Sample = std::array::from_fn(|at| mean(&column(&samples, |sample| sample[at])));
-    (0..pairs.len()).for_each(|at| cross[(at, at)] += 0.5 * means[at]);
-    if pairs.len() == 2 {
+    (0..parameters.len()).for_each(|at| cross[(at, at)] += 0.5 * means[at]);
+    if parameters.len() == 2 {
         // With two maps no part is known. The probes give the correlation, which keeps the matrix positive definite.
         let correlated = means[5] * (cross[(0, 0)] * cross[(1, 1)] / (means[3] * means[4])).sqrt();
-        cross[(0, 1)] = if two_maps(pairs) { correlated } else { cross[(0, 1)] + 0.5 * means[2] };
+        cross[(0, 1)] = if two_maps(parameters) { correlated } else { cross[(0, 1)] + 0.5 * means[2] };
         cross[(1, 0)] = cross[(0, 1)];
     }
     Ok((cross, noise))
@@ -121,13 +134,13 @@ fn noise(samples: &[Sample], spectral: &Mat<f64>, two_maps: bool) -> f64 {
 }
 
 /// Twice tr(A_a A_b), where the eigenvalues give it.
-pub(crate) fn spectral_part(pairs: &[Pair<'_>]) -> Result<Mat<f64>> {
-    let curves = pairs.iter().map(|pair| pair.traces.at(pair.value)).collect::<Result<Vec<_>>>()?;
-    Ok(Mat::from_fn(pairs.len(), pairs.len(), |a, b| {
-        let gap = pairs[a].value - pairs[b].value;
-        if a != b && two_maps(pairs) {
+pub(crate) fn spectral_part(parameters: &[SpatialParameter<'_>]) -> Result<Mat<f64>> {
+    let curves = parameters.iter().map(|parameter| parameter.traces.at(parameter.value)).collect::<Result<Vec<_>>>()?;
+    Ok(Mat::from_fn(parameters.len(), parameters.len(), |a, b| {
+        let gap = parameters[a].value - parameters[b].value;
+        if a != b && two_maps(parameters) {
             0.0
-        } else if gap.abs() <= 1e-3 * (pairs[a].traces.top() - pairs[a].value.max(pairs[b].value)) {
+        } else if gap.abs() <= 1e-3 * (parameters[a].traces.top() - parameters[a].value.max(parameters[b].value)) {
             curves[a].square + curves[b].square
         } else {
             2.0 * (curves[a].trace - curves[b].trace) / gap
@@ -136,23 +149,23 @@ pub(crate) fn spectral_part(pairs: &[Pair<'_>]) -> Result<Mat<f64>> {
 }
 
 /// A program that measures one [`Sample`] for each probe, unless a series would be too long.
-fn series_program<'a>(pairs: &[Pair<'a>], tolerance: f64) -> Result<Option<Program<'a>>> {
-    let two = two_maps(pairs);
-    let mut program = Program::new(pairs[0].traces.spectrum.size());
+fn series_program<'a>(parameters: &[SpatialParameter<'a>], tolerance: f64) -> Result<Option<Program<'a>>> {
+    let two = two_maps(parameters);
+    let mut program = Program::new(parameters[0].traces.spectrum.size());
     let mut free: Vec<usize> = (1..8).rev().collect();
     // f(W) or its transpose times a register, into a new one. The input is released unless it is the probe.
     let mut apply = |program: &mut Program<'a>,
-                     pair: &Pair<'a>,
+                     parameter: &SpatialParameter<'a>,
                      form: Form,
                      power: i32,
                      lagged: bool,
                      input: usize|
      -> Result<Option<usize>> {
-        let spectrum = pair.traces.spectrum;
-        let rho = pair.value;
+        let spectrum = parameter.traces.spectrum;
+        let rho = parameter.value;
         let series = spectrum.fastest_series(rho)?;
         let terms = if power > 0 { 1 } else { series.terms(rho, if two { tolerance / 50.0 } else { tolerance }) };
-        let most = if pair.traces.is_exact() { MOST_TERMS.1 } else { MOST_TERMS.0 };
+        let most = if parameter.traces.is_exact() { MOST_TERMS.1 } else { MOST_TERMS.0 };
         let (Some(first), Some(second), true) = (free.pop(), free.pop(), terms <= most) else { return Ok(None) };
         let function = |w: c64| (1.0 - rho * w).powi(power) * if lagged { w } else { 1.0.into() };
         let matrix = program.slot(spectrum.resident(form)?);
@@ -161,16 +174,18 @@ fn series_program<'a>(pairs: &[Pair<'a>], tolerance: f64) -> Result<Option<Progr
         Ok(Some(result))
     };
     let mut results = Vec::new();
-    for (at, pair) in pairs.iter().enumerate() {
+    for (at, parameter) in parameters.iter().enumerate() {
         for (form, first_power) in [(Form::Plain, -1), (Form::Transposed, 1)] {
             let conjugated = [
-                (&pairs[pairs.len() - 1], first_power, false),
-                (pair, -1, true),
-                (&pairs[pairs.len() - 1], -first_power, false),
+                (&parameters[parameters.len() - 1], first_power, false),
+                (parameter, -1, true),
+                (&parameters[parameters.len() - 1], -first_power, false),
             ];
             let mut register = 0;
-            for &(pair, power, lagged) in if two && at == 0 { &conjugated[..] } else { &conjugated[1..2] } {
-                let Some(next) = apply(&mut program, pair, form, power, lagged, register)? else { return Ok(None) };
+            for &(parameter, power, lagged) in if two && at == 0 { &conjugated[..] } else { &conjugated[1..2] } {
+                let Some(next) = apply(&mut program, parameter, form, power, lagged, register)? else {
+                    return Ok(None);
+                };
                 register = next;
             }
             results.push(register);
@@ -202,9 +217,9 @@ fn measured(dots: &[[f64; 2]]) -> Sample {
 }
 
 /// The [`Sample`] of one vector, by sparse factors.
-fn by_solves(pairs: &[Pair<'_>], solvers: &[Factored<'_>], vector: Vec<f64>) -> Sample {
+fn by_solves(parameters: &[SpatialParameter<'_>], solvers: &[Factored<'_>], vector: Vec<f64>) -> Sample {
     let times = |at: usize, form: Form, vector: &[f64]| {
-        let map = &pairs[at].traces.spectrum.map;
+        let map = &parameters[at].traces.spectrum.map;
         if form == Form::Plain { &map.matrix } else { map.transposed() }.times(vector)
     };
     let solve = |at: usize, form: Form, mut vector: Vec<f64>| {
@@ -213,12 +228,12 @@ fn by_solves(pairs: &[Pair<'_>], solvers: &[Factored<'_>], vector: Vec<f64>) -> 
     };
     let filter = |form: Form, mut vector: Vec<f64>| {
         let lagged = times(1, form, &vector);
-        add_scaled(&mut vector, -pairs[1].value, &lagged);
+        add_scaled(&mut vector, -parameters[1].value, &lagged);
         vector
     };
     let multiplier = |at: usize, form: Form, vector: &[f64]| solve(at, form, times(at, form, vector));
     let both = |at: usize| {
-        let [plain, transposed] = match at == 0 && two_maps(pairs) {
+        let [plain, transposed] = match at == 0 && two_maps(parameters) {
             true => [
                 filter(Form::Plain, multiplier(0, Form::Plain, &solve(1, Form::Plain, vector.clone()))),
                 solve(1, Form::Transposed, multiplier(0, Form::Transposed, &filter(Form::Transposed, vector.clone()))),
@@ -227,8 +242,8 @@ fn by_solves(pairs: &[Pair<'_>], solvers: &[Factored<'_>], vector: Vec<f64>) -> 
         };
         [-1.0, 1.0].map(|sign| plain.iter().zip(&transposed).map(|(a, b)| a + sign * b).collect::<Vec<f64>>())
     };
-    let parts: Vec<[Vec<f64>; 2]> = (0..pairs.len()).map(both).collect();
-    let last = pairs.len() - 1;
+    let parts: Vec<[Vec<f64>; 2]> = (0..parameters.len()).map(both).collect();
+    let last = parameters.len() - 1;
     std::array::from_fn(|at| {
         let (a, b) = [(0, 0), (last, last), (0, last)][at % 3];
         dot(&parts[a][at / 3], &parts[b][at / 3])
@@ -238,18 +253,21 @@ fn by_solves(pairs: &[Pair<'_>], solvers: &[Factored<'_>], vector: Vec<f64>) -> 
 /// The exact traces, unless the factor would be too dense or too ill-conditioned.
 ///
 /// Each A is P Q^-1 with Q = B S, so tr(A_a' A_b) is the derivative of ln|Q'Q + t P_a' P_b| at t = 0.
-fn by_derivatives(pairs: &[Pair<'_>], spectral: &Mat<f64>) -> Result<Option<Mat<f64>>> {
-    let matrix = |at: usize| &pairs[at].traces.spectrum.map.matrix;
-    let gains = pairs.iter().map(|pair| {
-        pair.traces.interval(pair.value).map(|(low, high)| (high / (high - pair.value)).max(low / (low - pair.value)))
+fn by_derivatives(parameters: &[SpatialParameter<'_>], spectral: &Mat<f64>) -> Result<Option<Mat<f64>>> {
+    let matrix = |at: usize| &parameters[at].traces.spectrum.map.matrix;
+    let gains = parameters.iter().map(|parameter| {
+        parameter
+            .traces
+            .interval(parameter.value)
+            .map(|(low, high)| (high / (high - parameter.value)).max(low / (low - parameter.value)))
     });
     let gains = gains.collect::<Result<Vec<f64>>>()?;
     let affordable = |left: &Matrix, right: &Matrix| {
         let paths: usize = left.columns().iter().map(|&middle| right.neighbours(middle as usize).len()).sum();
         paths <= 2000 * left.size()
     };
-    let filters: Vec<Matrix> = (0..pairs.len()).map(|at| matrix(at).filter(pairs[at].value)).collect();
-    if gains.iter().product::<f64>() > 1e4 || !affordable(&filters[pairs.len() - 1], &filters[0]) {
+    let filters: Vec<Matrix> = (0..parameters.len()).map(|at| matrix(at).filter(parameters[at].value)).collect();
+    if gains.iter().product::<f64>() > 1e4 || !affordable(&filters[parameters.len() - 1], &filters[0]) {
         return Ok(None);
     }
     let (q, numerators) = match &filters[..] {
@@ -263,13 +281,13 @@ fn by_derivatives(pairs: &[Pair<'_>], spectral: &Mat<f64>) -> Result<Option<Mat<
     let direction = |a: usize, b: usize| {
         let product = numerators[a].transpose().product(&numerators[b]);
         // With two maps tr(A_rho A_lambda) = tr(Q^-1 M W) is not a sum over eigenvalues either.
-        if a != b && two_maps(pairs) {
+        if a != b && two_maps(parameters) {
             product.sum(&q_transposed.product(&matrix(1).product(matrix(0))))
         } else {
             product
         }
     };
-    let wanted = &[(0, 0), (0, 1), (1, 1)][..2 * pairs.len() - 1];
+    let wanted = &[(0, 0), (0, 1), (1, 1)][..2 * parameters.len() - 1];
     let (normal, directions) = rayon::join(
         || {
             let normal = q_transposed.product(&q);
@@ -284,7 +302,7 @@ fn by_derivatives(pairs: &[Pair<'_>], spectral: &Mat<f64>) -> Result<Option<Mat<
     let cholesky = Cholesky::new(&normal, &ordering)?;
     let mut cross = spectral * 0.5;
     for (&(a, b), direction) in wanted.iter().zip(&directions) {
-        let step = 3e-4 * pairs[a].traces.top() * pairs[b].traces.top() / (gains[a] * gains[b]);
+        let step = 3e-4 * parameters[a].traces.top() * parameters[b].traces.top() / (gains[a] * gains[b]);
         let entry = |row: usize, column: usize| direction.get(row, column).unwrap_or(0.0);
         let symmetric =
             normal.map(

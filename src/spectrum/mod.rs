@@ -10,10 +10,10 @@ mod contour;
 mod cross;
 mod eigen;
 mod factors;
-mod filters;
+mod filter_factors;
 mod low_order;
 mod moments;
-mod multiplier;
+mod operator;
 pub(crate) mod prepared;
 mod rule;
 mod series;
@@ -28,11 +28,11 @@ use std::sync::Arc;
 use faer::c64;
 use rayon::prelude::*;
 
-pub(crate) use adapt::{Method, Need, Trial, accurate, settle};
-pub(crate) use cross::{NOISE, cross_traces, probe_block, spectral_part};
-pub(crate) use filters::Filters;
+pub(crate) use adapt::{Method, Need, Settled, Trial, accurate, settle};
+pub(crate) use cross::{NOISE, SpatialParameter, cross_traces, probe_block, spectral_part};
+pub(crate) use filter_factors::FilterFactors;
 pub(crate) use moments::Budget;
-pub(crate) use multiplier::{Pair, multiply};
+pub(crate) use operator::{Filter, FilterPair, Operator, Precision, filtered_dummy};
 pub(crate) use rule::{Curve, Function, Rule};
 pub(crate) use traces::Traces;
 

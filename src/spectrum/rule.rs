@@ -13,21 +13,6 @@ pub(crate) struct Curve {
     pub square: f64,
 }
 
-impl Curve {
-    /// This times a number, less another.
-    pub fn times_less(self, scale: f64, other: Self) -> Self {
-        Self {
-            logdet: scale * self.logdet - other.logdet,
-            trace: scale * self.trace - other.trace,
-            square: scale * self.square - other.square,
-        }
-    }
-
-    pub fn times(self, scale: f64) -> Self {
-        self.times_less(scale, Self::default())
-    }
-}
-
 /// tr f(W) as a weighted sum of Re f at some nodes: the eigenvalues themselves, or nodes that match W's moments.
 #[derive(Debug, Clone)]
 pub(crate) struct Rule(pub Vec<(c64, f64)>);

@@ -11,8 +11,9 @@ use rayon::prelude::*;
 
 use super::system::{Solution, System};
 use crate::dense::{add_scaled, dot};
-use crate::design::demeaned_overlap;
+use crate::design::Projection;
 use crate::error::{Error, Result, fail};
+use crate::spec::Fixed;
 use crate::spectrum::Function;
 
 const MOST_STEPS: usize = 2000;
@@ -181,7 +182,8 @@ impl Moments<'_> {
         let sigma = system.sigma(values);
         let weights = system.all_weights(values);
         let rows = self.loads(values, c64::ZERO).nrows();
-        let overlap = Mat::from_fn(periods, periods, |h, g| c64::from(demeaned_overlap(periods, h, g)));
+        let demeaning = Projection::new(1, periods, Fixed::Unit);
+        let overlap = Mat::from_fn(periods, periods, |h, g| c64::from(demeaning.shifted_trace(h, g)));
         let mut paired = Mat::<f64>::zeros(rows, rows);
         let mut taken = Mat::<f64>::zeros(rows, rows);
         for (w, products) in &self.rule {

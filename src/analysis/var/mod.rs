@@ -187,7 +187,7 @@ impl VarSpec {
             Vec::from_iter(terms.map(|term| Regressor::new(format!("{name}~{term}"), Role::Own)))
         };
         let regressors: Vec<Regressor> = system.names.iter().flat_map(of_equation).collect();
-        let estimates = Estimates::new(&regressors, values, [None; 2], &solution.covariance)?;
+        let estimates = Estimates::new(&regressors, values, &[], &[], &solution.covariance)?;
         (remarks.coefficients, remarks.lost_periods) = (estimates.coefficients(DEFAULT_LEVEL), shape.lags);
         remarks.warnings.extend(system.warnings.iter().cloned());
         if !self.fixed.unit() && system.spectrum.map.common_row_sum().is_none() {

@@ -5,7 +5,7 @@ use faer::{Col, ColRef, Mat, c64};
 use rayon::prelude::*;
 
 use crate::dense::{add_scaled, cholesky, dot, invert_upper, solve_upper, triangular};
-use crate::design::{Means, Sample, check_rank, combine, reduce};
+use crate::design::{Effects, Projection, Sample, check_rank, combine, reduce};
 use crate::error::{Result, counted, fail};
 use crate::inference::statistics::weighting_inflation;
 use crate::spec::Fixed;
@@ -96,7 +96,7 @@ pub(super) struct System<'a> {
     pub regressors: Vec<String>,
     /// Without the effects: the shared regressors and the variables; if structural, W times each, and its instrument.
     pub columns: Vec<Vec<f64>>,
-    means: Vec<Means>,
+    means: Vec<Effects>,
     /// The same columns in as few rows, with the same inner products.
     upper: Mat<f64>,
     /// The reduced form's coefficients, a column for each equation.
@@ -137,8 +137,9 @@ impl<'a> System<'a> {
         columns.extend(shape.intercept.then(|| vec![1.0; periods * units]));
         columns.extend(variables.iter().map(|variable| ago(&variable.values, 0)));
         columns.extend(lagged.into_iter().filter(|_| structural).map(|lagged| ago(&lagged, 0)));
-        let remove = |column: &mut Vec<f64>| (dot(column, column).sqrt(), Means::remove(column, units, fixed));
-        let (lengths, means): (Vec<f64>, Vec<Means>) = columns.par_iter_mut().map(remove).unzip();
+        let projection = Projection::new(units, columns[0].len() / units, fixed);
+        let remove = |column: &mut Vec<f64>| (dot(column, column).sqrt(), projection.remove_effects(column));
+        let (lengths, means): (Vec<f64>, Vec<Effects>) = columns.par_iter_mut().map(remove).unzip();
         let factor =
             |all: &[Vec<f64>]| reduce(periods * units, all.len(), |rows, at, out| out.copy_from_slice(&all[at][rows]));
         let names = Vec::from_iter(variables.iter().map(|variable| variable.name.clone()));
@@ -153,7 +154,7 @@ impl<'a> System<'a> {
             let mut fitted = ago(&variable.values, 0);
             add_scaled(&mut fitted, -1.0, &combine(&system.columns, &system.weights(equation, &own)));
             let mut instrument = spectrum.lagged(Form::Plain, fitted)?;
-            Means::remove(&mut instrument, units, fixed);
+            projection.remove_effects(&mut instrument);
             system.columns.push(instrument);
         }
         if structural {
@@ -183,9 +184,9 @@ impl<'a> System<'a> {
     }
 
     /// An equation's residuals and its effects.
-    pub fn residuals(&self, equation: usize, values: &[f64]) -> (Vec<f64>, Means) {
+    pub fn residuals(&self, equation: usize, values: &[f64]) -> (Vec<f64>, Effects) {
         let weights = self.weights(equation, &values[equation * self.shape.width()..]);
-        (combine(&self.columns, &weights), Means::combined(&self.means, &weights))
+        (combine(&self.columns, &weights), Effects::combined(&self.means, &weights))
     }
 
     /// The inner products of a variable with an equation's regressors.

@@ -1,7 +1,5 @@
 //! An equation for each unit: the lag form by full-information ML, and the error form as a SUR across units.
 
-use std::f64::consts::TAU;
-
 use faer::linalg::solvers::DenseSolveCore;
 use faer::{Col, Mat};
 
@@ -9,8 +7,10 @@ use crate::backend::Matrix;
 use crate::dense::{invert_positive, invert_upper, log_diagonal, triangular};
 use crate::error::{Result, fail};
 use crate::estimators::gls;
+use crate::estimators::likelihood::concentrated::{Slice, gaussian};
+use crate::estimators::likelihood::errors::Whitened;
 use crate::inference::statistics::weighting_inflation;
-use crate::optimize::{FLAT, Local, ascend};
+use crate::optimize::{self, Derivatives, FLAT};
 use crate::progress::Reporter;
 use crate::weights::Map;
 use crate::weights::extremes::is_stationary;
@@ -30,65 +30,73 @@ fn spillovers(map: &Map, rhos: &[f64]) -> Matrix {
     map.matrix.map(|row, _, weight| rhos[row] * weight)
 }
 
-/// Elhorst's (3.58). `units` hold each one's regressors, W y and y, and `free` are the periods that its slopes leave.
+/// The likelihood of the lag form, with each unit's slopes and variance concentrated out (Elhorst 2014, (3.58)): the sum
+/// of the units' own `slices`, plus T ln|I - D W|. With G = W (I - D W)^-1, that has the gradient -T G_ii and the
+/// Hessian -T G_ij G_ji. `None` where D W is not stationary.
+fn lag_likelihood(slices: &[Slice], map: &Map, w: &Mat<f64>, rhos: &[f64]) -> Result<Option<Derivatives>> {
+    let spillovers = spillovers(map, rhos);
+    if !is_stationary(&spillovers)? {
+        return Ok(None);
+    }
+    let size = slices.len();
+    let periods = slices[0].observations;
+    let lu = spillovers.filter(1.0).dense().partial_piv_lu();
+    let g = w * lu.inverse();
+    let mut likelihood = Derivatives {
+        value: periods * log_diagonal(lu.U()),
+        gradient: (0..size).map(|unit| -periods * g[(unit, unit)]).collect(),
+        hessian: Mat::from_fn(size, size, |a, b| -periods * g[(a, b)] * g[(b, a)]),
+    };
+    for (unit, slice) in slices.iter().enumerate() {
+        likelihood.add(1.0, &slice.derivatives(&rhos[unit..=unit]), unit);
+        // Nothing depends on an island's rho, and this keeps it at 0.
+        likelihood.hessian[(unit, unit)] -= f64::from(map.row_sums[unit] == 0.0);
+    }
+    Ok(likelihood.value.is_finite().then_some(likelihood))
+}
+
+/// `units` hold each one's regressors, W y and y, and `free` are the periods that its slopes leave. Counting only those
+/// leaves the peak where it is, and gives the curvature its degrees of freedom.
 pub(super) fn lag(units: &[Mat<f64>], map: &Map, free: f64, progress: &Reporter) -> Result<Separate> {
     let size = units.len();
     let k = units[0].ncols() - 2;
     let periods = units[0].nrows() as f64;
-    let uppers = Vec::from_iter(units.iter().map(|own| triangular(own.as_ref())));
+    let slice = |own: &Mat<f64>| Slice::new(Whitened { upper: triangular(own.as_ref()), logdet: 0.0 }, 1, free);
+    let slices: Vec<Slice> = units.iter().map(slice).collect();
     let w = map.matrix.dense();
-    let along = |unit: usize, rho: f64| uppers[unit][(k, k + 1)] - rho * uppers[unit][(k, k)];
-    let squares = |unit: usize, rho: f64| along(unit, rho).powi(2) + uppers[unit][(k + 1, k + 1)].powi(2);
-    let island = |unit: usize| map.row_sums[unit] == 0.0;
-    let local = |rhos: &[f64]| {
+    let objective = |rhos: &[f64]| {
         progress.report("searching", 0, 1)?;
-        let spillovers = spillovers(map, rhos);
-        if !is_stationary(&spillovers)? {
-            return Ok(None);
-        }
-        let lu = spillovers.filter(1.0).dense().partial_piv_lu();
-        let g = &w * lu.inverse();
-        let mut local = Local {
-            value: free * log_diagonal(lu.U()),
-            slope: vec![0.0; size],
-            bend: Mat::from_fn(size, size, |a, b| -free * g[(a, b)] * g[(b, a)]),
-        };
-        for (unit, &rho) in rhos.iter().enumerate() {
-            let lag = if island(unit) { 0.0 } else { uppers[unit][(k, k)] };
-            let squares = squares(unit, rho);
-            let pull = lag * along(unit, rho) / squares;
-            local.value -= 0.5 * free * squares.ln();
-            local.slope[unit] = free * (pull - g[(unit, unit)]);
-            local.bend[(unit, unit)] += free * (2.0 * pull * pull - lag * lag / squares) - f64::from(island(unit));
-        }
-        Ok(Some(local).filter(|local| local.value.is_finite()))
+        lag_likelihood(&slices, map, &w, rhos)
     };
-    let (rhos, reached) = ascend(local, vec![0.0; size], &vec![4.0 / map.radius; size], FLAT)?;
-    let peak = local(&rhos)?.filter(|_| reached);
-    let Some((of_rhos, peak)) = peak.and_then(|peak| Some((invert_positive((-&peak.bend).as_ref())?, peak))) else {
+    let optimum = optimize::maximize(&objective, vec![0.0; size], &vec![4.0 / map.radius; size], FLAT)?;
+    let peak = objective(&optimum.at)?.filter(|_| optimum.converged());
+    let Some((of_rhos, peak)) = peak.and_then(|peak| Some((invert_positive((-&peak.hessian).as_ref())?, peak))) else {
         fail!(
             Estimation,
             "the likelihood has no maximum at which the units' rho are stationary; use more periods, or --group with --varying"
         );
     };
-    // How the slopes and the rho follow an error in the rho.
+    // The covariance is that given the rho, plus how the slopes and the rho respond to an error in the rho.
     let mut values = Col::zeros(size * (k + 1));
-    let mut follows = Mat::zeros(size * (k + 1), size);
+    let mut responses = Mat::zeros(values.nrows(), size);
     let mut covariance = Mat::zeros(values.nrows(), values.nrows());
     let mut sigma2 = 0.0;
-    for (unit, upper) in uppers.iter().enumerate() {
-        let inverse = invert_upper(upper.get(..k, ..k));
-        let own = unit * k..(unit + 1) * k;
-        let rho = if island(unit) { 0.0 } else { rhos[unit] };
-        let variance = squares(unit, rhos[unit]) / (free - f64::from(!island(unit)));
-        values.get_mut(own.clone()).copy_from(&inverse * (upper.get(..k, k + 1) - rho * upper.get(..k, k)));
-        follows.get_mut(own.clone(), unit).copy_from(-(&inverse * upper.get(..k, k)));
-        (values[size * k + unit], follows[(size * k + unit, unit)]) = (rho, f64::from(!island(unit)));
-        covariance.get_mut(own.clone(), own).copy_from(variance * &inverse * inverse.transpose());
+    for (unit, slice) in slices.iter().enumerate() {
+        let has_rho = map.row_sums[unit] != 0.0;
+        let rho = if has_rho { optimum.at[unit] } else { 0.0 };
+        let inverse = invert_upper(slice.upper.get(..k, ..k));
+        let variance = slice.squares(&[rho]) / (free - f64::from(has_rho));
+        let slopes = unit * k..(unit + 1) * k;
+        values.get_mut(slopes.clone()).copy_from(Col::from_iter(slice.beta(&[rho])));
+        values[size * k + unit] = rho;
+        responses.get_mut(slopes.clone(), unit).copy_from(-(&inverse * slice.upper.get(..k, k)));
+        responses[(size * k + unit, unit)] = f64::from(has_rho);
+        covariance.get_mut(slopes.clone(), slopes).copy_from(variance * &inverse * inverse.transpose());
         sigma2 += variance / size as f64;
     }
-    covariance += &follows * of_rhos * follows.transpose();
-    let log_likelihood = periods * (peak.value / free - 0.5 * size as f64 * ((TAU / periods).ln() + 1.0));
+    covariance += &responses * of_rhos * responses.transpose();
+    // The likelihood itself counts every period, also in each unit's variance.
+    let log_likelihood = periods * (peak.value / free + 0.5 * size as f64 * (periods / free).ln());
     Ok(Separate { values, covariance, sigma2, log_likelihood: Some(log_likelihood), variances: size })
 }
 
@@ -110,9 +118,14 @@ pub(super) fn error(units: &[Mat<f64>], free: usize, notes: &mut Vec<String>) ->
             "the likelihood may have no maximum without more than {needed} periods, so the estimator is two-step GLS"
         )
     }));
-    let found = gls::weigh(&all, &owners, Mat::from_fn(periods, size, |row, unit| left[unit][row]), free as f64, steps);
-    let parts = |found: gls::Weighted| {
-        Some((invert_positive(found.information.as_ref())?, gls::root(&found.errors, periods as f64)?, found))
+    let found =
+        gls::iterate(&all, &owners, Mat::from_fn(periods, size, |row, unit| left[unit][row]), free as f64, steps);
+    let parts = |found: gls::Gls| {
+        Some((
+            invert_positive(found.information.as_ref())?,
+            gls::covariance_root(&found.errors, periods as f64)?,
+            found,
+        ))
     };
     let Some((inverse, root, found)) = found.filter(|found| found.settled || steps == 1).and_then(parts) else {
         fail!(
@@ -127,8 +140,7 @@ pub(super) fn error(units: &[Mat<f64>], free: usize, notes: &mut Vec<String>) ->
         values: &back * Col::from_fn(size * k, |at| along[at / k][at % k] + found.shift[at]),
         covariance: weighting_inflation(size, free) * &back * inverse * back.transpose(),
         sigma2: found.errors.squared_norm_l2() / (size * free) as f64,
-        log_likelihood: (steps > 1)
-            .then(|| -(periods as f64) * (0.5 * size as f64 * (TAU.ln() + 1.0) + log_diagonal(root.as_ref()))),
+        log_likelihood: (steps > 1).then(|| gaussian(periods as f64, size, 2.0 * log_diagonal(root.as_ref()))),
         variances: size * (size + 1) / 2,
     })
 }

@@ -11,7 +11,7 @@ use forms::Separate;
 use super::impacts::Impacts;
 use super::problem::{Outcome, Problem};
 use crate::dense::{dot, pick, triangular};
-use crate::design::{COLLINEAR, Design, Layout, Means, Regressor, Residuals, Role};
+use crate::design::{COLLINEAR, Design, Effects, Layout, Regressor, Residuals, Role};
 use crate::error::{Result, counted, fail};
 use crate::fit::{Fit, Impact, Variance};
 use crate::inference::statistics::Tests;
@@ -26,10 +26,10 @@ const WAY_OUT: &str = "--group with the id column and --varying gives random slo
 
 /// Each unit's columns, and the periods that its slopes leave.
 fn by_unit(design: &Design<'_>, label: &dyn Fn(usize) -> String) -> Result<(Vec<Mat<f64>>, usize)> {
-    let units = design.units;
-    let periods = design.periods;
+    let units = design.units();
+    let periods = design.periods();
     let k = design.regressors.len();
-    let lag = design.layout.lag_map;
+    let lag = design.layout.lag_map();
     let taken = k + usize::from(design.layout.fixed.unit());
     if units > MOST_UNITS || units * (k + 1) > MOST_COEFFICIENTS {
         let most = MOST_UNITS.min(MOST_COEFFICIENTS / (k + 1));
@@ -58,7 +58,7 @@ fn by_unit(design: &Design<'_>, label: &dyn Fn(usize) -> String) -> Result<(Vec<
         let upper = triangular(own.as_ref());
         let island = lag.is_some_and(|spectrum| spectrum.map.row_sums[unit] == 0.0);
         let length =
-            |at: usize| own.col(at).norm_l2() + design.means[at].of_units.get(unit).map_or(0.0, |mean| mean.abs());
+            |at: usize| own.col(at).norm_l2() + design.effects[at].of_units.get(unit).map_or(0.0, |mean| mean.abs());
         // An island's W y is 0, and takes no row of the factor.
         let left = |at: usize| upper.get(if island { at.min(k) } else { at }.., at).norm_l2();
         match (0..own.ncols()).find(|&at| left(at) <= COLLINEAR * length(at) && !(island && at == k)) {
@@ -89,9 +89,9 @@ fn mean_impacts(
     all: &Separate,
     place: impl Fn(usize, usize) -> usize,
 ) -> Vec<Impact> {
-    let units = design.units;
+    let units = design.units();
     let size = all.values.nrows();
-    let first_rho = design.layout.lag_map.map(|_| size - units);
+    let first_rho = design.layout.lag_map().map(|_| size - units);
     let rhos: Vec<f64> = (0..units).map(|unit| first_rho.map_or(0.0, |first| all.values[first + unit])).collect();
     let w = map.map_or_else(|| Mat::zeros(units, units), |map| map.matrix.dense());
     let row_sums: Vec<f64> = w.row_iter().map(|row| row.sum()).collect();
@@ -168,12 +168,12 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let spec = problem.plan.spec;
     let map = problem.spectra.first().map(|spectrum| &*spectrum.map);
     let mut notes = Vec::new();
-    let design = problem.design(Layout { error_map: None, ..problem.layout(spec.model) })?;
+    let design = problem.design(Layout { error_maps: &[], ..problem.layout(spec.model) })?;
     let (order, labels) = problem.sample.units_as_given(problem.data, spec.id.as_deref())?;
     let label =
         |unit: usize| order.iter().position(|&other| other == unit).map_or(String::new(), |at| labels[at].clone());
     let (own, free) = by_unit(&design, &label)?;
-    let units = design.units;
+    let units = design.units();
     let k = design.regressors.len();
     let lag = spec.model.has_rho();
     let random = spec.coefficients == Some(Heterogeneity::Random);
@@ -235,9 +235,10 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     };
     let errors: Vec<Col<f64>> = (0..units).map(|unit| &own[unit] * Col::from_iter(weights(unit))).collect();
     let effect =
-        |unit: usize| dot(&weights(unit), &Vec::from_iter(design.means.iter().map(|means| means.of_units[unit])));
-    let effects = Means { of_units: (0..design.means[0].of_units.len()).map(effect).collect(), of_periods: Vec::new() };
-    let e = (0..units * design.periods).map(|cell| errors[cell % units][cell / units]).collect();
+        |unit: usize| dot(&weights(unit), &Vec::from_iter(design.effects.iter().map(|means| means.of_units[unit])));
+    let effects =
+        Effects { of_units: (0..design.effects[0].of_units.len()).map(effect).collect(), of_periods: Vec::new() };
+    let e = (0..units * design.periods()).map(|cell| errors[cell % units][cell / units]).collect();
     let variance = |at: usize| Variance {
         name: format!("var({})", common.name(at)),
         estimate: pooled.between[(at, at)],

@@ -1,22 +1,22 @@
 //! Which approaches a W allows, and which one is the default.
 
-use crate::design::{Groups, Layout};
+use crate::design::{Components, Layout};
 use crate::error::{Result, fail};
 use crate::fit::Regime;
 use crate::spec::{Approach, Fixed};
 use crate::weights::{Map, graph};
 
-pub(super) const UNEQUAL_SUMS: &str =
+const UNEQUAL_SUMS: &str =
     "the rows of W have unequal sums, so time effects cannot be transformed away; the approach is recentred";
 
 /// Whether Lee and Yu's transformation exists: under time effects, the constant must be an eigenvector of each W.
-pub(super) fn can_transform(layout: &Layout<'_>) -> bool {
+fn can_transform(layout: &Layout<'_>) -> bool {
     !layout.fixed.time()
-        || layout.lag_map.into_iter().chain(layout.error_map).all(|spectrum| spectrum.map.common_row_sum().is_some())
+        || layout.lag_maps.iter().chain(layout.error_maps).all(|spectrum| spectrum.map.common_row_sum().is_some())
 }
 
 /// The best approach that rests on the likelihood and its bias correction.
-pub(super) fn by_likelihood(layout: &Layout<'_>) -> Approach {
+pub(crate) fn by_likelihood(layout: &Layout<'_>) -> Approach {
     match layout.fixed {
         _ if layout.random.is_some() => Approach::Direct,
         Fixed::None => Approach::Direct,
@@ -29,7 +29,7 @@ pub(super) fn by_likelihood(layout: &Layout<'_>) -> Approach {
 /// Settles the approach, and gives the layout the time effects that it implies.
 pub(super) fn choose(asked: Option<Approach>, layout: &mut Layout<'_>, notes: &mut Vec<String>) -> Result<Approach> {
     let dynamic = layout.dynamic.is_some() && layout.fixed.unit();
-    match (asked, layout.lag_map) {
+    match (asked, layout.lag_map()) {
         (Some(approach @ (Approach::Transform | Approach::SpatialDifference)), _) if !can_transform(layout) => fail!(
             Estimation,
             "with time effects --approach {approach} needs equal row sums, which W lacks (islands, or --normalize other than row); use --approach {}",
@@ -47,7 +47,7 @@ pub(super) fn choose(asked: Option<Approach>, layout: &mut Layout<'_>, notes: &m
                 "the filter I - W removes time effects, separately in each of W's connected components ({})",
                 components.len()
             ));
-            layout.groups = Some(Groups(components));
+            layout.components = Some(Components(components));
             Ok(Approach::SpatialDifference)
         }
         (Some(approach), _) => Ok(approach),

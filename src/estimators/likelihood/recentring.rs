@@ -9,137 +9,243 @@
 //! ```
 //!
 //! If the rows of W all sum to w, each of these parts is w / (1 - value w), and the scores are those of Lee and Yu's
-//! transformation, which removes that eigenvalue.
+//! transformation, which removes that eigenvalue. Otherwise lambda's part still has a closed form. rho's costs a solve,
+//! so the search uses a stand-in of the form of a removed eigenvalue, which is matched to the exact part at the
+//! estimates until those no longer move.
 
-use super::concentrated::Sides;
+use faer::Mat;
+
+use super::equation::{Likelihood, Operators, Point, Side};
 use crate::dense::{dot, mean};
 use crate::design::Layout;
-use crate::error::Result;
-use crate::spectrum::{Curve, Form, Traces};
+use crate::error::{Result, fail};
+use crate::optimize::Derivatives;
+use crate::spectrum::{Form, Operator, Rule, Traces};
 
-/// A share of one eigenvalue w, and a constant: the part `share` w / (1 - rho w) + `offset` of tr G.
-#[derive(Clone, Copy, Default)]
-pub(super) struct RemovedEigenvalue {
-    eigenvalue: f64,
-    share: f64,
-    offset: f64,
+/// A number for each of at most two W's.
+type ByMap = [f64; 2];
+
+/// What one time effect takes from ln|F|.
+#[derive(Clone, Copy)]
+pub(crate) enum TimeEffectPart<'a> {
+    /// `share` ln(1 - rho w) - `offsets` rho, with w the `eigenvalues`.
+    RemovedEigenvalue { eigenvalues: ByMap, share: f64, offsets: ByMap },
+    /// Half of ln(b'b / N).
+    FilteredDummy(RowSumMoments),
+    /// 1' ln(S) 1 / N, from the rule for 1'f(W)1 and N.
+    Integral(&'a Rule, f64),
 }
 
-impl RemovedEigenvalue {
-    pub fn times(self, count: f64) -> Self {
-        Self { share: count * self.share, offset: count * self.offset, ..self }
-    }
-
-    pub fn curve(&self, rho: f64) -> Curve {
-        let g = self.eigenvalue / (1.0 - rho * self.eigenvalue);
-        Curve {
-            logdet: self.share * (1.0 - rho * self.eigenvalue).ln() - self.offset * rho,
-            trace: self.share * g + self.offset,
-            square: self.share * g * g,
+impl TimeEffectPart<'_> {
+    pub fn at(&self, values: &[f64]) -> Derivatives {
+        let size = values.len();
+        match *self {
+            Self::RemovedEigenvalue { eigenvalues, share, offsets } => {
+                let filtered = 1.0 - dot(values, &eigenvalues[..size]);
+                let gains = eigenvalues.map(|eigenvalue| eigenvalue / filtered);
+                Derivatives {
+                    value: share * filtered.ln() - dot(values, &offsets[..size]),
+                    gradient: (0..size).map(|k| -share * gains[k] - offsets[k]).collect(),
+                    hessian: Mat::from_fn(size, size, |k, l| -share * gains[k] * gains[l]),
+                }
+            }
+            Self::FilteredDummy(sums) => {
+                let square = sums.dummy_square(values);
+                let level = 1.0 - dot(values, &sums.means[..size]);
+                let slope = |k: usize| (dot(values, &sums.covariance[k][..size]) - sums.means[k] * level) / square;
+                let product = |k: usize, l: usize| sums.means[k] * sums.means[l] + sums.covariance[k][l];
+                Derivatives {
+                    value: 0.5 * square.ln(),
+                    gradient: (0..size).map(slope).collect(),
+                    hessian: Mat::from_fn(size, size, |k, l| product(k, l) / square - 2.0 * slope(k) * slope(l)),
+                }
+            }
+            Self::Integral(rule, units) => {
+                let mut part = Derivatives::zero(1);
+                part.add(1.0 / units, &rule.curve(values[0]).into(), 0);
+                part
+            }
         }
     }
 }
 
-/// If every row with links has the same sum, G1 is a multiple of W1, and rho's part has the form of a
-/// [`RemovedEigenvalue`]. For any other W that form is an approximation, which is [`matched`](Self::matched) to the
-/// exact part at the estimates.
+/// The means and the covariance, over the units, of the row sums of each M.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Recentring {
-    /// The mean and the mean square of M1.
-    error_sums: [f64; 2],
-    /// The coefficients of b'B W1 / N as a polynomial in lambda.
-    lag_sums: [f64; 3],
-    /// W's largest eigenvalue.
-    radius: f64,
-    /// What matching has made of the share and the offset, which start at 1 and 0.
+pub(crate) struct RowSumMoments {
+    means: ByMap,
+    covariance: [ByMap; 2],
+}
+
+impl RowSumMoments {
+    fn new(sums: &[&[f64]]) -> Self {
+        let mut moments = Self::default();
+        sums.iter().zip(&mut moments.means).for_each(|(sums, level)| *level = mean(sums));
+        for (k, l) in (0..sums.len()).flat_map(|k| (0..sums.len()).map(move |l| (k, l))) {
+            let products = sums[k].iter().zip(sums[l]).map(|(a, b)| (a - moments.means[k]) * (b - moments.means[l]));
+            moments.covariance[k][l] = products.sum::<f64>() / sums[k].len() as f64;
+        }
+        moments
+    }
+
+    /// b'b / N, as a squared mean plus a variance, so that equal row sums lose no digits near the end of the range.
+    fn dummy_square(&self, lambda: &[f64]) -> f64 {
+        let size = lambda.len();
+        let variance: f64 = (0..size).map(|k| lambda[k] * dot(lambda, &self.covariance[k][..size])).sum();
+        (1.0 - dot(lambda, &self.means[..size])).powi(2) + variance
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Recentring {
+    error_sums: RowSumMoments,
+    /// The eigenvalue that rho's stand-in removes: the largest of one W, or the mean row sum of each of two.
+    eigenvalues: ByMap,
+    /// The share of it that is exact at rho = 0 is b'B W 1 / (b'b w). These are the coefficients of b'B W 1 / (N w) as
+    /// a polynomial in lambda.
+    share_by_lambda: [f64; 3],
+    /// Whether the share follows lambda at all.
+    follows_lambda: bool,
+    /// What matching has made of the share and the offsets, which start at 1 and 0.
     scale: f64,
-    offset: f64,
+    offsets: ByMap,
 }
 
 impl Recentring {
     pub fn new(layout: &Layout<'_>) -> Self {
-        let mut recentring = Self { radius: 1.0, scale: 1.0, ..Self::default() };
-        if let Some(errors) = layout.error_map {
-            let sums = &errors.map.row_sums;
-            recentring.error_sums = [mean(sums), dot(sums, sums) / sums.len() as f64];
-        }
-        if let Some(lag) = layout.lag_map {
-            let sums = &lag.map.row_sums;
-            recentring.radius = lag.map.radius;
-            recentring.lag_sums[0] = mean(sums);
-            if let Some(errors) = layout.error_map {
-                let lagged = errors.map.matrix.times(sums);
-                let mean_product = |values: &[f64]| dot(&errors.map.row_sums, values) / sums.len() as f64;
-                recentring.lag_sums[1] = -mean(&lagged) - mean_product(sums);
-                recentring.lag_sums[2] = mean_product(&lagged);
+        let error_sums = Vec::from_iter(layout.error_maps.iter().map(|spectrum| &spectrum.map.row_sums[..]));
+        let mut recentring = Self { error_sums: RowSumMoments::new(&error_sums), scale: 1.0, ..Self::default() };
+        match layout.lag_maps {
+            [first, second] => {
+                recentring.eigenvalues = [first, second].map(|spectrum| mean(&spectrum.map.row_sums));
+                recentring.share_by_lambda[0] = 1.0;
             }
+            [lag] => {
+                let sums = &lag.map.row_sums;
+                let mut polynomial = [mean(sums), 0.0, 0.0];
+                if let Some(errors) = layout.error_map() {
+                    let lagged = errors.map.matrix.times(sums);
+                    let mean_product = |values: &[f64]| dot(&errors.map.row_sums, values) / sums.len() as f64;
+                    polynomial[1] = -mean(&lagged) - mean_product(sums);
+                    polynomial[2] = mean_product(&lagged);
+                    recentring.follows_lambda = true;
+                }
+                recentring.eigenvalues[0] = lag.map.radius;
+                recentring.share_by_lambda = polynomial.map(|coefficient| coefficient / lag.map.radius);
+            }
+            _ => {}
         }
         recentring
     }
 
-    /// b'b / N.
-    fn dummy_square(&self, lambda: f64) -> f64 {
-        let [mean, mean_square] = self.error_sums;
-        // In this form, equal row sums lose no digits near the end of the range.
-        (1.0 - lambda * mean).powi(2) + lambda * lambda * (mean_square - mean * mean).max(0.0)
+    /// With a stand-in that does not move with lambda. Newton's method needs that, since it takes the scores of rho and
+    /// lambda for the gradient of one function. The root is the same.
+    pub fn for_newton(self) -> Self {
+        Self { follows_lambda: false, ..self }
     }
 
-    /// lambda's part, whose integral is half of ln(b'b / N).
-    pub fn of_errors(&self, lambda: f64) -> Curve {
-        let [mean, mean_square] = self.error_sums;
-        let square = self.dummy_square(lambda);
-        let trace = (mean - lambda * mean_square) / square;
-        Curve { logdet: 0.5 * square.ln(), trace, square: 2.0 * trace * trace - mean_square / square }
+    fn share_at_zero(&self, lambda: &[f64]) -> f64 {
+        let [constant, linear, square] = self.share_by_lambda;
+        match lambda {
+            [value] if self.follows_lambda => {
+                (constant + value * (linear + value * square)) / self.error_sums.dummy_square(lambda)
+            }
+            _ => constant,
+        }
     }
 
-    /// The share that is exact at rho = 0.
-    fn first_share(&self, lambda: f64) -> f64 {
-        let [constant, linear, square] = self.lag_sums;
-        (constant + lambda * (linear + lambda * square)) / (self.radius * self.dummy_square(lambda))
+    pub fn part(&self, side: Side, lambda: &[f64]) -> TimeEffectPart<'static> {
+        match side {
+            Side::Errors => TimeEffectPart::FilteredDummy(self.error_sums),
+            Side::Lag => TimeEffectPart::RemovedEigenvalue {
+                eigenvalues: self.eigenvalues,
+                // More than the whole eigenvalue would make the likelihood rise without end at its pole.
+                share: (self.scale * self.share_at_zero(lambda)).min(1.0),
+                offsets: self.offsets,
+            },
+        }
     }
 
-    /// rho's part.
-    pub fn of_lag(&self, lambda: f64) -> RemovedEigenvalue {
-        // More than the whole eigenvalue would make the likelihood rise without end at its pole.
-        let share = (self.scale * self.first_share(lambda)).min(1.0);
-        RemovedEigenvalue { eigenvalue: self.radius, share, offset: self.offset }
+    /// What the stand-in takes from each tr G.
+    fn stand_in(&self, rho: &[f64], lambda: &[f64]) -> Vec<f64> {
+        self.part(Side::Lag, lambda).at(rho).gradient.iter().map(|slope| -slope).collect()
     }
 
-    /// The same with the exact value and slope of rho's part at a point, unless it has that value already.
-    pub fn matched(&self, sides: Sides<'_>, [rho, lambda]: [f64; 2]) -> Result<Option<Self>> {
-        let Some(traces) = sides[0] else { return Ok(None) };
-        let map = &traces.spectrum.map;
-        if map.common_row_sum().is_some() || (map.linked_row_sum().is_some() && sides[1].is_none()) {
+    /// The same with the exact value of rho's part at a point, unless it has that value already.
+    fn matched(&self, operators: Operators<'_>, point: &Point) -> Result<Option<Self>> {
+        let maps = operators.lag.maps();
+        let lambda = &point.errors.lambda;
+        // If every row with links has the same sum, G1 is a multiple of W1, and the stand-in is exact without a lambda.
+        let only_islands_differ = matches!(maps[..], [map] if map.linked_row_sum().is_some()) && lambda.is_empty();
+        if only_islands_differ || maps.iter().all(|map| map.common_row_sum().is_some()) {
             return Ok(None);
         }
-        let filter =
-            |form, values| sides[1].map_or(Ok(Vec::clone(&values)), |own| own.spectrum.filter(lambda, form, values));
-        let dummy = filter(Form::Plain, vec![1.0; map.size()])?;
+        let lag = operators.lag.at(&point.rho)?;
+        let errors = operators.errors.at(lambda)?;
+        let ones = vec![1.0; maps[0].size()];
+        let dummy = errors.apply(Form::Plain, ones.clone())?;
         let length = dot(&dummy, &dummy);
-        let weights = filter(Form::Transposed, dummy)?;
-        let once = traces.solve(rho, Form::Plain, map.row_sums.clone())?;
-        let exact = dot(&weights, &once) / length;
-        let tolerance = if traces.is_exact() { 1e-8 } else { 1e-3 };
-        if (exact - self.of_lag(lambda).curve(rho).trace).abs() <= tolerance * (exact.abs() + self.radius) {
+        let weights = errors.apply(Form::Transposed, dummy)?;
+        let along_dummy = |variable: &Vec<f64>| dot(&weights, variable) / length;
+        let row_sums =
+            (0..maps.len()).map(|k| lag.multiplier(k, Form::Plain, ones.clone())).collect::<Result<Vec<_>>>()?;
+        let exact: Vec<f64> = row_sums.iter().map(along_dummy).collect();
+
+        let tolerance = if operators.lag.traces().is_none_or(Traces::is_exact) { 1e-8 } else { 1e-3 };
+        let current = self.stand_in(&point.rho, lambda);
+        if (0..maps.len()).all(|k| (exact[k] - current[k]).abs() <= tolerance * (exact[k].abs() + maps[k].radius)) {
             return Ok(None);
         }
-        // The derivative of G is its square.
-        let twice = traces.solve(rho, Form::Plain, traces.spectrum.lagged(Form::Plain, once)?)?;
-        let g = self.radius / (1.0 - rho * self.radius);
-        let scale = dot(&weights, &twice) / length / (g * g * self.first_share(lambda));
-        let sloped = Self { scale: if scale.is_finite() { scale } else { 1.0 }, offset: 0.0, ..*self };
-        Ok(Some(Self { offset: exact - sloped.of_lag(lambda).curve(rho).trace, ..sloped }))
+        let mut matched = Self { scale: 1.0, offsets: [0.0; 2], ..*self };
+        if let Operator::One(_) = operators.lag {
+            // Matching the slope as well saves searches. The derivative of G is its square.
+            let slope = along_dummy(&lag.multiplier(0, Form::Plain, row_sums[0].clone())?);
+            let gain = self.eigenvalues[0] / (1.0 - point.rho[0] * self.eigenvalues[0]);
+            let scale = slope / (gain * gain * self.share_at_zero(lambda));
+            matched.scale = if scale.is_finite() { scale } else { 1.0 };
+        }
+        for (k, without_offset) in matched.stand_in(&point.rho, lambda).into_iter().enumerate() {
+            matched.offsets[k] = exact[k] - without_offset;
+        }
+        Ok(Some(matched))
     }
 
-    /// By how much the integral of rho's part exceeds the exact one, 1' ln(S) 1 / N. That is found by Simpson's rule.
-    pub fn integral_error(&self, traces: &Traces<'_>, [rho, lambda]: [f64; 2]) -> Result<f64> {
+    /// By how much the integral of rho's stand-in exceeds the exact one, 1' ln(S) 1 / N, by Simpson's rule.
+    pub fn integral_error(&self, traces: &Traces<'_>, point: &Point) -> Result<f64> {
         const INTERVALS: usize = 32;
         if traces.spectrum.map.linked_row_sum().is_some() {
             return Ok(0.0);
         }
+        let rho = point.rho[0];
         let nodes: Vec<f64> = (0..=INTERVALS).map(|at| rho * at as f64 / INTERVALS as f64).collect();
         let weight = |at: usize| if at.is_multiple_of(INTERVALS) { 1.0 } else { 2.0 + 2.0 * (at % 2) as f64 };
-        let gap = |(at, exact): (usize, f64)| weight(at) * (exact - self.of_lag(lambda).curve(nodes[at]).trace);
+        let gap =
+            |(at, exact): (usize, f64)| weight(at) * (exact - self.stand_in(&[nodes[at]], &point.errors.lambda)[0]);
         Ok(traces.mean_row_sums(&nodes)?.into_iter().enumerate().map(gap).sum::<f64>() * rho / (3 * INTERVALS) as f64)
     }
+}
+
+/// Searches again until the stand-in of each equation is exact at the peak, which is then a root of the recentred
+/// scores. `points` gives the estimates of each equation in what a search has `found`.
+pub(super) fn until_exact<'a, T>(
+    equations: &mut [Likelihood<'a>],
+    operators: Operators<'_>,
+    mut found: T,
+    points: impl Fn(&T) -> Vec<&Point>,
+    search_from: impl Fn(&[Likelihood<'a>], &T) -> Result<T>,
+) -> Result<T> {
+    const MOST_SEARCHES: usize = 50;
+    for _ in 0..MOST_SEARCHES {
+        let mut is_exact = true;
+        for (equation, point) in equations.iter_mut().zip(points(&found)).filter(|(own, _)| own.removed > 0.0) {
+            if let Some(matched) = equation.recentring.matched(operators, point)? {
+                equation.recentring = matched;
+                is_exact = false;
+            }
+        }
+        if is_exact {
+            return Ok(found);
+        }
+        found = search_from(equations, &found)?;
+    }
+    fail!(Estimation, "the recentred scores have no root that the search can find; use --approach corrected")
 }

@@ -1,212 +1,227 @@
-//! The highest peak of the likelihood: a scan with cheap traces, then a climb from each peak with the accurate ones.
+//! The highest peak of one equation's likelihood: a scan with rough log-determinants, and then an ascent from each
+//! peak that it finds with the accurate ones.
 
 use std::f64::consts::PI;
 
 use rayon::prelude::*;
 
-use super::concentrated::{Likelihood, Sides, Slice};
-use super::profile::{Axis, Lag, MOST_MIX, Profile, Reduced};
-use super::random::Unfiltered;
-use crate::error::{Result, fail};
-use crate::optimize::climb;
-use crate::spectrum::{Curve, Traces};
+use super::concentrated::Slice;
+use super::equation::{Likelihood, Operators, Point, Side};
+use super::errors::{ErrorParameters, FilteredColumns, PanelErrors};
+use super::profile::Profile;
+use super::recentring;
+use super::system::System;
+use crate::error::{Error, Result, fail};
+use crate::optimize::maximize_scalar;
+use crate::progress::Reporter;
+use crate::spectrum::{Operator, Precision};
 
 const RHO_GRID: usize = 41;
 const LAMBDA_GRID: usize = 81;
-const MIX_GRID: [f64; 10] = [0.0, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.5, 8.0];
+const EFFECTS_GRID: [f64; 10] = [0.0, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.5, 8.0];
+/// With two W's and more units than this, a rough series saves most of the factors.
+const ROUGH_FROM: usize = 2000;
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub(super) struct Peak {
-    /// rho, lambda and mix.
-    pub at: [f64; 3],
-    pub lambda_unit: f64,
+    pub point: Point,
+    /// The log-likelihood. It is minus infinity if the search did not converge.
     pub value: f64,
-    /// The slopes of the likelihood, which are not zero on a bound.
-    pub scores: [f64; 3],
+    /// The scores of rho and of lambda, which are not zero on a bound.
+    scores: [f64; 2],
 }
 
-/// The likelihood with either the cheap or the accurate traces.
+impl Peak {
+    fn inside(point: Point, value: f64) -> Self {
+        Self { point, value, scores: [0.0; 2] }
+    }
+
+    /// The most that a concave likelihood could reach between a bound and the end of the range.
+    pub fn ceiling(&self, operators: Operators<'_>) -> f64 {
+        let gain = |(side, score): (Side, f64)| {
+            let top = operators.of(side).traces()?.top();
+            Some(if score > 0.0 { score * (top - self.point.values(side)[0]) } else { -score * 2.0 * top })
+        };
+        self.value + Side::BOTH.into_iter().zip(self.scores).filter_map(gain).sum::<f64>()
+    }
+}
+
 #[derive(Clone, Copy)]
-pub(super) struct Surface<'a> {
-    pub likelihood: &'a Likelihood<'a>,
-    pub sides: Sides<'a>,
-    pub rough: bool,
+pub(super) struct Search<'a> {
+    pub likelihood: Likelihood<'a>,
+    pub operators: Operators<'a>,
+    pub precision: Precision,
+    pub progress: &'a Reporter,
 }
 
-impl Surface<'_> {
-    fn jacobian(&self, side: usize, spatial: [f64; 2]) -> Result<Curve> {
-        let Some(traces) = self.sides[side] else { return Ok(Curve::default()) };
-        let curve = if self.rough { traces.rough(spatial[side]) } else { traces.at(spatial[side])? };
-        Ok(self.likelihood.jacobian(side, spatial, curve))
-    }
-
-    fn climb(&self, side: usize, slope: impl Fn(f64) -> Result<f64>, start: f64) -> Result<f64> {
-        let Some(traces) = self.sides[side] else { return Ok(0.0) };
-        let bounds = if self.rough { traces.rough_bounds()? } else { traces.bounds()? };
-        climb(slope, start, bounds, traces.top())
-    }
-
-    pub fn at(&self, slice: &Slice<'_>, rho: f64) -> Result<Peak> {
-        let lag = self.jacobian(0, [rho, slice.lambda])?;
-        let error = self.jacobian(1, [rho, slice.lambda])?;
-        let [in_lambda, in_mix] = slice.other_slopes(rho);
-        let scores = [slice.rho_slope(rho) - lag.trace, in_lambda - error.trace, slice.mix.tanh() * in_mix];
+impl Search<'_> {
+    /// The best rho and variance of the effects at one lambda.
+    fn ridge(&self, columns: &FilteredColumns<'_>, rho: &[f64], effects_scale: f64) -> Result<Peak> {
+        let [lag, errors] = Side::BOTH.map(|side| self.likelihood.jacobian(self.operators, side, columns.lambda()));
+        let (slice, point) = columns.concentrate(effects_scale, &|slice| slice.best_rho(&lag, rho, self.precision))?;
+        let lag = lag.at(&point.rho, self.precision)?;
+        let errors = errors.at(columns.lambda(), self.precision)?;
+        let score = |of_fit: Vec<f64>, of_jacobian: &[f64]| of_fit.iter().chain(of_jacobian).sum();
         Ok(Peak {
-            at: [rho, slice.lambda, slice.mix],
-            lambda_unit: 0.0,
-            value: slice.fit(rho) + lag.logdet + error.logdet,
-            scores,
+            value: slice.value(&point.rho) + lag.value + errors.value,
+            scores: [
+                score(slice.gradient(&point.rho), &lag.gradient),
+                score(columns.lambda_gradient(&point), &errors.gradient),
+            ],
+            point,
         })
     }
 
-    fn best_rho(&self, slice: &Slice<'_>, start: f64) -> Result<f64> {
-        self.climb(0, |rho| Ok(slice.rho_slope(rho) - self.jacobian(0, [rho, slice.lambda])?.trace), start)
+    /// With at most one rho and one lambda: the root of lambda's score along the ridge.
+    fn nested_ascent(&self, start: &Point) -> Result<Peak> {
+        let ridge = |lambda: &[f64]| {
+            self.ridge(&FilteredColumns::new(self.likelihood, lambda), &start.rho, start.errors.effects_scale)
+        };
+        let Some(traces) = self.operators.errors.traces() else { return ridge(&[]) };
+        let score = |lambda: f64| Ok(ridge(&[lambda])?.scores[1]);
+        let bounds = self.operators.errors.bounds(self.precision)?;
+        ridge(&[maximize_scalar(&score, start.errors.lambda[0], bounds, traces.top())?])
     }
 
-    /// The best rho and mix at one lambda.
-    fn ridge(&self, slice: &Slice<'_>, start: f64) -> Result<Peak> {
-        if self.likelihood.design.between.is_none() {
-            return self.at(slice, self.best_rho(slice, start)?);
+    /// With two W's: Newton's method in their parameters.
+    fn second_order_ascent(&self, start: &Point) -> Result<Peak> {
+        let system = System::of_one(self.likelihood);
+        let optimum = system.maximize(self.operators, start.spatial(), self.precision, self.progress)?;
+        if !optimum.converged() && self.precision == Precision::Accurate {
+            return Err(no_maximum(&optimum.at));
         }
-        let slope = |mix: f64| {
-            let slice = slice.remixed(mix);
-            Ok(slice.other_slopes(self.best_rho(&slice, start)?)[1])
-        };
-        let slice = slice.remixed(climb(slope, slice.mix, (0.0, MOST_MIX), 30.0)?);
-        self.at(&slice, self.best_rho(&slice, start)?)
+        let mut state = system.at(self.operators, &optimum.at, self.precision)?;
+        Ok(Peak::inside(state.point.equations.remove(0), state.likelihood.value))
     }
 
-    fn peak(&self, [rho, lambda, mix]: [f64; 3]) -> Result<Peak> {
-        let ridge = |lambda: f64| self.ridge(&self.likelihood.slice(lambda, mix), rho);
-        ridge(self.climb(1, |lambda| Ok(ridge(lambda)?.scores[1]), lambda)?)
-    }
-
-    /// Newton's method in mix, lambda and lambda_unit, from the peak of the model in which the effects are filtered
-    /// like the errors.
-    fn unfiltered_peak(&self, unfiltered: &Unfiltered<'_>, [_, lambda, mix]: [f64; 3]) -> Result<Peak> {
-        let errors = self.sides[1];
-        let own = unfiltered.own.as_ref();
-        let unpack = |at: &[f64]| [errors.map_or(0.0, |_| at[1]), at[0].abs(), own.map_or(0.0, |_| at[at.len() - 1])];
-        let reduce = |at: &[f64]| {
-            let [lambda, mix, lambda_unit] = unpack(at);
-            let slice = self.likelihood.exact_slice(lambda, mix, lambda_unit)?;
-            Ok(Reduced { jacobian: slice.penalty + self.jacobian(1, [0.0, lambda])?.logdet, upper: slice.upper })
-        };
-        let spatial = errors.into_iter().chain(own).map(Axis::spatial);
-        let profile = Profile {
-            observations: self.likelihood.observations(),
-            axes: [Ok(Axis::SPREAD)].into_iter().chain(spatial).collect::<Result<_>>()?,
-            lag: self.sides[0].map(|traces| Lag {
-                traces,
-                periods: self.likelihood.periods,
-                removed: self.likelihood.removed_from_lag(lambda),
-            }),
-            ordering: Some(&unfiltered.filters.ordering),
-            reduce: &reduce,
-        };
-        let mut starts = vec![[mix.max(0.1)].into_iter().chain(errors.map(|_| lambda)).collect::<Vec<f64>>()];
-        if let Some(top) = own.map(Traces::top) {
-            starts = [-0.5, 0.0, 0.5, 0.85].map(|share| [&starts[0][..], &[share * top]].concat()).into();
+    /// With random effects that do not share the filter of the errors: Newton's method on the profile likelihood.
+    fn profile_ascent(&self, start: &Point) -> Result<Peak> {
+        let model = PanelErrors { likelihood: self.likelihood, operators: self.operators };
+        let jacobian = self.likelihood.jacobian(self.operators, Side::Lag, &start.errors.lambda);
+        let profile = Profile::new(&model, self.likelihood.observations())?.with_lag(jacobian);
+        let effects_traces = model.effects_operator().traces();
+        let lambda_units =
+            effects_traces.map_or(vec![0.0], |own| [-0.5, 0.0, 0.5, 0.85].map(|share| share * own.top()).into());
+        // At a variance of 0 the likelihood is stationary in any case, so the search must not start there.
+        let effects_scale = start.errors.effects_scale.max(0.1);
+        let pack =
+            |lambda_unit: f64| model.pack(&ErrorParameters { effects_scale, lambda_unit, ..start.errors.clone() });
+        let found = profile.maximize(profile.best_of(lambda_units.into_iter().map(pack).collect())?)?;
+        let mut errors = model.unpack(&found.parameters);
+        if let Some(traces) = self.operators.errors.traces().filter(|_| !found.converged && effects_traces.is_none()) {
+            // A search that fails has run into the bound on its side.
+            let (low, high) = traces.bounds()?;
+            errors.lambda[0] = if errors.lambda[0] < 0.0 { low } else { high };
         }
-        let summit = profile.climb(profile.best_of(starts)?)?;
-        let [mut lambda, mix, lambda_unit] = unpack(&summit.at);
-        if let Some(traces) = errors.filter(|_| !summit.reached && own.is_none()) {
-            // A climb that fails has run into the bound on its side.
-            lambda = traces.bounds().map(|(low, high)| if lambda < 0.0 { low } else { high })?;
-        }
-        let rho = summit.rho;
-        let value = if summit.reached { summit.value } else { f64::NEG_INFINITY };
-        Ok(Peak { at: [rho, lambda, mix], lambda_unit, value, scores: [0.0; 3] })
+        let point = Point::concentrated(&self.likelihood.slice(&errors)?, &found.rho, errors);
+        Ok(Peak::inside(point, if found.converged { found.value } else { f64::NEG_INFINITY }))
     }
 
-    /// Where the profile over lambda has its peaks, bounds included.
-    fn scan(&self) -> Result<Vec<[f64; 3]>> {
-        let rhos = grid(self.sides[0], RHO_GRID)?;
-        let logdets = rhos.iter().map(|&rho| Ok(self.jacobian(0, [rho, 0.0])?.logdet)).collect::<Result<Vec<f64>>>()?;
-        let mixes = &MIX_GRID[..if self.likelihood.design.between.is_some() { MIX_GRID.len() } else { 1 }];
-        let at_lambda = |&lambda: &f64| {
-            let plain = self.likelihood.slice(lambda, 0.0);
-            let slices: Vec<Slice<'_>> = mixes.iter().map(|&mix| plain.remixed(mix)).collect();
-            let values = slices.iter().flat_map(|slice| {
-                rhos.iter().zip(&logdets).map(move |(&rho, logdet)| (slice.fit(rho) + logdet, slice, rho))
-            });
-            let (_, slice, rho) = values.max_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or((0.0, &plain, 0.0));
-            self.ridge(slice, rho)
-        };
-        let profile = grid(self.sides[1], LAMBDA_GRID)?.par_iter().map(at_lambda).collect::<Result<Vec<Peak>>>()?;
-        let rises = |at: usize| profile[at].scores[1] > 0.0;
-        let turns = |&at: &usize| if rises(at) { at + 1 == profile.len() || !rises(at + 1) } else { at == 0 };
-        let highest = (0..profile.len()).max_by(|&a, &b| profile[a].value.total_cmp(&profile[b].value));
-        Ok((0..profile.len()).filter(turns).chain(highest).map(|at| profile[at].at).collect())
-    }
-
-    /// Climbs from each start, and returns the distinct peaks, highest first.
-    fn peaks(&self, starts: impl IntoIterator<Item = [f64; 3]>) -> Result<Vec<Peak>> {
+    /// Ascends from each start, and returns the distinct peaks, highest first.
+    fn peaks<'p>(&self, starts: impl IntoIterator<Item = &'p Point>) -> Result<Vec<Peak>> {
         let mut peaks: Vec<Peak> = Vec::new();
         for start in starts {
-            let peak = match self.likelihood.unfiltered {
-                Some(unfiltered) if !self.rough => self.unfiltered_peak(unfiltered, start)?,
-                _ => self.peak(start)?,
+            let peak = if self.precision == Precision::Accurate && self.likelihood.unfiltered_effects().is_some() {
+                self.profile_ascent(start)?
+            } else if self.likelihood.design.layout.second_order().is_some() {
+                self.second_order_ascent(start)?
+            } else {
+                self.nested_ascent(start)?
             };
-            let close = |other: &Peak, side: usize| {
-                (other.at[side] - peak.at[side]).abs() <= self.sides[side].map_or(0.0, |traces| 1e-5 * traces.top())
+            let is_same = |other: &Peak| {
+                let gaps = other.point.spatial().into_iter().zip(peak.point.spatial()).map(|(a, b)| (a - b).abs());
+                gaps.zip(self.operators.scales()).all(|(gap, scale)| gap <= 1e-5 * scale)
             };
-            if !peaks.iter().any(|other| close(other, 0) && close(other, 1)) {
+            if !peaks.iter().any(is_same) {
                 peaks.push(peak);
             }
         }
         peaks.sort_by(|a, b| b.value.total_cmp(&a.value));
         Ok(peaks)
     }
+
+    /// Where the ridge has its peaks along a grid of lambda, bounds included.
+    fn scan(&self) -> Result<Vec<Point>> {
+        let rhos = grid(self.operators.lag, RHO_GRID)?;
+        let jacobian = self.likelihood.jacobian(self.operators, Side::Lag, &[0.0]);
+        let logdets =
+            rhos.iter().map(|rho| Ok(jacobian.at(rho, self.precision)?.value)).collect::<Result<Vec<f64>>>()?;
+        let scales = if self.likelihood.design.between.is_some() { &EFFECTS_GRID[..] } else { &[0.0] };
+        let at_lambda = |lambda: &Vec<f64>| {
+            let columns = FilteredColumns::new(self.likelihood, lambda);
+            let slices: Vec<Slice> = scales.iter().map(|&scale| columns.slice(scale)).collect();
+            let cells = (0..scales.len()).flat_map(|scale| (0..rhos.len()).map(move |rho| (scale, rho)));
+            let values = cells.map(|(scale, rho)| (slices[scale].value(&rhos[rho]) + logdets[rho], scale, rho));
+            let (_, scale, rho) = values.max_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default();
+            self.ridge(&columns, &rhos[rho], scales[scale])
+        };
+        let ridge =
+            grid(self.operators.errors, LAMBDA_GRID)?.par_iter().map(at_lambda).collect::<Result<Vec<Peak>>>()?;
+        let rises = |at: usize| ridge[at].scores[1] > 0.0;
+        let turns = |&at: &usize| if rises(at) { at + 1 == ridge.len() || !rises(at + 1) } else { at == 0 };
+        let highest = (0..ridge.len()).max_by(|&a, &b| ridge[a].value.total_cmp(&ridge[b].value));
+        Ok((0..ridge.len()).filter(turns).chain(highest).map(|at| ridge[at].point.clone()).collect())
+    }
+
+    /// The places near which the highest peak may lie, the likeliest first.
+    pub fn candidates(&self) -> Result<Vec<Point>> {
+        let rough = Self { precision: Precision::Rough, ..*self };
+        let design = self.likelihood.design;
+        if design.layout.second_order().is_some() {
+            let rho = vec![0.0; self.operators.lag.order()];
+            let columns = FilteredColumns::new(self.likelihood, &vec![0.0; self.operators.errors.order()]);
+            let (_, origin) = columns.concentrate(1.0, &|_| Ok(rho.clone()))?;
+            return Ok(vec![if design.units() > ROUGH_FROM {
+                rough.second_order_ascent(&origin)?.point
+            } else {
+                origin
+            }]);
+        }
+        let mut starts = rough.scan()?;
+        if self.operators.count() == 2 {
+            // With one W, rho and lambda can trade places, and two such peaks may be closer than the grid.
+            let mut traded = starts.clone();
+            traded.iter_mut().for_each(|point| std::mem::swap(&mut point.rho, &mut point.errors.lambda));
+            starts.extend(traded);
+        }
+        let peaks = rough.peaks(&starts)?;
+        let Some(best) = peaks.first().map(|best| best.value).filter(|value| value.is_finite()) else {
+            fail!(Estimation, "the likelihood has no finite maximum; simplify the model");
+        };
+        // Far more than the error of the rough traces.
+        let margin = 10.0 + self.likelihood.periods * (design.units() as f64).sqrt();
+        Ok(peaks
+            .into_iter()
+            .filter(|peak| peak.ceiling(self.operators) + margin >= best)
+            .map(|peak| peak.point)
+            .collect())
+    }
+
+    /// The peaks next to some starts, highest first. The likelihood's recentring is made exact at the first.
+    pub fn ascend(&mut self, starts: &[Point]) -> Result<Vec<Peak>> {
+        let search = *self;
+        recentring::until_exact(
+            std::slice::from_mut(&mut self.likelihood),
+            search.operators,
+            search.peaks(starts)?,
+            |peaks| vec![&peaks[0].point],
+            |matched, peaks| Self { likelihood: matched[0], ..search }.peaks(peaks.iter().map(|peak| &peak.point)),
+        )
+    }
 }
 
-/// Points from bound to bound, closer together near the ends and further apart far below -1.
-fn grid(traces: Option<&Traces<'_>>, points: usize) -> Result<Vec<f64>> {
-    let Some(traces) = traces else { return Ok(vec![0.0]) };
+/// The error of a Newton search in the spatial parameters that did not converge.
+pub(super) fn no_maximum(end: &[f64]) -> Error {
+    Error::Estimation(format!(
+        "the likelihood has no maximum inside the range of the spatial parameters (the search ended at {end:.4?}); simplify the model"
+    ))
+}
+
+/// Values of a filter's parameter from bound to bound, closer together near the ends and further apart far below -1.
+fn grid(operator: Operator<'_>, points: usize) -> Result<Vec<Vec<f64>>> {
+    let Some(traces) = operator.traces() else { return Ok(vec![Vec::new()]) };
     let (low, high) = traces.rough_bounds()?;
     let [from, to] = [low, high].map(|bound| (bound / traces.top()).atan());
     let share = |at: usize| 0.5 - 0.5 * (PI * at as f64 / (points - 1) as f64).cos();
-    Ok((0..points).map(|at| ((from + (to - from) * share(at)).tan() * traces.top()).clamp(low, high)).collect())
-}
-
-/// Every peak that could be the highest, highest first. The likelihood's recentring is made exact at the first.
-pub(super) fn search(likelihood: &mut Likelihood<'_>, sides: Sides<'_>) -> Result<Vec<Peak>> {
-    const MOST_MATCHES: usize = 50;
-    let mut peaks = all_peaks(likelihood, sides)?;
-    for _ in 0..MOST_MATCHES {
-        let [rho, lambda, _] = peaks[0].at;
-        let matched =
-            if likelihood.removed > 0.0 { likelihood.recentring.matched(sides, [rho, lambda])? } else { None };
-        let Some(recentring) = matched else { return Ok(peaks) };
-        likelihood.recentring = recentring;
-        peaks = Surface { likelihood, sides, rough: false }.peaks(peaks.iter().map(|peak| peak.at))?;
-    }
-    fail!(Estimation, "the recentred scores have no root that the search can find; use --approach corrected")
-}
-
-fn all_peaks(likelihood: &Likelihood<'_>, sides: Sides<'_>) -> Result<Vec<Peak>> {
-    let rough = Surface { likelihood, sides, rough: true };
-    let mut starts = rough.scan()?;
-    if sides.iter().all(Option::is_some) {
-        // With one W, rho and lambda can trade places; two such peaks may be closer than the grid.
-        starts.extend(starts.clone().into_iter().map(|[rho, lambda, mix]| [lambda, rho, mix]));
-    }
-    let peaks = rough.peaks(starts)?;
-    let Some(best) = peaks.first().filter(|best| best.value.is_finite()) else {
-        fail!(Estimation, "the likelihood has no finite maximum; simplify the model");
-    };
-    // Far more than the error of the cheap traces. On a bound, the slope limits what lies beyond.
-    let margin = 10.0 + likelihood.periods * (likelihood.design.units as f64).sqrt();
-    let hopeful = peaks.iter().filter(|peak| peak.value + headroom(peak, sides) + margin >= best.value);
-    Surface { rough: false, ..rough }.peaks(hopeful.map(|peak| peak.at))
-}
-
-/// How much a concave likelihood could still gain between a bound and the end of the range.
-pub(super) fn headroom(peak: &Peak, sides: Sides<'_>) -> f64 {
-    let gain = |side: usize| {
-        let top = sides[side]?.top();
-        let score = peak.scores[side];
-        Some(if score > 0.0 { score * (top - peak.at[side]) } else { -score * 2.0 * top })
-    };
-    (0..2).filter_map(gain).sum()
+    Ok((0..points).map(|at| vec![((from + (to - from) * share(at)).tan() * traces.top()).clamp(low, high)]).collect())
 }

@@ -1,11 +1,14 @@
 //! The tests of `--tests`, and the refits that they need.
 
-use super::concentrated::{Likelihood, Point};
+use super::equation::{Likelihood, Point, SparseFactors};
+use super::errors::ErrorParameters;
 use super::information::Information;
-use super::{FIRST_TARGET, Maximum, Solution, approach, maximize, unfiltered};
+use super::maximum::{Maximum, maximize};
+use super::solution::Solution;
+use super::{approach, cautions};
 use crate::dense::pick;
 use crate::design::{Design, Layout, Role};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::estimators::level::trial_columns;
 use crate::estimators::problem::Problem;
 use crate::fit::Test;
@@ -28,7 +31,7 @@ pub(super) fn tests(
     let maximum = &solution.maximum;
     let mut tests = Tests::default();
     let model = spec.model;
-    if let Some(spectrum) = design.layout.lag_map.filter(|_| spec.dynamic.is_some()) {
+    if let Some(spectrum) = design.layout.lag_map().filter(|_| spec.dynamic.is_some()) {
         // The tests that rest on the likelihood share its bias in a short panel.
         regimes::cointegration(
             estimates,
@@ -42,16 +45,22 @@ pub(super) fn tests(
         }
         return Ok(tests);
     }
-    let row_sums = trial_columns(problem.plan, problem.sample);
-    if spec.se.is_some_and(|se| se != StdErrors::Classic) {
-        tests
-            .warnings
-            .push("only the Wald tests use the covariance of --se; the others assume errors of one variance".into());
+    let is_second_order = design.layout.second_order().is_some();
+    if is_second_order {
+        // The tests below know one W on each side.
+        tests.spatial_terms(estimates);
+        if spec.random.is_none() {
+            return Ok(tests);
+        }
     }
+    if problem.plan.se != StdErrors::Classic {
+        tests.warnings.push(cautions::ONLY_WALD_TESTS.into());
+    }
+    let row_sums = trial_columns(problem.plan, problem.sample);
     match problem.spectra.first().zip(problem.spectra.last()) {
         _ if spec.random.is_some() => {
             let outcome = hausman(problem, likelihood, approach, solution, estimates, &mut tests);
-            unless_failed("hausman", outcome, &mut tests)?;
+            tests.unless_failed("hausman", outcome)?;
         }
         None => tests.skip("each test for spatial dependence", "it needs -w"),
         Some((lag_map, error_map)) => {
@@ -65,7 +74,7 @@ pub(super) fn tests(
                 let other =
                     lagged.and_then(|design| residual_dependence(&design, linear, [lag_map, error_map], as_published));
                 // A model that cannot be estimated is no way out.
-                let other = unless_failed("", other, &mut Tests::default())?;
+                let other = Tests::default().unless_failed("", other)?;
                 tests.warnings.extend(other.and_then(|other| moved_by_row_sums(&found, &other)));
             }
             tests.done.extend(found.done);
@@ -88,13 +97,13 @@ pub(super) fn tests(
             let name = format!("lr_spatial_vs_{random}");
             let layout = Layout { random: Some(random), ..design.layout.clone() };
             if let Some((statistic, _)) =
-                unless_failed(&name, likelihood_ratio(problem, layout, approach, likelihood, maximum), &mut tests)?
+                tests.unless_failed(&name, likelihood_ratio(problem, layout, approach, likelihood, maximum))?
             {
                 tests.chi_squared(&name, statistic.max(0.0), 1);
             }
         }
     }
-    if model == Model::Sdm {
+    if model == Model::Sdm && !is_second_order {
         let mut simpler = vec![(Model::Sar, problem.layout(Model::Sar))];
         no_durbin_terms(estimates, &mut tests);
         if problem.plan.durbin.contains(&false) || spec.random == Some(Random::Spatial) {
@@ -116,7 +125,7 @@ pub(super) fn tests(
         }
         for (model, layout) in simpler {
             let name = format!("lr_sdm_vs_{model}");
-            match unless_failed(&name, likelihood_ratio(problem, layout, approach, likelihood, maximum), &mut tests)? {
+            match tests.unless_failed(&name, likelihood_ratio(problem, layout, approach, likelihood, maximum))? {
                 Some((_, 0)) => tests.skip(&name, "the other columns span every term of W X"),
                 Some((statistic, _)) if statistic < -1e-6 => tests
                     .skip(&name, "the simpler model fits better, which it can where the rows of W have unequal sums"),
@@ -133,24 +142,13 @@ pub(super) fn tests(
         Fixed::Both => &[("f_unit_effects", Fixed::Time), ("f_time_effects", Fixed::Unit)],
     };
     for &(name, fewer) in without {
-        match unless_failed(name, effects(problem, design, fewer), &mut tests)? {
+        match tests.unless_failed(name, effects(problem, design, fewer))? {
             Some((_, 0, _)) => tests.skip(name, "there is only one such effect"),
             Some((statistic, df, df2)) => tests.f_ratio(name, statistic, df, df2),
             None => {}
         }
     }
     Ok(tests)
-}
-
-/// A refit that fails costs its test, not the fit.
-pub(super) fn unless_failed<T>(name: &str, outcome: Result<T>, tests: &mut Tests) -> Result<Option<T>> {
-    match outcome {
-        Err(Error::Estimation(cause) | Error::Input(cause)) => {
-            tests.skip(name, cause);
-            Ok(None)
-        }
-        other => other.map(Some),
-    }
 }
 
 /// The warning that an LM test changes much once the row sums are among the terms, as they are in `lagged`.
@@ -202,8 +200,8 @@ fn common_factor(estimates: &Estimates, tests: &mut Tests) {
 
 /// The value of a likelihood at a point, with the exact integral in place of any that its recentring approximates.
 fn exact_value(likelihood: &Likelihood<'_>, traces: &[Traces<'_>], point: &Point, value: f64) -> Result<f64> {
-    match likelihood.sides(traces)[0].filter(|_| likelihood.removed > 0.0) {
-        Some(lag) => Ok(value + likelihood.removed * likelihood.recentring.integral_error(lag, point.spatial)?),
+    match likelihood.operators(traces).lag.traces().filter(|_| likelihood.removed > 0.0) {
+        Some(lag) => Ok(value + likelihood.removed * likelihood.recentring.integral_error(lag, point)?),
         None => Ok(value),
     }
 }
@@ -216,18 +214,18 @@ fn likelihood_ratio(
     larger: &Likelihood<'_>,
     maximum: &Maximum<'_>,
 ) -> Result<(f64, usize)> {
-    let unfiltered = unfiltered(problem, &simpler)?;
+    let factors = SparseFactors::if_needed(problem, &simpler)?;
     let design = problem.design(simpler)?;
-    let mut likelihood = Likelihood { unfiltered: unfiltered.as_ref(), ..Likelihood::new(&design, approach) };
-    let restricted = maximize(problem, &likelihood, FIRST_TARGET, false)?;
+    let mut likelihood = Likelihood::new(&design, approach, factors.as_ref());
+    let restricted = maximize(problem, &likelihood)?;
     likelihood.recentring = restricted.recentring;
     let mut value = restricted.value;
     // Where the two are close, they must share their traces, so that the error of an approximation cancels.
     if maximum.value - value < 100.0
         && !maximum.traces.iter().chain(&restricted.traces).all(Traces::is_exact)
-        && maximum.traces[0].admits(restricted.point.spatial.iter().sum())?
+        && maximum.traces[0].admits(restricted.point.spatial().iter().sum())?
     {
-        value = likelihood.value(likelihood.sides(&maximum.traces), &restricted.point)?;
+        value = likelihood.value(likelihood.operators(&maximum.traces), &restricted.point)?;
     }
     let gain = exact_value(larger, &maximum.traces, &maximum.point, maximum.value)?
         - exact_value(&likelihood, &restricted.traces, &restricted.point, value)?;
@@ -238,14 +236,15 @@ fn likelihood_ratio(
 /// Its size holds when N is large and T small, where the chi-squared likelihood ratio test nearly always rejects.
 fn effects(problem: &Problem<'_>, design: &Design<'_>, fewer: Fixed) -> Result<(f64, usize, usize)> {
     let smaller = problem.design(Layout { fixed: fewer, ..design.layout.clone() })?;
-    let likelihood = Likelihood::new(&smaller, approach::by_likelihood(&smaller.layout));
-    let [rho, lambda] = maximize(problem, &likelihood, FIRST_TARGET, false)?.point.spatial;
-    let squares = |design: &Design<'_>| Likelihood::new(design, Approach::Direct).slice(lambda, 0.0).squares(rho);
-    let free =
-        |design: &Design<'_>| design.layout.free_observations(design.units, design.periods) - design.regressors.len();
+    let likelihood = Likelihood::new(&smaller, approach::by_likelihood(&smaller.layout), None);
+    let point = maximize(problem, &likelihood)?.point;
+    let squares = |design: &Design<'_>| {
+        Likelihood::new(design, Approach::Direct, None).slice(&point.errors).map(|slice| slice.squares(&point.rho))
+    };
+    let free = |design: &Design<'_>| design.projection.trace() - design.regressors.len();
     let df = free(&smaller) - free(design);
     let df2 = free(design);
-    Ok(((squares(&smaller) / squares(design) - 1.0).max(0.0) * df2 as f64 / df as f64, df, df2))
+    Ok(((squares(&smaller)? / squares(design)? - 1.0).max(0.0) * df2 as f64 / df as f64, df, df2))
 }
 
 /// Compares the slopes and rho with those under fixed effects (Elhorst 2014, (3.41)). Both variances are taken at the
@@ -266,8 +265,8 @@ fn hausman(
         ..layout.clone()
     };
     let design = problem.design(within)?;
-    let fixed = Likelihood::new(&design, approach).within();
-    let found = maximize(problem, &fixed, FIRST_TARGET, false)?.point;
+    let fixed = Likelihood::new(&design, approach, random.factors).within();
+    let found = maximize(problem, &fixed)?.point;
     let position = |name: &String| estimates.regressors.iter().position(|other| other.name == *name);
     let positions: Vec<Option<usize>> = design.regressors.iter().map(|own| position(&own.name)).collect();
     let beta = positions.iter().zip(&found.beta).map(|(at, own)| at.map_or(*own, |at| estimates.values[at])).collect();
@@ -276,13 +275,15 @@ fn hausman(
     let compared = (0..positions.len()).filter(|&at| same_bases || !design.regressors[at].may_be_dropped());
     let (own, shared): (Vec<usize>, Vec<usize>) = compared
         .filter_map(|at| Some((at, positions[at]?)))
-        .chain(estimates.rho.map(|rho| (positions.len(), rho)))
+        .chain((0..found.rho.len()).map(|rho| (positions.len() + rho, solution.point.beta.len() + rho)))
         .unzip();
-    let within = [&found.beta[..], &found.spatial].concat();
+    let within = [&found.beta[..], &found.rho].concat();
     let differences: Vec<f64> = own.iter().zip(&shared).map(|(&own, &at)| within[own] - estimates.values[at]).collect();
-    let sides = random.sides(&solution.maximum.traces);
-    let variance = Information::new(&fixed, sides, &Point { beta, mix: 0.0, ..solution.point.clone() }, NOISE)?.inverse;
-    let efficient = Information::new(random, sides, &solution.point, NOISE)?.inverse;
+    let operators = random.operators(&solution.maximum.traces);
+    let at_random =
+        Point { beta, errors: ErrorParameters::spatial(&solution.point.errors.lambda), ..solution.point.clone() };
+    let variance = Information::of_one(fixed, operators, &at_random, NOISE)?.inverse;
+    let efficient = Information::of_one(*random, operators, &solution.point, NOISE)?.inverse;
     let variance = pick(&variance, &own, &own);
     tests.hausman(&differences, variance.as_ref(), (&variance - pick(&efficient, &shared, &shared)).as_ref());
     Ok(())

@@ -7,33 +7,45 @@
 
 use faer::{Mat, Side};
 
-use super::concentrated::{Likelihood, Point};
-use super::profile::{Axis, Profile, Reduced, Summit, without_errors};
-use super::random::Unfiltered;
-use super::{FIRST_TARGET, cautions, maximize, unless_incomparable, without_random_effects};
+use super::cautions;
+use super::equation::{Likelihood, Operators, Point, SparseFactors};
+use super::errors::{Axis, ErrorModel, ErrorParameters, SpatialVariance, Whitened};
+use super::fitted::Fitted;
+use super::maximum::{maximize, unless_incomparable};
+use super::profile::{Profile, ProfileMaximum, without_errors};
 use crate::dense::{add_scaled, cholesky, invert_upper, log_diagonal, pick, span, stacked, triangular};
-use crate::design::{Design, Factor, unit_means};
+use crate::design::{Design, QrFactor, unit_means};
 use crate::error::{Error, Result, fail};
 use crate::estimators::problem::{Outcome, Problem};
 use crate::fit::Fit;
 use crate::inference::Estimates;
 use crate::inference::statistics::Tests;
 use crate::spec::{Approach, Random};
-use crate::spectrum::{Form, Traces};
+use crate::spectrum::cholesky::Ordering;
+use crate::spectrum::{FilterFactors, Form, Operator, Precision};
 
 /// The regression of the first period has at most one column for so many units, and at most so many in all.
 const UNITS_PER_COLUMN: usize = 10;
 const MOST_COLUMNS: usize = 100;
 
-/// Its parameters are tau, lambda, the spread of the first period's own error and that of any random effects.
-struct Model<'a> {
+/// The places of the parameters of [`FirstPeriodErrors`]. The last two are scales as in [`Axis::RATIO`]: that of the first
+/// period's own error, and that of any random effects.
+const TAU: usize = 0;
+const LAMBDA: usize = 1;
+const FIRST_SCALE: usize = 2;
+const EFFECTS_SCALE: usize = 3;
+
+#[derive(Clone, Copy)]
+struct FirstPeriodErrors<'a> {
     design: &'a Design<'a>,
-    traces: &'a Traces<'a>,
-    unfiltered: &'a Unfiltered<'a>,
+    operator: Operator<'a>,
+    filters: &'a FilterFactors,
     /// A row for each unit: what the design's columns leave between units, the first observation, and its regressors.
-    pool: Vec<Vec<f64>>,
-    /// Of the pool and its lags.
-    factor: Factor,
+    by_unit: &'a [Vec<f64>],
+    /// Of those columns and their lags.
+    factor: &'a QrFactor,
+    /// The rough model needs no sparse factor, since it passes every error through the spatial filter.
+    precision: Precision,
 }
 
 /// An orthonormal basis of the constant and of each regressor in each period, or of its changes. Beyond the limit on
@@ -73,34 +85,40 @@ fn predictors(problem: &Problem<'_>, changes: bool) -> Result<Vec<Vec<f64>>> {
     Ok((0..kept.len()).map(|at| basis.col_as_slice(at).to_vec()).collect())
 }
 
-fn pool(problem: &Problem<'_>, design: &Design<'_>) -> Result<Vec<Vec<f64>>> {
-    let units = design.units;
+/// The columns of [`FirstPeriodErrors::by_unit`].
+fn columns_by_unit(problem: &Problem<'_>, design: &Design<'_>) -> Result<Vec<Vec<f64>>> {
+    let units = design.units();
     let sample = problem.sample;
-    let mut pool = Vec::new();
+    let mut columns = Vec::new();
     let mut first = sample.previous[..units].to_vec();
     match &design.between {
-        Some(between) => pool.extend(between.columns.iter().cloned()),
+        Some(between) => columns.extend(between.columns.iter().cloned()),
         None => {
             // The first change, less the demeaned error of its period, is independent of all demeaned errors.
-            pool.extend(design.columns.iter().map(|column| Vec::from_iter(column[..units].iter().map(|value| -value))));
+            columns
+                .extend(design.columns.iter().map(|column| Vec::from_iter(column[..units].iter().map(|value| -value))));
             first.iter_mut().zip(&sample.response.values).for_each(|(before, now)| *before = now - *before);
         }
     }
-    pool.push(first);
-    pool.extend(predictors(problem, design.between.is_none())?);
-    Ok(pool)
+    columns.push(first);
+    columns.extend(predictors(problem, design.between.is_none())?);
+    Ok(columns)
 }
 
-impl Model<'_> {
+impl FirstPeriodErrors<'_> {
     /// E and D, in units of sigma2.
-    fn variance(&self, at: &[f64]) -> [Mat<f64>; 2] {
-        let tau = at[0];
-        let own = at[2].sinh().powi(2);
-        let periods = self.design.periods as f64;
+    ///
+    /// Under fixed effects the one vector is a first difference. Under random effects the two are the first observation,
+    /// whose stationary variance is 1 / (1 - tau^2) and which holds the effect 1 / (1 - tau) times, and the unit means.
+    fn variance(&self, parameters: &[f64]) -> [Mat<f64>; 2] {
+        let tau = parameters[TAU];
+        let own = parameters[FIRST_SCALE].sinh().powi(2);
+        let periods = self.design.periods() as f64;
         let Some(random) = self.design.layout.random else {
             return [(1.0 - tau) / (1.0 + tau) + 1.0 / periods, own].map(|entry| Mat::full(1, 1, entry));
         };
-        let loads = [1.0 / (1.0 - tau), periods.sqrt()].map(|load| load * at[3].sinh() / periods.sqrt());
+        let loads =
+            [1.0 / (1.0 - tau), periods.sqrt()].map(|load| load * parameters[EFFECTS_SCALE].sinh() / periods.sqrt());
         let with_effects = |diagonal: [f64; 2], has: bool| {
             Mat::from_fn(2, 2, |a, b| f64::from(a == b) * diagonal[a] + f64::from(has) * loads[a] * loads[b])
         };
@@ -111,136 +129,179 @@ impl Model<'_> {
     }
 
     fn observations(&self) -> f64 {
-        (self.design.units * (self.design.periods + usize::from(self.design.between.is_some()))) as f64
+        (self.design.units() * (self.design.periods() + usize::from(self.design.between.is_some()))) as f64
     }
 
-    /// The factor of the slopes, the first period's regressors and y. The `rough` one needs no sparse factor: it
-    /// passes every error through the spatial filter.
-    fn reduce(&self, at: &[f64], rough: bool) -> Result<Reduced> {
+    /// What turns the columns [`by_unit`](Self::by_unit) into those of the regression, for the first period and for the
+    /// later ones. The regression has the slopes, then the regressors of the first period, and then its response.
+    fn selections(&self, tau: f64) -> [Mat<f64>; 2] {
+        let slopes = self.design.regressors.len() - 1;
+        let [earlier_y, y, first_y] = [0, 1, 2].map(|after| slopes + after);
+        let size = self.by_unit.len();
+        let response = size - 3;
+        let mut first = Mat::zeros(size, response + 1);
+        (slopes..response).for_each(|column| first[(column + 3, column)] = 1.0);
+        first[(first_y, response)] = 1.0;
+        let mut later = Mat::zeros(size, response + 1);
+        (0..slopes).for_each(|column| later[(column, column)] = 1.0);
+        later[(y, response)] = 1.0;
+        later[(earlier_y, response)] = -tau;
+        [first, later]
+    }
+
+    /// Whitens one vector whose variance is (B'B)^-1 + gamma I.
+    fn whiten_vector(&self, lambda: &[f64], gamma: f64) -> Result<Whitened> {
+        match self.precision {
+            Precision::Accurate => SpatialVariance::new(self.filters, lambda, gamma, None)?.whiten(self.by_unit),
+            Precision::Rough => Ok(Whitened {
+                upper: self.factor.at(lambda) / (1.0 + gamma).sqrt(),
+                logdet: -0.5 * self.design.units() as f64 * gamma.ln_1p(),
+            }),
+        }
+    }
+
+    fn maximize(&self, start: Vec<f64>) -> Result<ProfileMaximum> {
+        Profile::new(self, self.observations())?.maximize(start)
+    }
+}
+
+impl ErrorModel for FirstPeriodErrors<'_> {
+    fn axes(&self) -> Result<Vec<Axis>> {
+        let mut axes = vec![Axis { bounds: (-1.0, 1.0), scale: 1.0 }];
+        axes.extend(Axis::spatial(self.operator, self.precision)?);
+        axes.push(Axis::RATIO);
+        axes.extend(self.design.layout.random.map(|_| Axis::RATIO));
+        Ok(axes)
+    }
+
+    fn whiten(&self, parameters: &[f64]) -> Result<Whitened> {
         let design = self.design;
-        let tau = at[0];
-        let lambda = at[1];
-        let units = self.design.units as f64;
-        let slopes = design.regressors.len() - 1;
-        let size = self.pool.len();
-        // The pool has the slopes, the last y, y, the first observation and its regressors.
-        let last = size - 3;
-        let later = Mat::from_fn(size, last + 1, |row, column| match column == last {
-            true => f64::from(row == slopes + 1) - tau * f64::from(row == slopes),
-            false => f64::from(row == column && row < slopes),
-        });
-        let first = Mat::from_fn(size, last + 1, |row, column| {
-            f64::from(if column == last { row == slopes + 2 } else { column >= slopes && row == column + 3 })
-        });
-        let mut rows = vec![design.factor.at(lambda) * later.get(..slopes + 2, ..)];
+        let units = design.units() as f64;
+        let lambda = &parameters[LAMBDA..=LAMBDA];
+        let [first, later] = self.selections(parameters[TAU]);
+        // The deviations from the unit means are white after the filter.
+        let mut rows = vec![design.factor.at(lambda) * later.get(..design.columns.len(), ..)];
         let vectors = if design.between.is_some() { vec![first, later] } else { vec![first + later] };
+
+        // The rotation turns E into the identity, and D into the diagonal matrix of each new vector's gamma.
         let singular =
             || Error::Estimation("the variance of the first period is singular; y may have a unit root".into());
-        let [filtered, plain] = self.variance(at);
+        let [filtered, unfiltered] = self.variance(parameters);
         let root = cholesky(filtered.as_ref()).ok_or_else(singular)?;
         let whiten = invert_upper(root.as_ref());
-        let eigen = (whiten.transpose() * plain * &whiten).self_adjoint_eigen(Side::Lower).map_err(|_| singular())?;
+        let eigen =
+            (whiten.transpose() * unfiltered * &whiten).self_adjoint_eigen(Side::Lower).map_err(|_| singular())?;
         let rotation = whiten * eigen.U();
-        let curve = if rough { self.traces.rough(lambda) } else { self.traces.at(lambda)? };
-        let mut jacobian = self.observations() / units * curve.logdet - units * log_diagonal(root.as_ref());
+
+        let of_filter = self.operator.logdet(lambda, self.precision)?.value;
+        let mut logdet = self.observations() / units * of_filter - units * log_diagonal(root.as_ref());
         if design.between.is_none() {
             // From differences to orthonormal deviations.
-            jacobian -= 0.5 * units * (design.periods as f64).ln();
+            logdet -= 0.5 * units * (design.periods() as f64).ln();
         }
         for which in 0..vectors.len() {
-            let gamma = eigen.S()[which].max(0.0);
-            let (weighted, logdet) = match rough {
-                true => (self.factor.at(lambda) / (1.0 + gamma).sqrt(), units * gamma.ln_1p()),
-                false => self.unfiltered.at(lambda, gamma, 0.0)?.weigh(&self.pool)?,
-            };
-            let turned = vectors.iter().enumerate().map(|(at, vector)| rotation[(at, which)] * vector);
-            rows.push(weighted * turned.fold(Mat::zeros(size, last + 1), |sum, part| sum + part));
-            jacobian -= 0.5 * logdet;
+            let whitened = self.whiten_vector(lambda, eigen.S()[which].max(0.0))?;
+            let mut rotated = Mat::<f64>::zeros(vectors[0].nrows(), vectors[0].ncols());
+            vectors.iter().enumerate().for_each(|(at, vector)| rotated += rotation[(at, which)] * vector);
+            rows.push(whitened.upper * rotated);
+            logdet += whitened.logdet;
         }
-        Ok(Reduced { upper: triangular(stacked(&Vec::from_iter(rows.iter().map(Mat::as_ref))).as_ref()), jacobian })
+        Ok(Whitened { upper: triangular(stacked(&Vec::from_iter(rows.iter().map(Mat::as_ref))).as_ref()), logdet })
     }
 
-    fn climb(&self, start: Vec<f64>, rough: bool) -> Result<Summit> {
-        let bounds = if rough { self.traces.rough_bounds()? } else { self.traces.bounds()? };
-        let mut axes = vec![Axis { bounds: (-1.0, 1.0), scale: 1.0 }, Axis { bounds, scale: self.traces.top() }];
-        axes.resize(start.len(), Axis::SPREAD);
-        let ordering = Some(&self.unfiltered.filters.ordering);
-        let reduce = |at: &[f64]| self.reduce(at, rough);
-        Profile { observations: self.observations(), axes, lag: None, ordering, reduce: &reduce }.climb(start)
+    fn ordering(&self) -> Option<&Ordering> {
+        Some(&self.filters.ordering)
     }
+}
+
+/// The maximum of the exact likelihood, from the best of a few searches of the rough one.
+fn search(problem: &Problem<'_>, model: FirstPeriodErrors<'_>) -> Result<ProfileMaximum> {
+    let size = model.axes()?.len();
+    let rough = FirstPeriodErrors { precision: Precision::Rough, ..model };
+    let from_tau = |tau: f64| rough.maximize([tau, 0.0, 0.7, 1.0][..size].into());
+    let mut peaks = [0.0, 0.5, 0.85].into_iter().map(from_tau).collect::<Result<Vec<_>>>()?;
+    peaks.sort_by(|a, b| b.converged.cmp(&a.converged).then(b.value.total_cmp(&a.value)));
+    // At a variance of 0 the likelihood is stationary in any case, so the exact search must not start there.
+    let mut start = peaks.swap_remove(0).parameters;
+    start[FIRST_SCALE..].iter_mut().for_each(|scale| *scale = scale.abs().max(0.05));
+    problem.progress.report("factoring", 0, 1)?;
+    let maximum = model.maximize(start)?;
+    if !maximum.converged {
+        fail!(
+            Estimation,
+            "the likelihood has no maximum with a stationary y (the search ended at tau = {:.3}, lambda = {:.3}); difference y, or use --model sdm --dynamic both",
+            maximum.parameters[TAU],
+            maximum.parameters[LAMBDA]
+        );
+    }
+    maximum.check_determined(TAU, "tau")?;
+    maximum.check_determined(LAMBDA, "lambda")?;
+    Ok(maximum)
 }
 
 pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let spec = problem.plan.spec;
-    let spectrum = &problem.spectra[problem.spectra.len() - 1];
     let design = problem.design(problem.layout(spec.model))?;
+    let spectrum = &design.layout.error_maps[0];
     let traces = spectrum.exact_traces(spec.logdet)?;
-    let pool = pool(problem, &design)?;
-    let unfiltered = Unfiltered::new(spectrum, None)?;
-    let mut lagged = pool.clone();
+    let operators = Operators::from_traces(None, Some(&traces));
+    let by_unit = columns_by_unit(problem, &design)?;
+    let factors = SparseFactors { filters: FilterFactors::new(vec![spectrum.map.clone()])?, effects: None };
+    let mut lagged = by_unit.clone();
     spectrum.lag(Form::Plain, &mut lagged)?;
-    let model = Model {
+    let model = FirstPeriodErrors {
         design: &design,
-        traces: &traces,
-        unfiltered: &unfiltered,
-        factor: Factor::new(&pool, &lagged, None),
-        pool,
+        operator: operators.errors,
+        filters: &factors.filters,
+        by_unit: &by_unit,
+        factor: &QrFactor::new(&by_unit, &[lagged], &[]),
+        precision: Precision::Accurate,
     };
-    let size = 3 + usize::from(spec.random.is_some());
-    let mut rough = [0.0, 0.5, 0.85]
-        .into_iter()
-        .map(|tau| model.climb([tau, 0.0, 0.7, 1.0][..size].into(), true))
-        .collect::<Result<Vec<_>>>()?;
-    rough.sort_by(|a, b| b.reached.cmp(&a.reached).then(b.value.total_cmp(&a.value)));
-    // A spread of 0 is stationary in any case, so the exact search must not start there.
-    let mut start = rough.swap_remove(0).at;
-    start[2..].iter_mut().for_each(|spread| *spread = spread.abs().max(0.05));
-    problem.progress.report("factoring", 0, 1)?;
-    let summit = model.climb(start, false)?;
-    let tau = summit.at[0];
-    let lambda = summit.at[1];
+    let maximum = search(problem, model)?;
+
+    // The coefficients of the first period's regression are not reported. tau and lambda follow them in the covariance.
     let slopes = design.regressors.len() - 1;
-    if !summit.reached {
-        fail!(
-            Estimation,
-            "the likelihood has no maximum with a stationary y (the search ended at tau = {tau:.3}, lambda = {lambda:.3}); difference y, or use --model sdm --dynamic both"
-        );
+    let point = Point {
+        beta: [&maximum.beta[..slopes], &[maximum.parameters[TAU]]].concat(),
+        rho: Vec::new(),
+        errors: ErrorParameters {
+            effects_scale: maximum.parameters.get(EFFECTS_SCALE).map_or(0.0, |scale| scale.abs()),
+            ..ErrorParameters::spatial(&[maximum.parameters[LAMBDA]])
+        },
+        sigma2: maximum.sigma2,
+    };
+    let shown: Vec<usize> = (0..slopes).chain([TAU, LAMBDA].map(|at| maximum.beta.len() + at)).collect();
+    let covariance = pick(&maximum.covariance, &shown, &shown);
+    let estimates = Estimates::new(&design.regressors, &point.beta, &[], &point.errors.lambda, &covariance)?;
+    let mut variances = vec![
+        maximum.variance("sigma2", |_| 1.0),
+        maximum.variance("sigma2_first", |at| at[FIRST_SCALE].sinh().powi(2)),
+    ];
+    if spec.random.is_some() {
+        variances
+            .push(maximum.variance("sigma2_unit", |at| at[EFFECTS_SCALE].sinh().powi(2) / design.periods() as f64));
     }
-    summit.check_determined(0, "tau")?;
-    summit.check_determined(1, "lambda")?;
-    let mix = summit.at.get(3).map_or(0.0, |mix| mix.abs());
-    let beta = [&summit.beta[..slopes], &[tau]].concat();
-    let point = Point { spatial: [0.0, lambda], mix, lambda_unit: 0.0, beta, sigma2: summit.sigma2 };
-    let shown: Vec<usize> = (0..slopes).chain(summit.beta.len()..summit.beta.len() + 2).collect();
-    let estimates = Estimates::new(
-        &design.regressors,
-        &point.beta,
-        [None, Some(lambda)],
-        &pick(&summit.covariance, &shown, &shown),
-    )?;
-    let mut variances =
-        vec![summit.variance("sigma2", |_| 1.0), summit.variance("sigma2_first", |at| at[2].sinh().powi(2))];
-    variances
-        .extend(spec.random.map(|_| summit.variance("sigma2_unit", |at| at[3].sinh().powi(2) / design.periods as f64)));
-    let unfiltered = (spec.random == Some(Random::Unit)).then_some(&unfiltered);
-    let likelihood = Likelihood { unfiltered, ..Likelihood::new(&design, Approach::Direct) };
-    let sides = [None, Some(&traces)];
-    let residuals = without_random_effects(&likelihood, sides, &point, design.residuals(&point.beta, 0.0, lambda))?;
+
+    // This likelihood takes the first period as given, as those of the other dynamic models do.
+    let conditional = Likelihood::new(&design, Approach::Direct, Some(&factors));
+    let fitted = Fitted::new(conditional, operators, &point)?;
+    let residuals = fitted.predict_effects(design.residuals(&point.beta, &[], &point.errors.lambda))?;
     let mut tests = Tests::default();
-    spec.tests.then(|| tests.spatial_terms(&estimates));
-    let mut warnings = [cautions(problem, sides, &point)?, without_errors(&variances)].concat();
+    if spec.tests {
+        tests.spatial_terms(&estimates);
+    }
+    let mut warnings = [cautions::of_estimates(problem, operators, &point)?, without_errors(&variances)].concat();
     let mut direct = None;
     if problem.wants_impacts {
-        // This one takes the first period as given, as the likelihoods of the other dynamic models do.
-        direct = unless_incomparable(maximize(problem, &likelihood, FIRST_TARGET, false), &mut warnings)?;
+        direct = unless_incomparable(maximize(problem, &conditional), &mut warnings)?;
     }
     let outcome = Outcome {
-        direct: direct.map(|maximum| (maximum.value, Some(estimates.values.len() + variances.len() - 1))),
+        direct: direct.map(|direct| (direct.value, Some(estimates.values.len() + variances.len() - 1))),
         approach: Approach::Unconditional,
         variances,
-        log_likelihood: Some(summit.value),
+        log_likelihood: Some(maximum.value),
         unpredicted: Some(residuals.u.clone()),
-        parameters: Some(summit.covariance.nrows()),
+        parameters: Some(maximum.covariance.nrows()),
         warnings,
         tests,
         traces: problem.spectra.iter().map(|spectrum| spectrum.exact_traces(spec.logdet)).collect::<Result<_>>()?,

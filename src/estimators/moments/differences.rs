@@ -103,7 +103,7 @@ impl Differences {
             regressors.push(regressor);
         }
         let y = &sample.response.values[..];
-        columns.extend(layout.lag_map.map(|_| (y, Some(sample.lost))).into_iter().chain([(y, None)]));
+        columns.extend(layout.lag_map().map(|_| (y, Some(sample.lost))).into_iter().chain([(y, None)]));
         let copy = |&(values, first): &(&[f64], Option<usize>)| {
             let mut values = values.to_vec();
             first.map_or(Ok(()), |first| lag(problem, &mut values, first)).map(|()| values)

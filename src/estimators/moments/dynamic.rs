@@ -8,7 +8,7 @@ use super::differences::{Differences, demean};
 use super::linear::{Equation, Linear, Step};
 use super::{describe, impact_traces};
 use crate::dense::{add_scaled, dot, mean};
-use crate::design::{Means, Residuals, check_rank, dropped_note, spanned, unit_means};
+use crate::design::{Effects, Residuals, check_rank, dropped_note, spanned, unit_means};
 use crate::error::{Result, counted, fail};
 use crate::estimators::problem::{Outcome, Problem};
 use crate::fit::Fit;
@@ -67,7 +67,7 @@ fn residuals(equation: &Differences, beta: &Col<f64>) -> (Residuals, f64) {
     e.iter_mut().zip(&equation.complete).filter(|(_, flag)| **flag == 0.0).for_each(|(value, _)| *value = f64::NAN);
     of_periods.retain(|_| !equation.dummies.is_empty());
     let sigma2 = 0.5 * squares / equation.paired.iter().sum::<f64>();
-    (Residuals { u: Vec::new(), e, effects: Means { of_units, of_periods } }, sigma2)
+    (Residuals { u: Vec::new(), e, effects: Effects { of_units, of_periods } }, sigma2)
 }
 
 /// What the user should know of the instruments: the notes, and the warnings.
@@ -169,8 +169,13 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     };
     let mut beta: Vec<f64> = step.beta.iter().skip(skipped).copied().collect();
     let rho = beta.split_off(equation.regressors.len()).pop();
-    let estimates =
-        Estimates::new(&equation.regressors, &beta, [rho, None], &covariance.get(skipped.., skipped..).to_owned())?;
+    let estimates = Estimates::new(
+        &equation.regressors,
+        &beta,
+        rho.as_slice(),
+        &[],
+        &covariance.get(skipped.., skipped..).to_owned(),
+    )?;
 
     let lone = problem.spectra.is_empty().then(|| pair(problem)).transpose()?;
     let mut tests = Tests::default();

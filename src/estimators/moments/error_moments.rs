@@ -8,7 +8,7 @@ use crate::dense::{add_scaled, dot};
 use crate::design::{Design, unit_means};
 use crate::error::{Result, fail};
 use crate::fit::Variance;
-use crate::optimize::climb;
+use crate::optimize::maximize_scalar;
 use crate::spectrum::{Form, Spectrum};
 use crate::weights::NEAR_END;
 
@@ -77,7 +77,7 @@ fn search(parts: &[Part], spectrum: &Spectrum) -> Result<(f64, bool)> {
     let high = high * (1.0 - MARGIN);
     let grid: Vec<f64> = (0..=GRID).map(|step| low + (high - low) * step as f64 / GRID as f64).collect();
     let valleys = grid.windows(2).filter(|pair| total(pair[0], 2) < 0.0 && total(pair[1], 2) >= 0.0);
-    let minima = valleys.map(|pair| climb(|at| Ok(-total(at, 2)), pair[0], (pair[0], pair[1]), top));
+    let minima = valleys.map(|pair| maximize_scalar(&|at| Ok(-total(at, 2)), pair[0], (pair[0], pair[1]), top));
     let best = |all: Vec<f64>| all.into_iter().min_by(|&a, &b| total(a, 1).total_cmp(&total(b, 1)));
     let inside = best(minima.collect::<Result<_>>()?);
     Ok((inside.or_else(|| best(vec![low, high])).unwrap_or(high), inside.is_some()))
@@ -105,7 +105,7 @@ fn between(values: &[f64], units: usize) -> Vec<f64> {
 fn parts(design: &Design<'_>, spectrum: &Spectrum, u: Vec<f64>) -> Result<Vec<Part>> {
     let lag = |variable: &Vec<f64>| {
         let mut lagged = spectrum.lagged(Form::Plain, variable.clone())?;
-        design.project(&mut lagged, 0.0);
+        design.project(&mut lagged, &[]);
         Ok::<_, crate::Error>(lagged)
     };
     let once = lag(&u)?;
@@ -113,11 +113,11 @@ fn parts(design: &Design<'_>, spectrum: &Spectrum, u: Vec<f64>) -> Result<Vec<Pa
     let twice = lag(&once)?;
     let mut all = [u, once, twice];
     if design.between.is_none() {
-        return Ok(vec![Part::new(spectrum, all, design.periods - usize::from(fixed.unit()), fixed.time())]);
+        return Ok(vec![Part::new(spectrum, all, design.projection.free_periods(), fixed.time())]);
     }
-    let means = all.each_ref().map(|variable| between(variable, design.units));
+    let means = all.each_ref().map(|variable| between(variable, design.units()));
     all.iter_mut().zip(&means).for_each(|(variable, means)| add_scaled(variable, -1.0, means));
-    Ok(vec![Part::new(spectrum, all, design.periods - 1, fixed.time()), Part::new(spectrum, means, 1, false)])
+    Ok(vec![Part::new(spectrum, all, design.periods() - 1, fixed.time()), Part::new(spectrum, means, 1, false)])
 }
 
 /// For a combination of the first estimates, the variable whose inner product with u is its error.
@@ -213,11 +213,11 @@ impl ErrorMoments {
             }
         }
         add_scaled(&mut gradient, 1.0, &spectrum.lagged(Form::Transposed, inner)?);
-        design.project(&mut gradient, self.lambda);
-        let in_coefficients = design.products(&gradient, self.lambda);
+        design.project(&mut gradient, &[self.lambda]);
+        let in_coefficients = design.products(&gradient, &[self.lambda]);
         let on_u = influence(&in_coefficients.get(..design.columns.len() - 1, 0).to_owned());
         let on_e = spectrum.solve(self.lambda, Form::Transposed, on_u)?;
-        let means = between(&on_e, design.units);
+        let means = between(&on_e, design.units());
         let extra = self.variances[0] * (1.0 / self.variance_ratio() - 1.0);
         Ok(self.variances[0] * dot(&on_e, &on_e) + extra * dot(&means, &means))
     }

@@ -3,14 +3,15 @@
 
 use std::ops::Range;
 
-use faer::{Col, Mat};
+use faer::{Col, Mat, MatRef};
 use rayon::prelude::*;
 
 use super::error_moments::{ErrorMoments, Influence};
 use super::linear::{Equation, Linear, Shape, Step};
 use super::{describe, impact_traces};
+use crate::covariance::{self, Scores};
 use crate::dense::{add_scaled, dot};
-use crate::design::{Design, unit_means};
+use crate::design::{Design, Projection, add_to_each_period, unit_means};
 use crate::error::Result;
 use crate::estimators::problem::{Outcome, Problem};
 use crate::fit::Fit;
@@ -31,15 +32,14 @@ struct Stored<'a> {
 impl<'a> Stored<'a> {
     /// Without `instruments`, each regressor is its own.
     fn new(design: &Design<'_>, instruments: Option<&'a [Vec<f64>]>, columns: &'a [Vec<f64>]) -> Self {
-        let layout = &design.layout;
         let regressors = columns.len() - 1;
         let instruments = instruments.unwrap_or(&columns[..regressors]);
         let shape = Shape {
-            units: design.units,
-            periods: design.periods,
+            units: design.units(),
+            periods: design.periods(),
             instruments: instruments.len(),
             regressors,
-            observations: layout.free_observations(design.units, design.periods),
+            observations: design.projection.trace(),
         };
         Self { shape, columns: instruments.iter().chain(columns).collect() }
     }
@@ -86,7 +86,7 @@ fn instruments(problem: &Problem<'_>, design: &Design<'_>, instrumented: &[bool]
     }
     all.par_iter_mut().for_each(|column| {
         let before = dot(column, column);
-        design.layout.remove_effects(column, design.units);
+        design.projection.remove_effects(column);
         // What the effects absorb leaves only rounding, which would pass for an instrument.
         if dot(column, column) <= 1e-20 * before {
             column.fill(0.0);
@@ -99,86 +99,137 @@ fn instruments(problem: &Problem<'_>, design: &Design<'_>, instrumented: &[bool]
 /// Takes `share` of each unit's mean out of a variable, and returns what was taken.
 fn shrink(values: &mut [f64], units: usize, share: f64) -> Vec<f64> {
     let taken: Vec<f64> = unit_means(values, units).into_iter().map(|mean| share * mean).collect();
-    values.chunks_mut(units).for_each(|period| add_scaled(period, -1.0, &taken));
+    add_to_each_period(values, -1.0, &taken);
     taken
 }
 
-/// beta, and rho or else 0.
-fn split(design: &Design<'_>, step: &Step) -> (Vec<f64>, f64) {
-    let mut beta: Vec<f64> = step.beta.iter().copied().collect();
-    let rho = beta.split_off(design.regressors.len()).pop();
-    (beta, rho.unwrap_or(0.0))
+/// Two-stage least squares, solved.
+struct TwoStage<'a> {
+    design: &'a Design<'a>,
+    equation: &'a Stored<'a>,
+    linear: Linear<'a>,
+    step: Step,
+    beta: Vec<f64>,
+    rho: Vec<f64>,
+}
+
+impl<'a> TwoStage<'a> {
+    fn new(
+        problem: &'a Problem<'_>,
+        design: &'a Design<'a>,
+        equation: &'a Stored<'a>,
+        names: &[String],
+    ) -> Result<Self> {
+        let linear = Linear::new(equation, problem.progress)?;
+        let step = linear.first_step(names, WAY_OUT)?;
+        let mut beta: Vec<f64> = step.beta.iter().copied().collect();
+        let rho = beta.split_off(design.regressors.len());
+        Ok(Self { design, equation, linear, step, beta, rho })
+    }
+
+    /// The variable whose inner product with the errors is the error in a combination of the estimates:
+    /// P X (X'P X)^-1 times the `weights`, with P the projection on the instruments.
+    fn influence(&self, weights: &Col<f64>) -> Vec<f64> {
+        let mut sum = vec![0.0; self.design.columns[0].len()];
+        let on_instruments = &self.linear.whiten * (self.step.influence.transpose() * weights);
+        on_instruments
+            .iter()
+            .zip(&self.equation.columns)
+            .for_each(|(&weight, column)| add_scaled(&mut sum, weight, column));
+        sum
+    }
+}
+
+/// The estimating equations X'P e = 0, already multiplied by their inverse Jacobian. They are linear in the errors.
+struct InstrumentScores<'a> {
+    solved: &'a TwoStage<'a>,
+    errors: &'a [f64],
+    sigma2: f64,
+    identity: Mat<f64>,
+}
+
+impl Scores for InstrumentScores<'_> {
+    fn bread(&self) -> MatRef<'_, f64> {
+        self.identity.as_ref()
+    }
+
+    fn classic(&self) -> Mat<f64> {
+        self.sigma2 * &self.solved.step.bread
+    }
+
+    fn projection(&self) -> &Projection {
+        &self.solved.design.projection
+    }
+
+    fn by_observation(&self, score: usize) -> Result<Vec<f64>> {
+        let influence = self.solved.influence(&self.identity.col(score).to_owned());
+        Ok(influence.iter().zip(self.errors).map(|(weight, error)| weight * error).collect())
+    }
 }
 
 pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let spec = problem.plan.spec;
-    let design = problem.design(problem.layout(problem.plan.spec.model))?;
+    let design = problem.design(problem.layout(spec.model))?;
     let mut warnings = problem.plan.instruments.warnings.clone();
     let (names, instrumented) = describe(problem, &design.regressors);
     let mut instruments =
         instrumented.contains(&true).then(|| instruments(problem, &design, &instrumented)).transpose()?;
+
+    // With a lambda, first residuals give its moments, and the model is then estimated again on filtered columns.
     let mut moments = None;
     let mut filtered = Vec::new();
-    if let Some(spectrum) = design.layout.error_map {
+    if let Some(spectrum) = design.layout.error_map() {
         let equation = Stored::new(&design, instruments.as_deref(), &design.columns);
-        let linear = Linear::new(&equation, problem.progress)?;
-        let first = linear.first_step(&names, WAY_OUT)?;
-        // The variable whose inner product with u is the error in a combination of the first estimates.
-        let influence = |weights: &Col<f64>| {
-            let mut sum = vec![0.0; design.columns[0].len()];
-            let along = &linear.whiten * (first.influence.transpose() * weights);
-            along.iter().zip(&equation.columns).for_each(|(&weight, column)| add_scaled(&mut sum, weight, column));
-            sum
-        };
-        let (beta, rho) = split(&design, &first);
+        let first = TwoStage::new(problem, &design, &equation, &names)?;
+        let influence = |weights: &Col<f64>| first.influence(weights);
         let influence = instruments.is_some().then_some(&influence as Influence<'_>);
-        let found =
-            ErrorMoments::new(&design, spectrum, design.residuals(&beta, rho, 0.0).u, influence, &mut warnings)?;
-        let alone = |at: usize| Vec::from_iter((0..design.columns.len()).map(|other| f64::from(other == at)));
-        filtered = (0..design.columns.len()).map(|at| design.filtered(&alone(at), found.lambda)).collect();
+        let u = design.residuals(&first.beta, &first.rho, &[]).u;
+        let found = ErrorMoments::new(&design, spectrum, u, influence, &mut warnings)?;
+        filtered = (0..design.columns.len()).map(|column| design.filtered(column, &[found.lambda])).collect();
         if design.between.is_some() {
             let share = 1.0 - found.variance_ratio().sqrt();
             let all = filtered.iter_mut().chain(instruments.iter_mut().flatten());
-            all.for_each(|column| drop(shrink(column, design.units, share)));
+            all.for_each(|column| drop(shrink(column, design.units(), share)));
         }
         moments = Some(found);
     }
     let equation =
         Stored::new(&design, instruments.as_deref(), if moments.is_some() { &filtered } else { &design.columns });
-    let linear = Linear::new(&equation, problem.progress)?;
-    let step = linear.first_step(&names, WAY_OUT)?;
-    let lambda = moments.as_ref().map(|found| found.lambda);
-    let (beta, rho) = split(&design, &step);
-    let mut residuals = design.residuals(&beta, rho, lambda.unwrap_or(0.0));
+    let solved = TwoStage::new(problem, &design, &equation, &names)?;
+    let TwoStage { linear, step, beta, rho, .. } = &solved;
+    let lambda = Vec::from_iter(moments.as_ref().map(|found| found.lambda));
+    let mut residuals = design.residuals(beta, rho, &lambda);
+
+    let variances = moments.iter().flat_map(|found| found.components(design.periods())).collect::<Vec<_>>();
+    // By convention the coefficients count against the observations only beside fixed effects.
     let used = if design.layout.fixed == Fixed::None { 0 } else { names.len() };
-    let variances = moments.iter().flat_map(|found| found.components(design.periods)).collect::<Vec<_>>();
     let sigma2 = match variances.first() {
         Some(within) => within.estimate,
         None => dot(&residuals.e, &residuals.e) / (equation.shape.observations - used) as f64,
     };
-    let spread = (spec.se == Some(StdErrors::Robust)).then(|| linear.spread(&step.beta)).transpose()?;
-    let mut covariance = spread.as_ref().map_or_else(|| sigma2 * &step.bread, |spread| step.sandwich(spread));
+    let size = names.len();
+    let scores =
+        InstrumentScores { solved: &solved, errors: &residuals.e, sigma2, identity: Mat::identity(size, size) };
+    let mut covariance = covariance::of_estimates(&scores, problem.plan.se)?;
     if let Some(found) = &moments {
-        let last = names.len();
-        covariance.resize_with(last + 1, last + 1, |row, at| if row == at { found.covariance[(0, 0)] } else { 0.0 });
+        covariance.resize_with(size + 1, size + 1, |row, at| if row == at { found.covariance[(0, 0)] } else { 0.0 });
     }
-    let estimates =
-        Estimates::new(&design.regressors, &beta, [design.layout.lag_map.map(|_| rho), lambda], &covariance)?;
+    let estimates = Estimates::new(&design.regressors, beta, rho, &lambda, &covariance)?;
     let mut tests = Tests::default();
-    match spread {
-        _ if !spec.tests => {}
-        Some(spread) => linear.overidentification("hansen", linear.second_step(&spread)?.as_ref(), 1.0, &mut tests),
-        None => linear.overidentification("sargan", Some(&step), sigma2, &mut tests),
+    if spec.tests && problem.plan.se == StdErrors::Robust {
+        linear.overidentification("hansen", linear.second_step(&linear.spread(&step.beta)?)?.as_ref(), 1.0, &mut tests);
+    } else if spec.tests {
+        linear.overidentification("sargan", Some(step), sigma2, &mut tests);
     }
-    warnings.extend(linear.weakness(&step, &names, &instrumented));
-    let traces = design.layout.lag_map.map(|w| impact_traces(problem, w, &estimates, &mut warnings)).transpose()?;
+    warnings.extend(linear.weakness(step, &names, &instrumented));
+    let traces = design.layout.lag_map().map(|w| impact_traces(problem, w, &estimates, &mut warnings)).transpose()?;
     let unpredicted = match &traces {
-        Some(Some(traces)) => Some(traces.solve(rho, Form::Plain, residuals.u.clone())?),
+        Some(Some(traces)) => Some(traces.solve(rho[0], Form::Plain, residuals.u.clone())?),
         Some(None) => None,
         None => Some(residuals.u.clone()),
     };
-    if let Some((found, spectrum)) = moments.zip(design.layout.error_map).filter(|_| design.between.is_some()) {
-        let predicted = shrink(&mut residuals.e, design.units, 1.0 - found.variance_ratio());
+    if let Some((found, spectrum)) = moments.zip(design.layout.error_map()).filter(|_| design.between.is_some()) {
+        let predicted = shrink(&mut residuals.e, design.units(), 1.0 - found.variance_ratio());
         residuals.effects.of_units = spectrum.solve(found.lambda, Form::Plain, predicted)?;
     }
     let outcome = Outcome {

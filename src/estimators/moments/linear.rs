@@ -9,6 +9,7 @@ use faer::{Col, ColRef, Mat, MatRef, Side};
 use rayon::prelude::*;
 
 use crate::dense::{invert_upper, span, stacked, triangular};
+use crate::design::unit_products;
 use crate::error::{Error, Result, counted, fail, listing};
 use crate::inference::statistics::{Tests, WEAK};
 use crate::progress::Reporter;
@@ -49,11 +50,7 @@ impl Block<'_> {
 
     /// Each unit's inner product of two columns.
     pub fn by_unit(&self, left: &[f64], right: &[f64]) -> Vec<f64> {
-        let mut sums = vec![0.0; self.units.len()];
-        for (left, right) in left.chunks(sums.len()).zip(right.chunks(sums.len())) {
-            sums.iter_mut().zip(left.iter().zip(right)).for_each(|(sum, (left, right))| *sum += left * right);
-        }
-        sums
+        unit_products(left, right, self.units.len())
     }
 
     /// A column with each unit's rows multiplied by its own number.

@@ -1,7 +1,8 @@
 //! The likelihood of a linear model whose coefficients vary between groups, as penalized least squares.
 //!
 //! The random part is Z L v, with v standard and L L' the covariance of a group's coefficients over sigma2. A filter
-//! ties neighbouring groups together, so v solves one sparse system.
+//! ties neighbouring groups together, so v solves one sparse system. With A = B Z L, the whitened columns are the
+//! residuals of the least squares of [B C; 0] on [A; I], and the whitening has the log-determinant -ln|A'A + I| / 2.
 
 use faer::Mat;
 use sprs::CsMatI;
@@ -9,7 +10,7 @@ use sprs::CsMatI;
 use crate::backend::Matrix;
 use crate::design::reduce;
 use crate::error::{Result, fail};
-use crate::estimators::likelihood::profile::Reduced;
+use crate::estimators::likelihood::errors::Whitened;
 use crate::spectrum::cholesky::{Cholesky, Ordering};
 
 pub(super) struct Mixed {
@@ -24,7 +25,7 @@ pub(super) struct Mixed {
 
 impl Mixed {
     /// The factor under a filter of the errors and a root L, and the v that each column predicts.
-    pub fn solve(&self, filter: &Matrix, root: &Mat<f64>) -> Result<(Reduced, Mat<f64>)> {
+    pub fn solve(&self, filter: &Matrix, root: &Mat<f64>) -> Result<(Whitened, Mat<f64>)> {
         let units = self.groups.len();
         let cells = self.z.nrows();
         let width = root.ncols();
@@ -38,8 +39,8 @@ impl Mixed {
             &filter.view() * &CsMatI::<f64, u32>::new((units, size), starts, places.collect(), values.collect())
         };
         let periods: Vec<CsMatI<f64, u32>> = (0..cells).step_by(units).map(of_period).collect();
-        let spread: CsMatI<f64, u32> = sprs::vstack(&Vec::from_iter(periods.iter().map(CsMatI::view)));
-        let normal = Matrix::from_sprs(&spread.transpose_view().to_csr() * &spread).sum(&Matrix::identity(size));
+        let loadings: CsMatI<f64, u32> = sprs::vstack(&Vec::from_iter(periods.iter().map(CsMatI::view)));
+        let normal = Matrix::from_sprs(&loadings.transpose_view().to_csr() * &loadings).sum(&Matrix::identity(size));
         let cholesky = Cholesky::new(&normal, &Ordering::new(&normal)?)?;
         let Some(factor) = cholesky.factor(normal.values())? else {
             fail!(
@@ -51,19 +52,19 @@ impl Mixed {
         let mut effects = Mat::zeros(size, filtered.len());
         for (at, column) in filtered.iter().enumerate() {
             let own = effects.col_as_slice_mut(at);
-            spread.iter().for_each(|(load, (cell, place))| own[place as usize] += load * column[cell as usize]);
+            loadings.iter().for_each(|(load, (cell, place))| own[place as usize] += load * column[cell as usize]);
         }
         factor.solve(effects.as_mut());
         let upper = reduce(cells + size, filtered.len(), |rows, at, out| {
             let own = effects.col_as_slice(at);
             for (out, row) in out.iter_mut().zip(rows) {
-                *out = match spread.outer_view(row) {
+                *out = match loadings.outer_view(row) {
                     Some(loads) => filtered[at][row] - loads.iter().map(|(place, load)| load * own[place]).sum::<f64>(),
                     None => own[row - cells],
                 };
             }
         });
-        Ok((Reduced { upper, jacobian: -0.5 * factor.logdet() }, effects))
+        Ok((Whitened { upper, logdet: -0.5 * factor.logdet() }, effects))
     }
 
     /// One variable in the units of one group.

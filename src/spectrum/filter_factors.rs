@@ -1,19 +1,23 @@
 //! Filters F = I - v W, or I - v1 W1 - v2 W2, and sparse factors of sums of F'F. These serve the models whose
 //! determinants are no sums over the eigenvalues of one W.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
-use super::Form;
 use super::cholesky::{Cholesky, CholeskyFactor, Ordering};
+use super::{Form, Precision};
 use crate::backend::{Matrix, Probes};
+use crate::cache::lock;
 use crate::dense::{add_scaled, dot};
 use crate::error::{Result, fail};
+use crate::optimize::Derivatives;
 use crate::weights::Map;
 use crate::weights::extremes::is_stationary;
 
 const MOST_ENTRIES: f64 = 4e8;
+/// Differences of a log-determinant are taken over this share of each parameter's scale.
+const STEP: f64 = 3e-5;
 
-pub(crate) struct Filters {
+pub(crate) struct FilterFactors {
     pub maps: Vec<Arc<Map>>,
     pub ordering: Ordering,
     cholesky: Cholesky,
@@ -21,13 +25,15 @@ pub(crate) struct Filters {
     links: Matrix,
     /// For each two of I and the W's, A'A or A'B + B'A, all on one pattern.
     parts: Vec<([usize; 2], Matrix)>,
+    /// The log-determinants that have been differenced so far, with their points.
+    known: Mutex<Vec<(Vec<f64>, Derivatives)>>,
 }
 
 fn entry(matrix: &Matrix, row: usize, column: usize) -> f64 {
     matrix.get(row, column).unwrap_or(0.0)
 }
 
-impl Filters {
+impl FilterFactors {
     pub fn new(maps: Vec<Arc<Map>>) -> Result<Self> {
         let links = maps[1..].iter().fold(maps[0].matrix.clone(), |sum, map| sum.sum(&map.matrix));
         let size = links.size();
@@ -55,15 +61,24 @@ impl Filters {
                 "this model factors W'W, and that factor does not fit in memory; use a W with fewer neighbours"
             );
         }
-        Ok(Self { cholesky: Cholesky::new(&pattern, &ordering)?, ordering, links, parts, maps })
+        Ok(Self {
+            cholesky: Cholesky::new(&pattern, &ordering)?,
+            ordering,
+            links,
+            parts,
+            maps,
+            known: Mutex::default(),
+        })
     }
 
-    /// The factor of the sum of weight times F'F over these filters, unless that is singular.
+    /// The factor of the sum of weight times F'F over these filters, unless that is singular. A value that is
+    /// not given is 0.
     pub fn factor(&self, terms: &[(f64, &[f64])]) -> Result<Option<CholeskyFactor<'_>>> {
         let mut sum = vec![0.0; self.parts[0].1.links()];
         for (pair, part) in &self.parts {
             let scale = |(weight, values): &(f64, &[f64])| {
-                pair.iter().map(|&at| if at == 0 { 1.0 } else { -values[at - 1] }).product::<f64>() * weight
+                pair.iter().map(|&at| if at == 0 { 1.0 } else { -values.get(at - 1).unwrap_or(&0.0) }).product::<f64>()
+                    * weight
             };
             add_scaled(&mut sum, terms.iter().map(scale).sum(), part.values());
         }
@@ -88,8 +103,34 @@ impl Filters {
         }
     }
 
+    /// ln|F|, which is minus infinity where F is singular.
+    pub(super) fn logdet(&self, values: &[f64]) -> Result<f64> {
+        Ok(self.factor(&[(1.0, values)])?.map_or(f64::NEG_INFINITY, |factor| 0.5 * factor.logdet()))
+    }
+
+    /// ln|F| with its derivatives. The last step of a search is far shorter than the differences, so there it follows
+    /// the expansion at the point before, and costs no factor.
+    pub(super) fn logdet_by_differences(&self, values: &[f64], precision: Precision) -> Result<Derivatives> {
+        let steps: Vec<f64> = self.maps.iter().map(|map| STEP / map.radius).collect();
+        let stencil = Derivatives::stencil(values, &steps);
+        if precision == Precision::Rough {
+            let rough = |point: &Vec<f64>| Ok(self.rough_logdet(point).unwrap_or(f64::NEG_INFINITY));
+            return Ok(Derivatives::by_differences(&self.ordering.map(&stencil, rough)?, &steps));
+        }
+        let nearby = |(centre, logdet): &(Vec<f64>, Derivatives)| {
+            let gaps = Vec::from_iter(values.iter().zip(centre).map(|(value, centre)| value - centre));
+            gaps.iter().zip(&steps).all(|(gap, step)| gap.abs() <= 0.1 * step).then(|| logdet.moved(&gaps))
+        };
+        if let Some(logdet) = lock(&self.known).iter().rev().find_map(nearby) {
+            return Ok(logdet);
+        }
+        let logdet = Derivatives::by_differences(&self.ordering.map(&stencil, |point| self.logdet(point))?, &steps);
+        lock(&self.known).push((values.to_vec(), logdet.clone()));
+        Ok(logdet)
+    }
+
     /// ln|F| by a short power series on a few probes, or `None` where that does not converge. It says where to look.
-    pub fn rough_logdet(&self, values: &[f64]) -> Option<f64> {
+    fn rough_logdet(&self, values: &[f64]) -> Option<f64> {
         const TERMS: usize = 24;
         const PROBES: u32 = 2;
         let p = self.combined(values);

@@ -13,10 +13,14 @@ use rand_distr::{ChiSquared, StandardNormal, StudentT};
 use rayon::prelude::*;
 use statrs::function::gamma::ln_gamma;
 
-use super::concentrated::{Likelihood, Point, Slice};
-use super::information::Errors;
-use super::specification::unless_failed;
-use super::{FIRST_TARGET, Maximum, accuracy, approach, maximize};
+use super::likelihood::concentrated::Slice;
+use super::likelihood::equation::{Likelihood, Point, Side};
+use super::likelihood::errors::{ErrorParameters, FilteredColumns};
+use super::likelihood::fitted::Fitted;
+use super::likelihood::jacobian::Jacobian;
+use super::likelihood::maximum::{Maximum, maximize};
+use super::likelihood::recentring::TimeEffectPart;
+use super::likelihood::{accuracy, approach};
 use crate::dense::{add_scaled, log_diagonal, mean, solve_upper, spread};
 use crate::design::{Design, Layout};
 use crate::error::{Error, Result, fail, listing};
@@ -26,10 +30,10 @@ use crate::fit::{Evidence, Fit, Posterior, Variance};
 use crate::inference::impacts::Points;
 use crate::inference::statistics::Tests;
 use crate::inference::{Estimates, chains};
-use crate::optimize::climb;
+use crate::optimize::maximize_scalar;
 use crate::plan::DEFAULT_CHAINS;
 use crate::spec::{Logdet, Model};
-use crate::spectrum::{Rule, Traces};
+use crate::spectrum::{Operator, Rule, Traces};
 
 const BURN_IN: usize = 100;
 /// The proposal's degrees of freedom, and its scale in standard deviations.
@@ -39,21 +43,14 @@ const WIDTH: f64 = 1.05;
 const NEGLIGIBLE: f64 = 8.0;
 const PRIORS: &str = "flat on the slopes and on ln sigma2, and uniform on the range of the spatial parameter";
 
-/// What time effects take from the Jacobian of a period. With equal row sums m, both are ln(1 - value m).
-enum Constant {
-    /// 1' ln(I - rho W) 1 / N, by the rule for 1'f(W)1.
-    Lag(Rule),
-    /// The log of the root mean square of the filtered dummy, by the mean and the variance of the row sums.
-    Error(f64, f64),
-}
-
 /// The posterior of the spatial parameter.
 struct Density<'a> {
     likelihood: Likelihood<'a>,
     traces: &'a Traces<'a>,
-    constant: Option<Constant>,
+    /// The rule for 1'f(W)1, in a lag model with time effects.
+    ones_rule: Option<Rule>,
     /// In a lag model, the one slice there is.
-    slice: Option<Slice<'a>>,
+    slice: Option<Slice>,
     observations: f64,
 }
 
@@ -79,38 +76,39 @@ impl<'a> Density<'a> {
         let design = likelihood.design;
         let far = mode + 0.5 * (traces.top() - mode);
         let logs = [mode, far].map(|value| move |w: c64| accuracy::log_filter(value, w));
-        let sums = &traces.spectrum.map.row_sums;
-        let constant = match design.layout.lag_map {
-            _ if !design.layout.fixed.time() => None,
-            Some(_) => Some(Constant::Lag(traces.ones_rule(mode, &[&logs[0], &logs[1]])?)),
-            None => Some(Constant::Error(mean(sums), spread(sums) / sums.len() as f64)),
-        };
-        let observations = design.layout.free_observations(design.units, design.periods) as f64;
-        let slice = design.layout.lag_map.map(|_| likelihood.slice(0.0, 0.0));
-        Ok(Self { likelihood, traces, constant, slice, observations })
+        let has_rho = design.layout.lag_map().is_some();
+        let ones_rule = (has_rho && design.layout.fixed.time()).then(|| traces.ones_rule(mode, &[&logs[0], &logs[1]]));
+        Ok(Self {
+            likelihood,
+            traces,
+            ones_rule: ones_rule.transpose()?,
+            slice: has_rho.then(|| FilteredColumns::new(likelihood, &[]).slice(0.0)),
+            observations: design.projection.trace() as f64,
+        })
     }
 
-    /// `None` outside the range.
+    /// The Jacobian of the periods that unit effects leave, less what the time effects take. `None` outside the range.
     fn jacobian(&self, value: f64) -> Result<Option<f64>> {
-        if !self.traces.admits(value)? {
-            return Ok(None);
+        let design = self.likelihood.design;
+        let periods = design.projection.free_periods() as f64;
+        let mut jacobian = Jacobian::new(Operator::One(self.traces), periods);
+        if design.layout.fixed.time() {
+            // The whole density is needed, so rho's part is the exact integral and no stand-in.
+            let part = match &self.ones_rule {
+                Some(rule) => TimeEffectPart::Integral(rule, design.units() as f64),
+                None => self.likelihood.recentring.part(Side::Errors, &[]),
+            };
+            jacobian = jacobian.without(periods, part);
         }
-        let removed = match &self.constant {
-            None => 0.0,
-            Some(Constant::Lag(rule)) => rule.curve(value).logdet / self.traces.spectrum.size() as f64,
-            Some(Constant::Error(mean, variance)) => {
-                0.5 * ((1.0 - value * mean).powi(2) + value * value * variance).ln()
-            }
-        };
-        Ok(Some(self.likelihood.within().periods * (self.traces.at(value)?.logdet - removed)))
+        self.traces.admits(value)?.then(|| jacobian.value(&[value])).transpose()
     }
 
     /// With `random`, beta and sigma2 are drawn too.
     fn step(&self, value: f64, jacobian: Option<f64>, random: Option<(&mut ChaCha8Rng, ChiSquared<f64>)>) -> Step {
         let Some(jacobian) = jacobian else { return Step { values: Vec::new(), weight: f64::MIN, evidence: f64::MIN } };
         let (slice, rho) = match &self.slice {
-            Some(slice) => (slice, value),
-            None => (&self.likelihood.slice(value, 0.0), 0.0),
+            Some(slice) => (slice, &[value][..]),
+            None => (&FilteredColumns::new(self.likelihood, &[value]).slice(0.0), &[][..]),
         };
         let k = self.likelihood.design.regressors.len();
         let n = self.observations;
@@ -120,7 +118,7 @@ impl<'a> Density<'a> {
         if let Some((random, chi_squared)) = random {
             let sigma2 = squares / random.sample(chi_squared);
             let noise = solve_upper(upper, Mat::from_fn(k, 1, |_, _| random.sample(StandardNormal)).as_ref());
-            values = slice.point(rho).beta;
+            values = slice.beta(rho);
             add_scaled(&mut values, sigma2.sqrt(), noise.col_as_slice(0));
             values.extend([value, sigma2]);
         }
@@ -142,10 +140,10 @@ impl<'a> Density<'a> {
         let top = self.traces.top();
         let by = 1e-4 * top;
         let bounds = (low + 1e-3 * top, high - 1e-3 * top);
-        if self.constant.is_none() || !(bounds.0..bounds.1).contains(&start) {
+        if !self.likelihood.design.layout.fixed.time() || !(bounds.0..bounds.1).contains(&start) {
             return Ok(start);
         }
-        let mode = climb(|value| Ok(self.log(value + by)? - self.log(value - by)?), start, bounds, top)?;
+        let mode = maximize_scalar(&|value| Ok(self.log(value + by)? - self.log(value - by)?), start, bounds, top)?;
         Ok(if mode == bounds.0 || mode == bounds.1 { start } else { mode })
     }
 
@@ -197,9 +195,9 @@ impl<'a> Density<'a> {
 
 fn sample<'a>(problem: &Problem<'_>, design: &'a Design<'a>) -> Result<Sampled<'a>> {
     let spec = problem.plan.spec;
-    let likelihood = Likelihood::new(design, approach::by_likelihood(&design.layout));
-    let mut maximum = maximize(problem, &likelihood, FIRST_TARGET, false)?;
-    let mode = maximum.point.spatial.iter().sum();
+    let likelihood = Likelihood::new(design, approach::by_likelihood(&design.layout), None);
+    let mut maximum = maximize(problem, &likelihood)?;
+    let mode = maximum.point.spatial().iter().sum();
     let spectrum = maximum.traces[0].spectrum;
     if !Density::new(likelihood, &maximum.traces[0], mode)?.is_covered(mode)? {
         if spec.logdet != Logdet::Auto {
@@ -235,7 +233,7 @@ fn sample<'a>(problem: &Problem<'_>, design: &'a Design<'a>) -> Result<Sampled<'
     let logs: Vec<f64> = chains.iter().flatten().map(|step| step.evidence).collect();
     let most = logs.iter().copied().fold(f64::MIN, f64::max);
     let integral = most + mean(&Vec::from_iter(logs.iter().map(|log| (log - most).exp()))).ln();
-    let bottom = if design.units <= 5000 { density.traces.bottom()? } else { 1.0 / spectrum.map.roughly_lowest()? };
+    let bottom = if design.units() <= 5000 { density.traces.bottom()? } else { 1.0 / spectrum.map.roughly_lowest()? };
     let log_marginal = integral + ln_gamma(0.5 * density.observations) - (density.traces.top() - bottom).ln();
     Ok(Sampled { acceptance: accepted as f64 / draws.len() as f64, draws, log_marginal, maximum })
 }
@@ -253,7 +251,7 @@ fn rivals(problem: &Problem<'_>, own: f64, tests: &mut Tests) -> Result<Vec<Evid
             Ok::<_, Error>(sample(problem, &problem.design(Layout { durbin, ..problem.layout(model) })?)?.log_marginal)
         };
         let log = if model == plan.spec.model { Ok(own) } else { refit() };
-        found.extend(unless_failed(&format!("the probability of {model}"), log, tests)?.map(|log| (model, log)));
+        found.extend(tests.unless_failed(&format!("the probability of {model}"), log)?.map(|log| (model, log)));
     }
     let probabilities = Evidence::probabilities(&Vec::from_iter(found.iter().map(|pair| pair.1)));
     let row =
@@ -261,7 +259,7 @@ fn rivals(problem: &Problem<'_>, own: f64, tests: &mut Tests) -> Result<Vec<Evid
     Ok(found.into_iter().zip(probabilities).map(row).collect())
 }
 
-pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
+pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let spec = problem.plan.spec;
     let design = problem.design(problem.layout(problem.plan.spec.model))?;
     let Sampled { maximum, draws, acceptance, log_marginal } = sample(problem, &design)?;
@@ -272,8 +270,8 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let means: Vec<f64> = by_parameter.iter().map(|all| mean(all)).collect();
     let centred = Mat::from_fn(count, k + 2, |row, at| by_parameter[at][row] - means[at]);
     let covariance = centred.transpose() * &centred / (count - 1) as f64;
-    let spatial = [spec.model.has_rho(), spec.model.has_lambda()].map(|has| has.then_some(means[k]));
-    let estimates = Estimates::new(&design.regressors, &means[..k], spatial, &covariance)?;
+    let (rho, lambda) = means[k..=k].split_at(design.layout.lag_maps.len());
+    let estimates = Estimates::new(&design.regressors, &means[..k], rho, lambda, &covariance)?;
     let marginal =
         |(at, all)| chains::marginal(if at > k { "sigma2" } else { estimates.name(at) }, all, chains, spec.level);
     let parameters: Vec<_> = by_parameter.into_par_iter().enumerate().map(marginal).collect();
@@ -282,37 +280,13 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let approach = approach::by_likelihood(&design.layout);
     let models = if spec.tests { rivals(problem, log_marginal, &mut tests)? } else { Vec::new() };
     let sigma2 = means[k + 1];
-    let likelihood = Likelihood::new(&design, approach);
-    let point =
-        Point { spatial: spatial.map(Option::unwrap_or_default), beta: means[..k].into(), sigma2, ..maximum.point };
-    let sides = likelihood.sides(&maximum.traces);
-    let errors = Errors::new(&likelihood, sides, &point)?;
+    let likelihood = Likelihood::new(&design, approach, None);
+    let point = Point { beta: means[..k].into(), rho: rho.into(), errors: ErrorParameters::spatial(lambda), sigma2 };
+    let operators = likelihood.operators(&maximum.traces);
+    let errors = Fitted::new(likelihood, operators, &point)?.errors()?;
     let mut impacts = Impacts { draws: count, ..Impacts::default() };
     if problem.wants_impacts {
-        impacts.rows = problem.static_impacts(&Points::new(&estimates, spec, &[], draws), sides[0])?;
-    }
-    let outcome = Outcome {
-        approach,
-        variances: vec![Variance {
-            name: "sigma2".into(),
-            estimate: sigma2,
-            std_error: covariance[(k + 1, k + 1)].sqrt(),
-        }],
-        unpredicted: Some(errors.unpredicted),
-        impacts: Some(impacts),
-        error_in_se: maximum.error,
-        log_likelihood_error: accuracy::likelihood_error(&likelihood, sides, point.spatial),
-        warnings: Vec::from_iter((!doubtful.is_empty()).then(|| {
-            format!("R-hat is above 1.02, or the effective sample size below 400, for {doubtful}; raise --draws")
-        })),
-        tests,
-        traces: maximum.traces,
-        ..Outcome::new(estimates, sigma2, errors.residuals)
-    };
-    let mut fit = problem.finish(Some(&design), outcome)?;
-    for (coefficient, marginal) in fit.coefficients.iter_mut().zip(&parameters) {
-        coefficient.low = Some(marginal.lower);
-        coefficient.high = Some(marginal.upper);
+        impacts.rows = problem.static_impacts(&Points::new(&estimates, spec, &[], draws), operators.lag.traces())?;
     }
     let posterior = Posterior {
         priors: PRIORS.into(),
@@ -323,5 +297,24 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         parameters,
         models,
     };
-    Ok(Fit { posterior: Some(posterior), ..fit })
+    let outcome = Outcome {
+        approach,
+        variances: vec![Variance {
+            name: "sigma2".into(),
+            estimate: sigma2,
+            std_error: covariance[(k + 1, k + 1)].sqrt(),
+        }],
+        unpredicted: Some(errors.unpredicted),
+        impacts: Some(impacts),
+        posterior: Some(posterior),
+        error_in_se: maximum.error,
+        log_likelihood_error: accuracy::likelihood_error(operators, &[point], likelihood.periods),
+        warnings: Vec::from_iter((!doubtful.is_empty()).then(|| {
+            format!("R-hat is above 1.02, or the effective sample size below 400, for {doubtful}; raise --draws")
+        })),
+        tests,
+        traces: maximum.traces,
+        ..Outcome::new(estimates, sigma2, errors.residuals)
+    };
+    problem.finish(Some(&design), outcome)
 }

@@ -1,0 +1,66 @@
+//! Warnings about estimates on the edge of their range, and about what robust standard errors do not cure.
+
+use super::equation::{Operators, Point, Side};
+use crate::error::Result;
+use crate::estimators::problem::Problem;
+use crate::plan::Family;
+use crate::spec::{Model, StdErrors};
+use crate::spectrum::Traces;
+use crate::weights::NEAR_END;
+
+/// An estimate this near, relatively, to an end of its range gets a warning.
+pub(super) const EDGE: f64 = 1e-3;
+
+pub(super) const ONLY_WALD_TESTS: &str =
+    "only the Wald tests use the covariance of --se; the others assume errors of one variance";
+
+pub(super) fn on_edge(name: &str, traces: &Traces<'_>, value: f64) -> Result<Option<String>> {
+    let end = if value > -NEAR_END * traces.top() { traces.top() } else { traces.bottom()? };
+    Ok((value / end > 1.0 - EDGE).then(|| format!("{name} = {value:.6} is on the edge of its range, which ends at {end:.6}; its standard error, the tests and the impacts are not reliable")))
+}
+
+/// Those of a model with one equation.
+pub(super) fn of_estimates(problem: &Problem<'_>, operators: Operators<'_>, point: &Point) -> Result<Vec<String>> {
+    let mut warnings = Vec::new();
+    for side in Side::BOTH {
+        if let (Some(traces), &[value]) = (operators.of(side).traces(), point.values(side)) {
+            warnings.extend(on_edge(side.parameter(), traces, value)?);
+        }
+    }
+    if problem.plan.spec.random.is_some() && point.errors.effects_scale < EDGE {
+        warnings.push(
+            "sigma2_unit = 0 is on the edge of its range: the data show no unit effects, and the fit is the pooled one"
+                .into(),
+        );
+    }
+    warnings.extend(of_robust_errors(problem));
+    Ok(warnings)
+}
+
+pub(super) fn of_robust_errors(problem: &Problem<'_>) -> Option<String> {
+    (problem.plan.se == StdErrors::Robust && !problem.plan.spec.model.is_linear()).then(|| {
+        format!(
+            "--se robust corrects the standard errors, but heteroskedasticity can bias the ML estimates of rho and lambda themselves; {}",
+            unbiased_alternative(problem)
+        )
+    })
+}
+
+/// An estimator of this model that unequal variances do not bias.
+fn unbiased_alternative(problem: &Problem<'_>) -> String {
+    let spec = problem.plan.spec;
+    let effects = if spec.random.is_some() { ", with --fixed unit in place of --random" } else { "" };
+    let limit = match problem.plan.family {
+        Family::Sur => " in geolag fit, one equation at a time",
+        Family::SecondOrder => " in a model with one W",
+        _ => "",
+    };
+    match spec.model {
+        _ if spec.dynamic.is_some() && problem.plan.fixed.unit() => "--estimator diff-gmm avoids that".into(),
+        _ if spec.dynamic.is_some() => "--estimator diff-gmm with --fixed unit avoids that".into(),
+        Model::Sem => "the slopes stay unbiased, and --model ols gives them without a lambda".into(),
+        Model::Sdem => "the slopes stay unbiased, and --model slx gives them without a lambda".into(),
+        Model::Sac | Model::Gns => format!("--estimator gm, with classic errors, avoids that for rho{limit}{effects}"),
+        _ => format!("--estimator iv avoids that{limit}{effects}"),
+    }
+}
