@@ -29,6 +29,7 @@ const LAYERS: &[&str] = &[
     "plan",
     "design",
     "fit",
+    "covariance",
     "inference",
     "estimators",
     "analysis",
