@@ -19,7 +19,7 @@ pub(super) const SUR: &str = "Example:\n  geolag sur data/counties/counties.csv 
 /// An option of `fit` as `sur` has it. Those that it refuses are not shown.
 pub(super) fn for_sur(option: clap::Arg) -> clap::Arg {
     const HIDDEN: &str =
-        "error_weights random dynamic restrict coefficients group varying group_errors ecm horizon estimator chains se";
+        "error_weights random dynamic restrict coefficients group varying group_errors ecm horizon estimator chains";
     match option.get_id().as_str() {
         "formula" => option
             .action(clap::ArgAction::Append)

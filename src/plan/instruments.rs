@@ -2,7 +2,7 @@
 
 use crate::error::{Result, excerpt, fail};
 use crate::formula::{self, Formula, Spanned, Term, code_factors};
-use crate::spec::{Dynamic, Estimator, Fixed, Random, Spec, StdErrors};
+use crate::spec::{Dynamic, Estimator, Spec};
 use crate::table::Table;
 
 const MOST_W_LAGS: usize = 10;
@@ -125,59 +125,6 @@ impl Instruments {
             warnings,
         })
     }
-}
-
-/// Refuses the options that belong to another estimator, and the models that this one cannot fit.
-pub(crate) fn check(spec: &Spec, fixed: Fixed) -> Result<()> {
-    let estimator = spec.estimator;
-    let model = spec.model;
-    let differences = spec.estimator.differences();
-    let in_levels = matches!(estimator, Estimator::Iv | Estimator::Gm);
-    let dynamic_gmm = "diff-gmm or sys-gmm";
-    let options = [
-        ("--endogenous", !spec.endogenous.is_empty(), !estimator.has_likelihood(), "iv, gm, diff-gmm or sys-gmm"),
-        ("--instruments", !spec.instruments.is_empty(), !estimator.has_likelihood(), "iv, gm, diff-gmm or sys-gmm"),
-        ("--w-lags", spec.w_lags.is_some(), in_levels, "iv or gm"),
-        ("--predetermined", !spec.predetermined.is_empty(), differences, dynamic_gmm),
-        ("--gmm-lags", spec.gmm_lags.is_some(), differences, dynamic_gmm),
-        ("--collapse", spec.collapse, differences, dynamic_gmm),
-        ("--steps", spec.steps.is_some(), differences, dynamic_gmm),
-        ("--dynamic", spec.dynamic.is_some(), estimator == Estimator::Ml || differences, "ml, diff-gmm or sys-gmm"),
-        ("--approach", spec.approach.is_some(), estimator == Estimator::Ml, "ml"),
-        ("--se qml", spec.se == Some(StdErrors::Qml), estimator == Estimator::Ml, "ml"),
-        (
-            "--se robust",
-            spec.se == Some(StdErrors::Robust),
-            !matches!(estimator, Estimator::Gm | Estimator::Bayes),
-            "ml, iv, diff-gmm or sys-gmm",
-        ),
-        ("--random unit", spec.random == Some(Random::Unit), estimator == Estimator::Ml, "ml"),
-        ("--random spatial", spec.random == Some(Random::Spatial), estimator == Estimator::Ml, "ml"),
-        ("--restrict", spec.restrict.is_some(), estimator == Estimator::Ml, "ml"),
-        ("--chains", spec.chains.is_some(), estimator == Estimator::Bayes, "bayes"),
-        ("--random kkp", spec.random.is_some(), matches!(estimator, Estimator::Ml | Estimator::Gm), "ml or gm"),
-        (
-            "a model with lambda",
-            model.has_lambda(),
-            estimator.has_likelihood() || estimator == Estimator::Gm,
-            "ml or gm, or bayes",
-        ),
-    ];
-    if let Some((option, _, _, takers)) = options.iter().find(|(_, given, taken, _)| *given && !taken) {
-        fail!(Usage, "{option} is for --estimator {takers}, not {estimator}");
-    } else if estimator == Estimator::Gm && !model.has_lambda() {
-        fail!(Usage, "--estimator gm estimates lambda, which --model {model} lacks; use sem or sac, or --estimator iv");
-    } else if differences && !fixed.unit() {
-        fail!(Usage, "--estimator {estimator} is for a panel with unit effects; give --time, and --fixed unit or both");
-    } else if spec.steps.is_some_and(|steps| !(1..=2).contains(&steps)) {
-        fail!(Usage, "--steps is 1 or 2");
-    } else if estimator == Estimator::SysGmm && spec.steps == Some(1) && spec.se == Some(StdErrors::Classic) {
-        fail!(
-            Usage,
-            "one-step sys-gmm has no classic errors, since its level equation keeps the unit effects; use --se robust"
-        );
-    }
-    Ok(())
 }
 
 /// The terms of `--instruments` with their powers of W. Factors are coded as if the terms of each power were a

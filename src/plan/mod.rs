@@ -1,16 +1,27 @@
 //! Options that have been checked against each other, so that no invalid mix reaches the numerics.
+//!
+//! The options choose a [`Family`], and with it a row of the [`table`] that lists what each estimator accepts. Every
+//! one of the request's [`settings`] must be in that row. The [`rules`] then judge what depends on two options at once.
 
 mod family;
 mod instruments;
+mod refusal;
+mod rules;
+mod settings;
+mod table;
+#[cfg(all(test, feature = "cli"))]
+mod tests;
 
-pub(crate) use family::{DEFAULT_CHAINS, Family};
+pub(crate) use family::Family;
 pub(crate) use instruments::{Instruments, Kind, LaggedTerm};
+use table::Row;
 
 use crate::error::{Result, fail};
 use crate::formula::{self, Formula, Spanned, Term, code_factors};
-use crate::spec::{Approach, BackendChoice, Dynamic, Estimator, Fixed, ImpactErrors, Model, Random, Spec, StdErrors};
+use crate::spec::{Approach, Estimator, Fixed, Model, Spec, StdErrors};
 use crate::table::Table;
 
+pub(crate) const DEFAULT_CHAINS: usize = 4;
 pub(crate) const MOST_HORIZON: usize = 200;
 pub(crate) const MOST_DRAWS: usize = 1_000_000;
 
@@ -23,6 +34,7 @@ pub(crate) struct Given {
     pub errors: bool,
 }
 
+/// A request that some estimator supports, with its formulas parsed and its defaults filled in.
 pub(crate) struct Plan<'a> {
     pub spec: &'a Spec,
     pub family: Family,
@@ -41,74 +53,58 @@ pub(crate) struct Plan<'a> {
 }
 
 impl<'a> Plan<'a> {
-    /// Needs no data.
+    /// Plans without the data, so that wrong usage is refused before any file is read.
     #[cfg(any(feature = "capi", feature = "cli"))]
     pub fn new(spec: &'a Spec, given: Given) -> Result<Self> {
         Self::on(None, spec, given)
     }
 
-    /// The `data` can declare a column to be a factor.
+    /// Plans a fit. The `data` matter only in that they can declare a column to be a factor.
     pub fn on(data: Option<&Table>, spec: &'a Spec, given: Given) -> Result<Self> {
-        let model = spec.model;
-        let family = Family::of(spec, given)?;
-        let has_weights = given.weights > 0;
-        let fixed = spec.fixed.unwrap_or(if spec.time.is_some() && family.has_unit_effects(spec) {
-            Fixed::Unit
-        } else {
-            Fixed::None
-        });
+        let family = Family::of(spec, given);
+        let has_unit_effects = spec.time.is_some() && family.has_unit_effects(spec);
+        let fixed = spec.fixed.unwrap_or(if has_unit_effects { Fixed::Unit } else { Fixed::None });
         let mut notes = Vec::new();
         let (formula, equations) = formulas(spec, fixed, data, &mut notes)?;
-        instruments::check(spec, fixed)?;
-        family.check(spec, fixed, given)?;
-        check_panel(spec, fixed, family)?;
-        spec.backend.check(spec.logdet)?;
-        let is_empty = |formula: &Formula| {
-            formula.terms.is_empty()
-                && (model.has_theta()
-                    || (model == Model::Ols && spec.dynamic.is_none() && (!formula.intercept || fixed != Fixed::None)))
-        };
-        if given.weights > 2 {
-            fail!(Usage, "-w is given once, or twice for a second-order model");
-        } else if !has_weights && spec.lag_intercept {
-            fail!(Usage, "--lag-intercept needs spatial weights; give them with -w");
-        } else if !has_weights && family.uses_weights(model) {
-            fail!(Usage, "--model {model} needs spatial weights; give them with -w");
-        } else if !has_weights && spec.dynamic.is_some_and(|dynamic| dynamic != Dynamic::Time) {
-            fail!(Usage, "the lag of W y in time needs spatial weights; give them with -w, or use --dynamic time");
-        } else if given.errors && !model.has_lambda() {
-            fail!(Usage, "--error-weights is the W of lambda, which --model {model} lacks; use sem, sac, sdem or gns");
-        } else if spec.time.is_none() && formula.lost_periods() > 0 {
-            fail!(Usage, "lag() and diff() need a panel; name its periods with --time");
-        } else if family == Family::Unconditional && formula.looks_back() {
-            fail!(
-                Usage,
-                "--approach unconditional models the first period for one lag of y, which --dynamic adds; take any lag of y out of the formula"
-            );
-        } else if !(2..=MOST_DRAWS).contains(&spec.draws) {
-            fail!(Usage, "--draws is from 2 to {MOST_DRAWS}");
-        } else if !(spec.level > 0.0 && spec.level < 1.0) {
-            fail!(Usage, "--level is between 0 and 1, as in 0.95; not {}", spec.level);
-        } else if spec.estimator == Estimator::Bayes && spec.impact_errors == Some(ImpactErrors::Delta) {
-            fail!(
-                Usage,
-                "under --estimator bayes the errors of impacts are those of the posterior draws; leave out --impact-errors delta"
-            );
-        } else if equations.iter().chain([&formula]).any(is_empty) {
-            fail!(Usage, "--model {model} needs at least one term after the ~");
-        }
+
+        rules::check_companions(spec)?;
+        refusal::check(Row::of(family, spec), &settings::settings(spec, fixed, given))?;
+        rules::check_combinations(spec, family, fixed, given)?;
+
         // The filter I - W removes time effects whether or not they are asked for.
         let fixed = if spec.approach == Some(Approach::SpatialDifference) { Fixed::Both } else { fixed };
         let durbin = durbin_terms(spec, &formula, data)?;
-        let instruments = Instruments::new(spec, &formula, &durbin, has_weights, data, &mut notes)?;
-        if spec.time.is_none() && instruments.outside.iter().any(|source| source.term.lost_periods() > 0) {
-            fail!(Usage, "lag() and diff() need a panel; name its periods with --time");
-        }
+        let instruments = Instruments::new(spec, &formula, &durbin, given.weights > 0, data, &mut notes)?;
         let se = spec.se.unwrap_or(if spec.estimator.differences() { StdErrors::Robust } else { StdErrors::Classic });
         let mut varying = formula.positions("--varying", &spec.varying, data)?;
         varying.sort_unstable();
         varying.dedup();
-        Ok(Self { spec, family, formula, equations, varying, fixed, durbin, instruments, se, notes })
+        let plan = Self { spec, family, formula, equations, varying, fixed, durbin, instruments, se, notes };
+        plan.check_terms()?;
+        Ok(plan)
+    }
+
+    /// Refuses the terms that this model cannot have, and a formula that leaves it nothing to estimate.
+    fn check_terms(&self) -> Result<()> {
+        let spec = self.spec;
+        let has_lagged_instrument = self.instruments.outside.iter().any(|outside| outside.term.lost_periods() > 0);
+        if spec.time.is_none() && (self.formula.lost_periods() > 0 || has_lagged_instrument) {
+            fail!(Usage, "lag() and diff() need a panel; name its periods with --time");
+        }
+        if self.family == Family::Unconditional && self.formula.looks_back() {
+            fail!(
+                Usage,
+                "--approach unconditional models the first period for one lag of y, which --dynamic adds; take any lag of y out of the formula"
+            );
+        }
+        for formula in self.equations.iter().chain([&self.formula]) {
+            let keeps_intercept = formula.intercept && self.fixed == Fixed::None;
+            let has_other_coefficients = keeps_intercept || spec.model != Model::Ols || spec.dynamic.is_some();
+            if formula.terms.is_empty() && (spec.model.has_theta() || !has_other_coefficients) {
+                fail!(Usage, "--model {} needs at least one term after the ~", spec.model);
+            }
+        }
+        Ok(())
     }
 }
 
@@ -144,57 +140,7 @@ fn formulas(
     Ok((Formula { terms, ..first.clone() }, equations))
 }
 
-fn check_panel(spec: &Spec, fixed: Fixed, family: Family) -> Result<()> {
-    let unconditional = family == Family::Unconditional;
-    let approach = spec.approach.filter(|_| !unconditional).unwrap_or(Approach::Direct);
-    let needs_panel =
-        [("--fixed", fixed != Fixed::None), ("--random", spec.random.is_some()), ("--dynamic", spec.dynamic.is_some())];
-    let unfiltered_effects = spec.random == Some(Random::Unit) && spec.model.has_lambda();
-    if spec.time.is_some() && spec.id.is_none() {
-        fail!(Usage, "a panel needs --id as well as --time");
-    } else if let Some((option, _)) = needs_panel.iter().find(|(_, given)| *given && spec.time.is_none()) {
-        fail!(Usage, "{option} needs a panel; name its periods with --time");
-    } else if spec.dynamic.is_some()
-        && spec.estimator == Estimator::Ml
-        && !matches!(spec.model, Model::Sar | Model::Sdm | Model::Sem | Model::Sdem)
-    {
-        fail!(
-            Usage,
-            "--dynamic is for --model sar and sdm, or sem and sdem, not {}; --estimator diff-gmm and sys-gmm take ols and slx too",
-            spec.model
-        );
-    } else if spec.random.is_some() && (fixed.unit() || (spec.dynamic.is_some() && !unconditional)) {
-        fail!(
-            Usage,
-            "--random cannot be combined with --dynamic (but in sem and sdem) or with fixed unit effects; leave one out (--fixed time is allowed)"
-        );
-    } else if spec.random.is_some() && !matches!(approach, Approach::Direct | Approach::Recentred) {
-        fail!(Usage, "with --random the approach is direct or recentred, not {approach}; leave --approach out");
-    } else if approach == Approach::Recentred && spec.dynamic.is_some() && fixed.unit() {
-        fail!(Usage, "in a dynamic model with unit effects, the recentred scores are --approach fixed-t; use that");
-    } else if !matches!(approach, Approach::Direct | Approach::Recentred) && fixed == Fixed::None {
-        fail!(
-            Usage,
-            "--approach {approach} deals with fixed effects, and the model has none; give --time and --fixed, or leave it out"
-        );
-    } else if approach.needs_dynamics() && (spec.dynamic.is_none() || !fixed.unit()) {
-        fail!(
-            Usage,
-            "--approach {approach} is for a model with --dynamic and --fixed unit or both; use transform or corrected"
-        );
-    } else if spec.horizon.is_some_and(|horizon| spec.dynamic.is_none() || !(1..=MOST_HORIZON).contains(&horizon)) {
-        fail!(Usage, "--horizon is from 1 to {MOST_HORIZON}, and needs --dynamic");
-    } else if unfiltered_effects && spec.backend == BackendChoice::Gpu {
-        fail!(
-            Usage,
-            "--random unit with lambda needs sparse factors on the CPU, so it cannot use --backend gpu; use --random kkp or --backend cpu"
-        );
-    } else if unfiltered_effects && spec.se.is_some_and(|se| se != StdErrors::Classic) {
-        fail!(Usage, "--random unit with lambda has only --se classic; --random kkp has qml and robust too");
-    }
-    Ok(())
-}
-
+/// For each term, whether the model has its spatial lag: all of them in a Durbin model, unless `--durbin` chooses.
 fn durbin_terms(spec: &Spec, formula: &Formula, data: Option<&Table>) -> Result<Vec<bool>> {
     if !spec.durbin.is_empty() && !spec.model.has_theta() {
         fail!(Usage, "--durbin chooses terms of W X, which --model {} lacks; use slx, sdm, sdem or gns", spec.model);

@@ -118,7 +118,7 @@ fn options_that_a_model_cannot_honour_are_wrong_usage() {
         ("--dynamic time --restrict separable", "--dynamic both"),
         ("--ecm", "--dynamic time or both"),
         ("--random spatial --backend gpu", "--backend gpu"),
-        ("--random spatial --se robust", "--se robust"),
+        ("--coefficients unit --se robust", "--se robust"),
         ("--coefficients unit --fixed both", "--fixed both"),
         ("--group g --random unit", "--random unit"),
         ("--group g --varying z", "not a term"),

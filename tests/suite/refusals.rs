@@ -27,10 +27,7 @@ fn options_that_contradict_each_other_are_wrong_usage() {
             |spec| (spec.random, spec.model, spec.backend) = (Some(Random::Unit), Model::Sem, BackendChoice::Gpu),
             "--random kkp",
         ),
-        (
-            |spec| (spec.random, spec.model, spec.se) = (Some(Random::Unit), Model::Sem, Some(StdErrors::Robust)),
-            "--se classic",
-        ),
+        (|spec| (spec.group, spec.se) = (Some("id".into()), Some(StdErrors::Robust)), "--se classic"),
         (|spec| spec.approach = Some(Approach::FixedT), "--dynamic"),
         (|spec| spec.horizon = Some(5), "--dynamic"),
         (|spec| spec.id = None, "--id"),
