@@ -8,7 +8,7 @@ use std::ops::Range;
 use faer::Mat;
 use rayon::prelude::*;
 
-use super::linear::{Block, Equation, Shape};
+use super::linear::{Block, Dimensions, Equation};
 use crate::dense::dot;
 use crate::design::{Layout, Regressor, Role, unit_means};
 use crate::error::{Result, fail};
@@ -23,16 +23,21 @@ const MOST_INSTRUMENTS: usize = 2000;
 
 /// Where a column of instruments comes from.
 enum Origin {
-    /// A regressor, counted from the first time dummy.
-    Own(usize),
+    /// A regressor that is its own instrument, counted from the first time dummy.
+    Exogenous(usize),
+    /// A column of `outside`.
     Outside(usize),
     /// The level of a history for the differenced equation, or else its change for that in levels.
-    Past {
-        history: usize,
-        lag: usize,
-        periods: Range<usize>,
-        in_levels: bool,
-    },
+    Past { history: usize, lag: usize, periods: Range<usize>, in_levels: bool },
+}
+
+/// A variable whose past values are instruments.
+struct History {
+    /// Over all periods of the data, with NaN where there is no value.
+    values: Vec<f64>,
+    kind: Kind,
+    /// Whether `--instruments` asked for it.
+    is_requested: bool,
 }
 
 pub(super) struct Differences {
@@ -48,9 +53,9 @@ pub(super) struct Differences {
     pub regressors: Vec<Regressor>,
     /// The regressors, W y and y, with 0 in cells that are not complete.
     pub columns: Vec<Vec<f64>>,
+    /// The exogenous instruments that are not regressors.
     outside: Vec<Vec<f64>>,
-    /// Over all periods of the data, with NaN where there is no value; and whether `--instruments` asked for each.
-    histories: Vec<(Vec<f64>, bool)>,
+    histories: Vec<History>,
     origins: Vec<Origin>,
 }
 
@@ -60,7 +65,9 @@ fn lag(problem: &Problem<'_>, values: &mut [f64], first: usize) -> Result<()> {
     let spectra = &problem.spectra;
     let (gaps, whole): (Vec<_>, Vec<_>) =
         values.chunks_mut(units).zip(first..).partition(|(period, _)| period.iter().any(|value| value.is_nan()));
-    gaps.into_iter().for_each(|(period, _)| period.fill(f64::NAN));
+    for (period, _) in gaps {
+        period.fill(f64::NAN);
+    }
     match &spectra[..] {
         [only] => only.lag_periods(Form::Plain, &mut whole.into_iter().map(|(period, _)| period).collect::<Vec<_>>()),
         // The W of the last period comes first.
@@ -77,13 +84,43 @@ fn lagged(
     all: &[Vec<Variable>],
     first: usize,
 ) -> Result<Vec<(Vec<f64>, usize)>> {
-    let columns =
-        all.iter().enumerate().flat_map(|(at, variables)| variables.iter().map(move |variable| (at, variable)));
-    let one = |(at, variable): (usize, &Variable)| {
-        let mut values = variable.values.clone();
-        (0..sources[at].power).try_for_each(|_| lag(problem, &mut values, first)).map(|()| (values, at))
-    };
-    columns.map(one).collect()
+    let mut columns = Vec::new();
+    for (source, variables) in all.iter().enumerate() {
+        for variable in variables {
+            let mut values = variable.values.clone();
+            for _ in 0..sources[source].power {
+                lag(problem, &mut values, first)?;
+            }
+            columns.push((values, source));
+        }
+    }
+    Ok(columns)
+}
+
+/// The regressors, and the columns of those, of any W y and of y, with NaN where there is no value.
+fn model_columns(problem: &Problem<'_>, system: bool, left_out: &[String]) -> Result<(Vec<Regressor>, Vec<Vec<f64>>)> {
+    let sample = problem.sample;
+    let plan = problem.plan;
+    let ones = vec![1.0; if system && plan.formula.intercept { sample.rows.len() } else { 0 }];
+    let layout = Layout { left_out: left_out.to_vec(), ..problem.layout(plan.spec.model) };
+    let mut regressors = Vec::new();
+    let mut columns = Vec::new();
+    for (regressor, values, is_spatial) in layout.sources(sample, &ones) {
+        let mut column = values.to_vec();
+        if is_spatial {
+            // The column of eta takes the W of the period before.
+            lag(problem, &mut column, sample.lost - usize::from(regressor.role == Role::Eta))?;
+        }
+        columns.push(column);
+        regressors.push(regressor);
+    }
+    if layout.lag_map().is_some() {
+        let mut column = sample.response.values.clone();
+        lag(problem, &mut column, sample.lost)?;
+        columns.push(column);
+    }
+    columns.push(sample.response.values.clone());
+    Ok((regressors, columns))
 }
 
 impl Differences {
@@ -94,24 +131,10 @@ impl Differences {
         let units = sample.units;
         let options = &plan.instruments;
         let system = plan.spec.estimator == Estimator::SysGmm;
-        let ones = vec![1.0; if system && plan.formula.intercept { sample.rows.len() } else { 0 }];
-        let layout = Layout { left_out: left_out.to_vec(), ..problem.layout(plan.spec.model) };
-        let mut regressors = Vec::new();
-        let mut columns = Vec::new();
-        for (regressor, values, spatial) in layout.sources(sample, &ones) {
-            columns.push((values, spatial.then(|| sample.lost - usize::from(regressor.role == Role::Eta))));
-            regressors.push(regressor);
-        }
-        let y = &sample.response.values[..];
-        columns.extend(layout.lag_map().map(|_| (y, Some(sample.lost))).into_iter().chain([(y, None)]));
-        let copy = |&(values, first): &(&[f64], Option<usize>)| {
-            let mut values = values.to_vec();
-            first.map_or(Ok(()), |first| lag(problem, &mut values, first)).map(|()| values)
-        };
-        let mut columns = columns.iter().map(copy).collect::<Result<Vec<_>>>()?;
+        let (regressors, mut columns) = model_columns(problem, system, left_out)?;
         let mut outside: Vec<Vec<f64>> = lagged(problem, &options.outside, &sample.instruments, sample.lost)?
             .into_iter()
-            .map(|found| found.0)
+            .map(|(values, _)| values)
             .collect();
         let mut complete: Vec<f64> = sample.rows.iter().map(|&row| f64::from(row != NO_ROW)).collect();
         for column in columns.iter().chain(&outside) {
@@ -126,12 +149,15 @@ impl Differences {
         if with_pairs.clone().next().is_none() {
             fail!(Input, "too few periods: differencing needs a unit with 2 periods in a row after any lags");
         }
-        let found = lagged(problem, &options.histories, &sample.histories, 0)?;
-        let kinds: Vec<Kind> = found.iter().map(|found| options.histories[found.1].kind).collect();
-        let asked = |(values, source): (Vec<f64>, usize)| (values, source + options.asked >= options.histories.len());
+        let history = |(values, source): (Vec<f64>, usize)| History {
+            values,
+            kind: options.histories[source].kind,
+            is_requested: source + options.asked >= options.histories.len(),
+        };
+        let histories = lagged(problem, &options.histories, &sample.histories, 0)?.into_iter().map(history).collect();
         let mut equation = Self {
             dummies: with_pairs.filter(|_| plan.fixed.time()).collect(),
-            histories: found.into_iter().map(asked).collect(),
+            histories,
             periods: sample.periods,
             origins: Vec::new(),
             units,
@@ -142,19 +168,21 @@ impl Differences {
             columns,
             outside,
         };
-        equation.origins = equation.choose_instruments(problem, &kinds)?;
+        equation.origins = equation.choose_instruments(problem)?;
         Ok(equation)
     }
 
-    fn choose_instruments(&self, problem: &Problem<'_>, kinds: &[Kind]) -> Result<Vec<Origin>> {
+    /// The exogenous columns, and then for each history v the moments E[v_{t-s} (e_t - e_{t-1})] = 0 at each allowed
+    /// lag s. A system adds E[(v_{t-r} - v_{t-r-1}) e_t] = 0, with r one less than the first s.
+    fn choose_instruments(&self, problem: &Problem<'_>) -> Result<Vec<Origin>> {
         let options = &problem.plan.instruments;
         let lost = problem.sample.lost;
         let count = self.dummies.len();
         let instrumented = super::describe(problem, &self.regressors).1;
-        let own = (0..count + instrumented.len()).filter(|&at| at < count || !instrumented[at - count]);
+        let exogenous = (0..count + instrumented.len()).filter(|&at| at < count || !instrumented[at - count]);
         let mut origins: Vec<Origin> =
-            own.map(Origin::Own).chain((0..self.outside.len()).map(Origin::Outside)).collect();
-        for (history, &kind) in kinds.iter().enumerate() {
+            exogenous.map(Origin::Exogenous).chain((0..self.outside.len()).map(Origin::Outside)).collect();
+        for (history, &History { kind, .. }) in self.histories.iter().enumerate() {
             let first = options.lags.0 - usize::from(kind == Kind::Predetermined);
             let differenced = (first..=options.lags.1.min(self.periods + lost)).map(|lag| (lag, false));
             for (lag, in_levels) in differenced.chain(self.system.then_some((first - 1, true))) {
@@ -174,14 +202,14 @@ impl Differences {
     }
 
     /// Which instruments are changes for the equation in levels, and which come from `--instruments`.
-    pub fn doubted(&self) -> [Vec<bool>; 2] {
-        let flags = |origin: &Origin| match *origin {
-            Origin::Own(_) => (false, false),
-            Origin::Outside(_) => (false, true),
-            Origin::Past { history, in_levels, .. } => (in_levels, self.histories[history].1),
+    pub fn suspect_instruments(&self) -> [Vec<bool>; 2] {
+        let in_levels = |origin: &Origin| matches!(origin, Origin::Past { in_levels: true, .. });
+        let is_requested = |origin: &Origin| match *origin {
+            Origin::Exogenous(_) => false,
+            Origin::Outside(_) => true,
+            Origin::Past { history, .. } => self.histories[history].is_requested,
         };
-        let (in_levels, asked) = self.origins.iter().map(flags).unzip();
-        [in_levels, asked]
+        [self.origins.iter().map(in_levels).collect(), self.origins.iter().map(is_requested).collect()]
     }
 
     /// The length of each column of [X y] before any means are removed.
@@ -217,9 +245,9 @@ impl Differences {
     }
 
     fn copy(&self, out: &mut [f64], units: &Range<usize>, variable: &[f64]) {
-        (0..)
-            .zip(out.chunks_mut(units.len()))
-            .for_each(|(period, out)| out.copy_from_slice(self.cells(variable, units, period)));
+        for (period, out) in out.chunks_mut(units.len()).enumerate() {
+            out.copy_from_slice(self.cells(variable, units, period));
+        }
     }
 
     /// D' times the differenced residuals of `order` periods earlier.
@@ -253,8 +281,8 @@ pub(super) fn demean(values: &mut [f64], flags: &[f64], units: usize) -> Vec<f64
 }
 
 impl Equation for Differences {
-    fn shape(&self) -> Shape {
-        Shape {
+    fn dimensions(&self) -> Dimensions {
+        Dimensions {
             units: self.units,
             periods: self.periods,
             instruments: self.origins.len(),
@@ -273,15 +301,15 @@ impl Equation for Differences {
         for (at, period) in (first..).zip(&self.dummies) {
             rows.col_as_slice_mut(at)[period * length..][..length].copy_from_slice(&flags[period * length..][..length]);
         }
-        (first + self.dummies.len()..)
-            .zip(&self.columns)
-            .for_each(|(at, column)| self.copy(rows.col_as_slice_mut(at), &units, column));
+        for (at, column) in (first + self.dummies.len()..).zip(&self.columns) {
+            self.copy(rows.col_as_slice_mut(at), &units, column);
+        }
         for (at, origin) in self.origins.iter().enumerate() {
             match origin {
-                Origin::Own(own) => values.copy_from_slice(rows.col_as_slice(first + own)),
+                Origin::Exogenous(regressor) => values.copy_from_slice(rows.col_as_slice(first + regressor)),
                 Origin::Outside(outside) => self.copy(&mut values, &units, &self.outside[*outside]),
                 Origin::Past { history, lag, periods, in_levels } => {
-                    let history = &self.histories[*history].0;
+                    let history = &self.histories[*history].values;
                     let out = rows.col_as_slice_mut(at);
                     let lost = history.len() / self.units - self.periods;
                     for period in periods.clone() {
@@ -289,9 +317,9 @@ impl Equation for Differences {
                         if *in_levels {
                             let changes = past.iter().zip(self.cells(history, &units, period + lost - lag - 1));
                             let cells = out[period * length..].iter_mut().zip(&flags[period * length..]);
-                            cells
-                                .zip(changes)
-                                .for_each(|((out, flag), (now, before))| *out = flag * known(now - before));
+                            for ((out, flag), (now, before)) in cells.zip(changes) {
+                                *out = flag * known(now - before);
+                            }
                         } else {
                             self.add_differenced(out, &units, period, past.iter().copied().map(known));
                         }
@@ -302,8 +330,10 @@ impl Equation for Differences {
             self.add_exogenous(rows.col_as_slice_mut(at), &units, &values);
         }
         // Differences do not see a unit's mean. Without it, what the effects absorb shows as a column of zeros.
-        (first..rows.ncols())
-            .filter(|_| !self.system)
-            .for_each(|at| drop(demean(rows.col_as_slice_mut(at), &flags, length)));
+        if !self.system {
+            for at in first..rows.ncols() {
+                demean(rows.col_as_slice_mut(at), &flags, length);
+            }
+        }
     }
 }

@@ -23,9 +23,14 @@ use crate::spectrum::Spectrum;
 use crate::weights::{Map, Weights};
 
 /// Arellano and Bond's test that differenced errors `order` periods apart are uncorrelated.
+///
+/// With d the differenced residuals and l their lag, the statistic is l'd over the root of
+/// sum (l_i'd_i)^2 - 2 l'X H sum Z_i'd_i d_i'l_i + l'X V X'l, where H is the influence and V the `covariance` of beta.
 fn serial_correlation(
-    (equation, linear): (&Differences, &Linear<'_>),
-    (step, covariance): (&Step, &Mat<f64>),
+    equation: &Differences,
+    linear: &Linear<'_>,
+    step: &Step,
+    covariance: &Mat<f64>,
     order: usize,
     tests: &mut Tests,
 ) -> Result<()> {
@@ -40,10 +45,10 @@ fn serial_correlation(
     })?;
     let name = format!("ar{order}");
     let (with_x, with_z) = sums.get(2.., 0).split_at_row(step.beta.nrows());
-    let moved = covariance * with_x - 2.0 * (&step.influence * (linear.whiten.transpose() * with_z));
+    let from_estimation = covariance * with_x - 2.0 * (&step.influence * (linear.whiten.transpose() * with_z));
     match sums[(1, 0)] {
         0.0 => tests.skip(&name, "there are too few periods"),
-        squares => tests.normal(&name, sums[(0, 0)] / (squares + with_x.transpose() * moved).sqrt()),
+        squares => tests.normal(&name, sums[(0, 0)] / (squares + with_x.transpose() * from_estimation).sqrt()),
     }
     Ok(())
 }
@@ -52,20 +57,31 @@ fn serial_correlation(
 fn residuals(equation: &Differences, beta: &Col<f64>) -> (Residuals, f64) {
     let units = equation.units;
     let mut of_periods = vec![0.0; equation.periods];
-    equation.dummies.iter().zip(beta.iter()).for_each(|(&period, &effect)| of_periods[period] = effect);
+    for (&period, &effect) in equation.dummies.iter().zip(beta.iter()) {
+        of_periods[period] = effect;
+    }
     let level = mean(&of_periods);
     of_periods.iter_mut().for_each(|effect| *effect -= level);
     let mut e = vec![0.0; equation.complete.len()];
     let weights = beta.iter().skip(equation.dummies.len()).map(|value| -value).chain([1.0]);
-    equation.columns.iter().zip(weights).for_each(|(column, weight)| add_scaled(&mut e, weight, column));
+    for (column, weight) in equation.columns.iter().zip(weights) {
+        add_scaled(&mut e, weight, column);
+    }
     for ((period, flags), effect) in e.chunks_mut(units).zip(equation.complete.chunks(units)).zip(&of_periods) {
         add_scaled(period, -effect, flags);
     }
     let of_units = demean(&mut e, &equation.complete, units);
+    // A difference of two errors has the variance 2 sigma2.
     let changes = e[units..].iter().zip(&e).zip(&equation.paired[units..]);
     let squares: f64 = changes.map(|((now, before), flag)| flag * (now - before).powi(2)).sum();
-    e.iter_mut().zip(&equation.complete).filter(|(_, flag)| **flag == 0.0).for_each(|(value, _)| *value = f64::NAN);
-    of_periods.retain(|_| !equation.dummies.is_empty());
+    for (value, &flag) in e.iter_mut().zip(&equation.complete) {
+        if flag == 0.0 {
+            *value = f64::NAN;
+        }
+    }
+    if equation.dummies.is_empty() {
+        of_periods.clear();
+    }
     let sigma2 = 0.5 * squares / equation.paired.iter().sum::<f64>();
     (Residuals { u: Vec::new(), e, effects: Effects { of_units, of_periods } }, sigma2)
 }
@@ -115,80 +131,127 @@ fn remarks(problem: &Problem<'_>, equation: &Differences, count: usize) -> (Vec<
 }
 
 /// Without spatial terms the impacts are the same on any map, so they are taken on the smallest.
-fn pair(problem: &Problem<'_>) -> Result<Spectrum> {
+fn two_unit_map(problem: &Problem<'_>) -> Result<Spectrum> {
     let map = Map::new(&Weights::from_links([0, 1], [(0, 1, 1.0), (1, 0, 1.0)])?.matrix, Normalize::Row, "")?;
     Ok(Spectrum::new(Arc::new(map), Arc::new(crate::backend::Cpu::new()), 0, problem.progress.clone()))
 }
 
-/// The equation without the columns that others span and that may be dropped, and the names of those.
-fn full_rank(problem: &Problem<'_>) -> Result<(Differences, Vec<String>)> {
-    let whole = Differences::new(problem, &[])?;
-    if !whole.regressors.iter().any(|regressor| regressor.may_be_dropped()) {
-        return Ok((whole, Vec::new()));
+/// The names of the columns that others span and that may be dropped.
+fn redundant_regressors(equation: &Differences, linear: &Linear<'_>) -> Vec<String> {
+    if !equation.regressors.iter().any(|regressor| regressor.may_be_dropped()) {
+        return Vec::new();
     }
-    let factor = Linear::new(&whole, problem.progress)?.factor();
-    let regressor = |column: usize| whole.regressors.get(column.checked_sub(whole.dummies.len())?);
-    let redundant = spanned(factor.as_ref(), &whole.lengths()).into_iter().filter_map(regressor);
-    let dropped: Vec<String> = redundant.filter(|own| own.may_be_dropped()).map(|own| own.name.clone()).collect();
-    Ok((if dropped.is_empty() { whole } else { Differences::new(problem, &dropped)? }, dropped))
+    spanned(linear.factor().as_ref(), &equation.lengths())
+        .into_iter()
+        .filter_map(|column| equation.regressors.get(column.checked_sub(equation.dummies.len())?))
+        .filter(|regressor| regressor.may_be_dropped())
+        .map(|regressor| regressor.name.clone())
+        .collect()
+}
+
+/// Both steps of GMM. Hansen's test needs the second even where the first is reported.
+struct Steps {
+    first: Step,
+    /// At the residuals of the first step.
+    moment_covariance: Mat<f64>,
+    /// `None` if there are too few units.
+    second: Option<Step>,
+}
+
+impl Steps {
+    fn new(linear: &Linear<'_>, first: Step) -> Result<Self> {
+        let moment_covariance = linear.moment_covariance(&first.beta)?;
+        let second = linear.second_step(&moment_covariance)?;
+        Ok(Self { first, moment_covariance, second })
+    }
+
+    /// The step that `--steps` asks for.
+    fn reported(&self, problem: &Problem<'_>) -> Result<&Step> {
+        match (problem.plan.instruments.steps, &self.second) {
+            (1, _) => Ok(&self.first),
+            (_, Some(second)) => Ok(second),
+            _ => fail!(
+                Estimation,
+                "a second step needs more units than coefficients, also among terms that differ in only a few units, such as the dummies of islands; use --steps 1"
+            ),
+        }
+    }
+
+    /// The covariance of the coefficients of that step.
+    fn covariance(&self, problem: &Problem<'_>, linear: &Linear<'_>, sigma2: f64) -> Result<Mat<f64>> {
+        let step = self.reported(problem)?;
+        Ok(match (problem.plan.instruments.steps, problem.plan.se) {
+            (1, StdErrors::Robust) => step.sandwich(&self.moment_covariance),
+            (1, _) => sigma2 * &step.bread,
+            (_, StdErrors::Robust) => linear.windmeijer(&self.first, &self.moment_covariance, step)?,
+            _ => step.bread.clone(),
+        })
+    }
+
+    /// Hansen's test of all instruments, and the tests of those that rest on further assumptions.
+    fn test_instruments(&self, equation: &Differences, linear: &Linear<'_>, tests: &mut Tests) -> Result<()> {
+        linear.overidentification("hansen", self.second.as_ref(), 1.0, tests);
+        let Some(second) = &self.second else { return Ok(()) };
+        let names = ["diff_hansen_levels", "diff_hansen_instruments"];
+        for (name, suspect) in names.into_iter().zip(equation.suspect_instruments()) {
+            if suspect.contains(&true) {
+                linear.difference_in_hansen(name, &suspect, &self.moment_covariance, second, tests)?;
+            }
+        }
+        Ok(())
+    }
 }
 
 pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
+    let whole = Differences::new(problem, &[])?;
+    let linear = Linear::new(&whole, problem.progress)?;
+    let dropped = redundant_regressors(&whole, &linear);
+    if dropped.is_empty() {
+        return fit_equation(problem, &whole, &linear, &dropped);
+    }
+    // Its columns are as large as the data, and are about to be made again.
+    drop(whole);
+    let reduced = Differences::new(problem, &dropped)?;
+    fit_equation(problem, &reduced, &Linear::new(&reduced, problem.progress)?, &dropped)
+}
+
+/// `dropped` names the regressors that `equation` leaves out.
+fn fit_equation(problem: &Problem<'_>, equation: &Differences, linear: &Linear<'_>, dropped: &[String]) -> Result<Fit> {
     let spec = problem.plan.spec;
-    let steps = problem.plan.instruments.steps;
-    let (equation, dropped) = full_rank(problem)?;
-    let linear = Linear::new(&equation, problem.progress)?;
-    let skipped = equation.dummies.len();
-    let (own_names, own_flags) = describe(problem, &equation.regressors);
+    let dummies = equation.dummies.len();
+    let (regressor_names, instrumented) = describe(problem, &equation.regressors);
     let dummy = |period: &usize| format!("the dummy of period {}", problem.sample.lost + period + 1);
-    let names: Vec<String> = equation.dummies.iter().map(dummy).chain(own_names).collect();
-    let (mut notes, mut warnings) = remarks(problem, &equation, linear.count());
-    notes.extend(dropped_note(&dropped));
+    let names: Vec<String> = equation.dummies.iter().map(dummy).chain(regressor_names).collect();
+    let (mut notes, mut warnings) = remarks(problem, equation, linear.count());
+    notes.extend(dropped_note(dropped));
     let absorbing = if spec.estimator == Estimator::SysGmm { Fixed::None } else { problem.plan.fixed };
     let with_y = [&names[..], std::slice::from_ref(&problem.sample.response.name)].concat();
     warnings.extend(check_rank(linear.factor().as_ref(), &with_y, &equation.lengths(), names.len(), absorbing)?);
 
     let first = linear.first_step(&names, "allow more --gmm-lags, or add periods or --instruments")?;
-    warnings.extend(linear.weakness(&first, &names, &[vec![false; skipped], own_flags].concat()));
-    let spread = linear.spread(&first.beta)?;
-    let second = linear.second_step(&spread)?;
-    let step = match (steps, &second) {
-        (1, _) => &first,
-        (_, Some(second)) => second,
-        _ => fail!(
-            Estimation,
-            "a second step needs more units than coefficients, also among terms that differ in only a few units, such as the dummies of islands; use --steps 1"
-        ),
-    };
-    let (residuals, sigma2) = residuals(&equation, &step.beta);
-    let covariance = match (steps, problem.plan.se) {
-        (1, StdErrors::Robust) => first.sandwich(&spread),
-        (1, _) => sigma2 * &first.bread,
-        (_, StdErrors::Robust) => linear.windmeijer(&first, &spread, step)?,
-        _ => step.bread.clone(),
-    };
-    let mut beta: Vec<f64> = step.beta.iter().skip(skipped).copied().collect();
+    warnings.extend(linear.weakness(&first, &names, &[vec![false; dummies], instrumented].concat()));
+    let steps = Steps::new(linear, first)?;
+    let step = steps.reported(problem)?;
+    let (residuals, sigma2) = residuals(equation, &step.beta);
+    let covariance = steps.covariance(problem, linear, sigma2)?;
+    let mut beta: Vec<f64> = step.beta.iter().skip(dummies).copied().collect();
     let rho = beta.split_off(equation.regressors.len()).pop();
     let estimates = Estimates::new(
         &equation.regressors,
         &beta,
         rho.as_slice(),
         &[],
-        &covariance.get(skipped.., skipped..).to_owned(),
+        &covariance.get(dummies.., dummies..).to_owned(),
     )?;
 
-    let lone = problem.spectra.is_empty().then(|| pair(problem)).transpose()?;
+    let stand_in = problem.spectra.is_empty().then(|| two_unit_map(problem)).transpose()?;
     let mut tests = Tests::default();
-    let spectrum = problem.spectra.first().or(lone.as_ref());
+    let spectrum = problem.spectra.first().or(stand_in.as_ref());
     if spec.tests {
-        linear.overidentification("hansen", second.as_ref(), 1.0, &mut tests);
-        for (name, doubted) in ["diff_hansen_levels", "diff_hansen_instruments"].into_iter().zip(equation.doubted()) {
-            if let Some(second) = second.as_ref().filter(|_| doubted.contains(&true)) {
-                linear.difference_in_hansen(name, &doubted, (&spread, second), &mut tests)?;
-            }
+        steps.test_instruments(equation, linear, &mut tests)?;
+        for order in 1..=2 {
+            serial_correlation(equation, linear, step, &covariance, order, &mut tests)?;
         }
-        (1..=2)
-            .try_for_each(|order| serial_correlation((&equation, &linear), (step, &covariance), order, &mut tests))?;
         if let Some(spectrum) = spectrum.filter(|_| spec.dynamic.is_some() && rho.is_some()) {
             let lags = Lags::new(&estimates, &problem.plan.formula);
             cointegration(&estimates, &lags, spectrum.map.radius, &mut tests);
@@ -199,7 +262,7 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let outcome = Outcome {
         traces: traces.into_iter().flatten().collect(),
         instruments: Some(linear.count()),
-        observations: Some(equation.shape().observations),
+        observations: Some(equation.dimensions().observations),
         tests,
         warnings,
         notes,

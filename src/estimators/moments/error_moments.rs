@@ -17,22 +17,33 @@ const MARGIN: f64 = 1e-4;
 const GRID: usize = 200;
 
 /// The variation of the residuals within units, or between them, or all of it.
-struct Part {
+struct Stratum {
     /// u, M u and M M u.
     variables: [Vec<f64>; 3],
     /// Their inner products, over `count`.
     products: Mat<f64>,
-    /// The independent errors in this part.
+    /// The independent errors in this stratum.
     count: f64,
     /// The means of the three moments, if the errors have variance 1.
     means: Col<f64>,
+    /// A, the weights of the moments.
     weights: Mat<f64>,
 }
 
-impl Part {
+/// A stratum's criterion g'A g at one lambda, where g is its moments less the variance times their means.
+struct Profile {
+    /// The variance that minimizes the criterion.
+    variance: f64,
+    criterion: f64,
+    /// Half the derivative of the criterion in lambda.
+    slope: f64,
+}
+
+impl Stratum {
     fn new(spectrum: &Spectrum, variables: [Vec<f64>; 3], periods: usize, time_effects: bool) -> Self {
         let map = &spectrum.map;
         let units = spectrum.size() as f64;
+        // Those of I, M'M and M, over the space that the time effects leave.
         let mut traces = [units, dot(map.matrix.values(), map.matrix.values()), 0.0];
         if time_effects {
             let columns = map.transposed().row_sums();
@@ -49,6 +60,7 @@ impl Part {
     /// The moments, and their derivatives in lambda.
     fn moments(&self, lambda: f64) -> [Col<f64>; 2] {
         let p = &self.products;
+        // (M^a e)'(M^b e) is a quadratic in lambda, since M^a e = M^a u - lambda M^(a+1) u.
         let pairs = [(0, 0), (1, 1), (0, 1)];
         let terms = pairs.map(|(a, b)| [p[(a, b)], -p[(a + 1, b)] - p[(a, b + 1)], p[(a + 1, b + 1)]]);
         [
@@ -57,28 +69,29 @@ impl Part {
         ]
     }
 
-    /// The best variance at this lambda, the criterion there, and half its derivative.
-    fn profile(&self, lambda: f64) -> [f64; 3] {
+    /// With m the moments and c their means, the best variance is c'A m / c'A c.
+    fn profile(&self, lambda: f64) -> Profile {
         let [moments, slopes] = self.moments(lambda);
-        let pull = &self.weights * &self.means;
-        let variance: f64 = (pull.transpose() * &moments) / (pull.transpose() * &self.means);
+        let weighted_means = &self.weights * &self.means;
+        let variance: f64 = (weighted_means.transpose() * &moments) / (weighted_means.transpose() * &self.means);
         let gap = moments - variance * &self.means;
         let weighted = &self.weights * &gap;
-        [variance, weighted.transpose() * &gap, weighted.transpose() * &slopes]
+        Profile { variance, criterion: weighted.transpose() * &gap, slope: weighted.transpose() * &slopes }
     }
 }
 
-/// The least of the criterion's minima inside the range of lambda, or else the better end.
-fn search(parts: &[Part], spectrum: &Spectrum) -> Result<(f64, bool)> {
-    let total = |lambda: f64, at: usize| parts.iter().map(|part| part.profile(lambda)[at]).sum::<f64>();
+/// The least of the criterion's minima inside the range of lambda, and true; or else the better end, and false.
+fn search(strata: &[Stratum], spectrum: &Spectrum) -> Result<(f64, bool)> {
+    let criterion = |lambda: f64| strata.iter().map(|stratum| stratum.profile(lambda).criterion).sum::<f64>();
+    let slope = |lambda: f64| strata.iter().map(|stratum| stratum.profile(lambda).slope).sum::<f64>();
     let top = 1.0 / spectrum.map.radius;
-    let (low, high) = spectrum.map.range_around(if total(-NEAR_END * top, 2) > 0.0 { -top } else { 0.0 })?;
+    let (low, high) = spectrum.map.range_around(if slope(-NEAR_END * top) > 0.0 { -top } else { 0.0 })?;
     let low = low * (1.0 - MARGIN);
     let high = high * (1.0 - MARGIN);
     let grid: Vec<f64> = (0..=GRID).map(|step| low + (high - low) * step as f64 / GRID as f64).collect();
-    let valleys = grid.windows(2).filter(|pair| total(pair[0], 2) < 0.0 && total(pair[1], 2) >= 0.0);
-    let minima = valleys.map(|pair| maximize_scalar(&|at| Ok(-total(at, 2)), pair[0], (pair[0], pair[1]), top));
-    let best = |all: Vec<f64>| all.into_iter().min_by(|&a, &b| total(a, 1).total_cmp(&total(b, 1)));
+    let valleys = grid.windows(2).filter(|pair| slope(pair[0]) < 0.0 && slope(pair[1]) >= 0.0);
+    let minima = valleys.map(|pair| maximize_scalar(&|at| Ok(-slope(at)), pair[0], (pair[0], pair[1]), top));
+    let best = |all: Vec<f64>| all.into_iter().min_by(|&a, &b| criterion(a).total_cmp(&criterion(b)));
     let inside = best(minima.collect::<Result<_>>()?);
     Ok((inside.or_else(|| best(vec![low, high])).unwrap_or(high), inside.is_some()))
 }
@@ -102,7 +115,8 @@ fn between(values: &[f64], units: usize) -> Vec<f64> {
     unit_means(values, units).repeat(values.len() / units)
 }
 
-fn parts(design: &Design<'_>, spectrum: &Spectrum, u: Vec<f64>) -> Result<Vec<Part>> {
+/// One stratum, or under random effects that within units and then that between them.
+fn strata(design: &Design<'_>, spectrum: &Spectrum, u: Vec<f64>) -> Result<Vec<Stratum>> {
     let lag = |variable: &Vec<f64>| {
         let mut lagged = spectrum.lagged(Form::Plain, variable.clone())?;
         design.project(&mut lagged, &[]);
@@ -113,11 +127,45 @@ fn parts(design: &Design<'_>, spectrum: &Spectrum, u: Vec<f64>) -> Result<Vec<Pa
     let twice = lag(&once)?;
     let mut all = [u, once, twice];
     if design.between.is_none() {
-        return Ok(vec![Part::new(spectrum, all, design.projection.free_periods(), fixed.time())]);
+        return Ok(vec![Stratum::new(spectrum, all, design.projection.free_periods(), fixed.time())]);
     }
     let means = all.each_ref().map(|variable| between(variable, design.units()));
     all.iter_mut().zip(&means).for_each(|(variable, means)| add_scaled(variable, -1.0, means));
-    Ok(vec![Part::new(spectrum, all, design.periods() - 1, fixed.time()), Part::new(spectrum, means, 1, false)])
+    Ok(vec![Stratum::new(spectrum, all, design.periods() - 1, fixed.time()), Stratum::new(spectrum, means, 1, false)])
+}
+
+/// Weights the moments within and between units by their inverse covariance, with the variances at a first `lambda`
+/// (Kapoor, Kelejian and Prucha 2007).
+fn weigh_efficiently(within: &mut Stratum, between: &mut Stratum, lambda: f64, of_moments: &Mat<f64>) -> Result<()> {
+    let Ok(factor) = of_moments.llt(faer::Side::Lower) else {
+        fail!(Estimation, "on this W the moments of --estimator gm are collinear; use --estimator ml");
+    };
+    let [moments_between, _] = between.moments(lambda);
+    let variances = [within.profile(lambda).variance, moments_between[0]];
+    for (stratum, variance) in [within, between].into_iter().zip(variances) {
+        stratum.weights = stratum.count / (variance * variance).max(f64::MIN_POSITIVE.sqrt()) * factor.inverse();
+    }
+    Ok(())
+}
+
+/// For each stratum, what carries an error in its moments into lambda and the variances, up to sign:
+/// (sum J'A J)^-1 J'A, with J the Jacobian of its g.
+fn sensitivities(strata: &[Stratum], lambda: f64) -> Vec<Mat<f64>> {
+    let size = 1 + strata.len();
+    let mut curvature = Mat::<f64>::zeros(size, size);
+    let mut weighted_jacobians = Vec::new();
+    for (variance_column, stratum) in (1..).zip(strata) {
+        let [_, slopes] = stratum.moments(lambda);
+        let jacobian = Mat::from_fn(3, size, |row, column: usize| match column {
+            0 => slopes[row],
+            _ => -f64::from(column == variance_column) * stratum.means[row],
+        });
+        let weighted = jacobian.transpose() * &stratum.weights;
+        curvature += &weighted * &jacobian;
+        weighted_jacobians.push(weighted);
+    }
+    let inverse = curvature.partial_piv_lu().inverse();
+    weighted_jacobians.iter().map(|weighted| &inverse * weighted).collect()
 }
 
 /// For a combination of the first estimates, the variable whose inner product with u is its error.
@@ -140,20 +188,14 @@ impl ErrorMoments {
         influence: Option<Influence<'_>>,
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
-        let mut parts = parts(design, spectrum, u)?;
-        let spread = moment_covariance(spectrum)?;
-        let (mut lambda, mut inside) = search(&parts[..1], spectrum)?;
-        if let [within, between] = &mut parts[..] {
-            let Ok(factor) = spread.llt(faer::Side::Lower) else {
-                fail!(Estimation, "on this W the moments of --estimator gm are collinear; use --estimator ml");
-            };
-            let firsts = [within.profile(lambda)[0], between.moments(lambda)[0][0]];
-            for (part, variance) in [within, between].into_iter().zip(firsts) {
-                part.weights = part.count / (variance * variance).max(f64::MIN_POSITIVE.sqrt()) * factor.inverse();
-            }
-            (lambda, inside) = search(&parts, spectrum)?;
+        let mut strata = strata(design, spectrum, u)?;
+        let of_moments = moment_covariance(spectrum)?;
+        let (mut lambda, mut inside) = search(&strata[..1], spectrum)?;
+        if let [within, between] = &mut strata[..] {
+            weigh_efficiently(within, between, lambda, &of_moments)?;
+            (lambda, inside) = search(&strata, spectrum)?;
         }
-        let variances: Vec<f64> = parts.iter().map(|part| part.profile(lambda)[0]).collect();
+        let variances: Vec<f64> = strata.iter().map(|stratum| stratum.profile(lambda).variance).collect();
         if !(variances[0] > 0.0 && variances.iter().all(|variance| variance.is_finite())) {
             fail!(Estimation, "the moments give no positive variance; use --estimator ml");
         } else if !inside {
@@ -164,30 +206,15 @@ impl ErrorMoments {
         if variances.get(1).is_some_and(|&between| between < variances[0]) {
             warnings.push("sigma2_unit = 0 is on the edge of its range: the data show no unit effects".into());
         }
-        // The estimates move by `moves[p]` times the errors in the moments of part p.
-        let size = 1 + parts.len();
-        let slopes = |(own, part): (usize, &Part)| {
-            let [_, slopes] = part.moments(lambda);
-            Mat::from_fn(
-                3,
-                size,
-                |row, at| if at == 0 { slopes[row] } else { -f64::from(at == own + 1) * part.means[row] },
-            )
-        };
-        let slopes: Vec<Mat<f64>> = parts.iter().enumerate().map(slopes).collect();
-        let pulls: Vec<Mat<f64>> =
-            slopes.iter().zip(&parts).map(|(slope, part)| slope.transpose() * &part.weights).collect();
-        let curvature =
-            pulls.iter().zip(&slopes).fold(Mat::<f64>::zeros(size, size), |sum, (pull, slope)| sum + pull * slope);
-        let inverse = curvature.partial_piv_lu().inverse();
-        let moves: Vec<Mat<f64>> = pulls.iter().map(|pull| &inverse * pull).collect();
-        let mut covariance = Mat::<f64>::zeros(size, size);
-        for ((moves, part), variance) in moves.iter().zip(&parts).zip(&variances) {
-            covariance += variance * variance / part.count * (moves * &spread * moves.transpose());
+        // The strata are independent, so each adds its own sandwich.
+        let sensitivities = sensitivities(&strata, lambda);
+        let mut covariance = Mat::<f64>::zeros(1 + strata.len(), 1 + strata.len());
+        for ((sensitivity, stratum), variance) in sensitivities.iter().zip(&strata).zip(&variances) {
+            covariance += variance * variance / stratum.count * (sensitivity * &of_moments * sensitivity.transpose());
         }
         let mut found = Self { lambda, variances, covariance };
         if let Some(influence) = influence {
-            found.covariance[(0, 0)] += found.inherited(design, spectrum, &parts, &moves, influence)?;
+            found.covariance[(0, 0)] += found.inherited(design, spectrum, &strata, &sensitivities, influence)?;
         }
         Ok(found)
     }
@@ -197,18 +224,19 @@ impl ErrorMoments {
         &self,
         design: &Design<'_>,
         spectrum: &Spectrum,
-        parts: &[Part],
-        moves: &[Mat<f64>],
+        strata: &[Stratum],
+        sensitivities: &[Mat<f64>],
         influence: Influence<'_>,
     ) -> Result<f64> {
         // The gradient of lambda in e, in two parts, of which the second is yet to be multiplied by M'.
-        let [mut gradient, mut inner] = [(); 2].map(|()| vec![0.0; design.columns[0].len()]);
-        for (part, moves) in parts.iter().zip(moves) {
-            let [own, squared, mixed] = [0, 1, 2].map(|at| moves[(0, at)] / part.count);
-            for (sum, weights) in [(&mut gradient, [2.0 * own, mixed]), (&mut inner, [mixed, 2.0 * squared])] {
+        let mut gradient = vec![0.0; design.columns[0].len()];
+        let mut inner = gradient.clone();
+        for (stratum, sensitivity) in strata.iter().zip(sensitivities) {
+            let [on_ee, on_me_me, on_e_me] = [0, 1, 2].map(|at| sensitivity[(0, at)] / stratum.count);
+            for (sum, weights) in [(&mut gradient, [2.0 * on_ee, on_e_me]), (&mut inner, [on_e_me, 2.0 * on_me_me])] {
                 for (power, weight) in weights.into_iter().enumerate() {
-                    add_scaled(sum, weight, &part.variables[power]);
-                    add_scaled(sum, -self.lambda * weight, &part.variables[power + 1]);
+                    add_scaled(sum, weight, &stratum.variables[power]);
+                    add_scaled(sum, -self.lambda * weight, &stratum.variables[power + 1]);
                 }
             }
         }
@@ -229,11 +257,16 @@ impl ErrorMoments {
 
     /// Those of the errors and of the random effects, if there are any.
     pub fn components(&self, periods: usize) -> Vec<Variance> {
-        let (&[within, between], v) = (&self.variances[..], &self.covariance) else { return Vec::new() };
-        let gap = (v[(1, 1)] + v[(2, 2)] - 2.0 * v[(1, 2)]).sqrt();
-        let unit = [(between - within).max(0.0), gap].map(|value| value / periods as f64);
-        [("sigma2", [within, v[(1, 1)].sqrt()]), ("sigma2_unit", unit)]
-            .map(|(name, [estimate, std_error])| Variance { name: name.into(), estimate, std_error })
-            .into()
+        let &[within, between] = &self.variances[..] else { return Vec::new() };
+        let v = &self.covariance;
+        let error_of_gap = (v[(1, 1)] + v[(2, 2)] - 2.0 * v[(1, 2)]).sqrt();
+        vec![
+            Variance { name: "sigma2".into(), estimate: within, std_error: v[(1, 1)].sqrt() },
+            Variance {
+                name: "sigma2_unit".into(),
+                estimate: (between - within).max(0.0) / periods as f64,
+                std_error: error_of_gap / periods as f64,
+            },
+        ]
     }
 }

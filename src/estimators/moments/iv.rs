@@ -7,7 +7,7 @@ use faer::{Col, Mat, MatRef};
 use rayon::prelude::*;
 
 use super::error_moments::{ErrorMoments, Influence};
-use super::linear::{Equation, Linear, Shape, Step};
+use super::linear::{Dimensions, Equation, Linear, Step};
 use super::{describe, impact_traces};
 use crate::covariance::{self, Scores};
 use crate::dense::{add_scaled, dot};
@@ -25,7 +25,7 @@ const WAY_OUT: &str = "add --instruments, or raise --w-lags";
 
 /// An equation whose columns are all at hand: the instruments, the regressors and y.
 struct Stored<'a> {
-    shape: Shape,
+    dimensions: Dimensions,
     columns: Vec<&'a Vec<f64>>,
 }
 
@@ -34,25 +34,26 @@ impl<'a> Stored<'a> {
     fn new(design: &Design<'_>, instruments: Option<&'a [Vec<f64>]>, columns: &'a [Vec<f64>]) -> Self {
         let regressors = columns.len() - 1;
         let instruments = instruments.unwrap_or(&columns[..regressors]);
-        let shape = Shape {
+        let dimensions = Dimensions {
             units: design.units(),
             periods: design.periods(),
             instruments: instruments.len(),
             regressors,
             observations: design.projection.trace(),
         };
-        Self { shape, columns: instruments.iter().chain(columns).collect() }
+        Self { dimensions, columns: instruments.iter().chain(columns).collect() }
     }
 }
 
 impl Equation for Stored<'_> {
-    fn shape(&self) -> Shape {
-        self.shape
+    fn dimensions(&self) -> Dimensions {
+        self.dimensions
     }
 
     fn fill(&self, units: Range<usize>, rows: &mut Mat<f64>) {
         for (at, column) in self.columns.iter().enumerate() {
-            for (out, period) in rows.col_as_slice_mut(at).chunks_mut(units.len()).zip(column.chunks(self.shape.units))
+            for (out, period) in
+                rows.col_as_slice_mut(at).chunks_mut(units.len()).zip(column.chunks(self.dimensions.units))
             {
                 out.copy_from_slice(&period[units.clone()]);
             }
@@ -205,7 +206,7 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let used = if design.layout.fixed == Fixed::None { 0 } else { names.len() };
     let sigma2 = match variances.first() {
         Some(within) => within.estimate,
-        None => dot(&residuals.e, &residuals.e) / (equation.shape.observations - used) as f64,
+        None => dot(&residuals.e, &residuals.e) / (equation.dimensions.observations - used) as f64,
     };
     let size = names.len();
     let scores =
@@ -217,7 +218,12 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let estimates = Estimates::new(&design.regressors, beta, rho, &lambda, &covariance)?;
     let mut tests = Tests::default();
     if spec.tests && problem.plan.se == StdErrors::Robust {
-        linear.overidentification("hansen", linear.second_step(&linear.spread(&step.beta)?)?.as_ref(), 1.0, &mut tests);
+        linear.overidentification(
+            "hansen",
+            linear.second_step(&linear.moment_covariance(&step.beta)?)?.as_ref(),
+            1.0,
+            &mut tests,
+        );
     } else if spec.tests {
         linear.overidentification("sargan", Some(step), sigma2, &mut tests);
     }

@@ -19,7 +19,7 @@ const BLOCK_ROWS: usize = 2048;
 const COLLINEAR: f64 = 1e-9;
 
 #[derive(Clone, Copy)]
-pub(super) struct Shape {
+pub(super) struct Dimensions {
     /// Errors are independent between units.
     pub units: usize,
     pub periods: usize,
@@ -29,8 +29,9 @@ pub(super) struct Shape {
     pub observations: usize,
 }
 
+/// y = X beta + e with the instruments Z, whose rows are made on demand.
 pub(super) trait Equation: Sync {
-    fn shape(&self) -> Shape;
+    fn dimensions(&self) -> Dimensions;
     /// Writes [Z X y] of these units into zeros, period after period.
     fn fill(&self, units: Range<usize>, rows: &mut Mat<f64>);
 }
@@ -66,21 +67,25 @@ fn fold(
     part: &(dyn Fn(&Block<'_>) -> Mat<f64> + Sync),
     merge: &(dyn Fn(Mat<f64>, Mat<f64>) -> Mat<f64> + Sync),
 ) -> Result<Mat<f64>> {
-    let Shape { units, periods, instruments, regressors, .. } = equation.shape();
+    let Dimensions { units, periods, instruments, regressors, .. } = equation.dimensions();
     let width = instruments + regressors + 1;
-    let step = BLOCK_ROWS.max(4 * width).div_ceil(periods);
-    let blocks = units.div_ceil(step);
+    let units_per_block = BLOCK_ROWS.max(4 * width).div_ceil(periods);
+    let blocks = units.div_ceil(units_per_block);
     let lanes = ((1 << 24) / (width * width)).clamp(2, 64).min(blocks);
     let lane = |lane: usize| {
         let mut total: Option<Mat<f64>> = None;
         for block in (lane..blocks).step_by(lanes) {
             progress.report("summing moments", lane, lanes)?;
-            let own = block * step..units.min((block + 1) * step);
-            let mut all = Mat::zeros(own.len() * periods, width);
-            equation.fill(own.clone(), &mut all);
+            let block_units = block * units_per_block..units.min((block + 1) * units_per_block);
+            let mut all = Mat::zeros(block_units.len() * periods, width);
+            equation.fill(block_units.clone(), &mut all);
             let z = all.get(.., ..instruments);
             let x = all.get(.., instruments..width - 1);
-            total = total.into_iter().chain([part(&Block { units: own, z, x, all: &all })]).reduce(merge);
+            let of_block = part(&Block { units: block_units, z, x, all: &all });
+            total = Some(match total {
+                Some(so_far) => merge(so_far, of_block),
+                None => of_block,
+            });
         }
         Ok(total)
     };
@@ -98,16 +103,17 @@ fn inverse_root(covariance: MatRef<'_, f64>) -> Result<Mat<f64>> {
     Ok(Mat::from_fn(kept.len(), size, |row, at| eigen.U()[(at, kept[row])] / eigen.S()[kept[row]].sqrt()))
 }
 
-/// The minimum of one quadratic form in the moments.
+/// One step of GMM: beta = (X'Z A Z'X)^-1 X'Z A Z'y, which minimizes e'Z A Z'e for the weights A.
 pub(super) struct Step {
     pub beta: Col<f64>,
     /// (X'Z A Z'X)^-1, with A the weights.
     pub bread: Mat<f64>,
     /// The change in beta for a change in the moments.
     pub influence: Mat<f64>,
+    /// e'Z A Z'e at beta.
     pub criterion: f64,
     /// A times the moments at beta.
-    pull: Col<f64>,
+    weighted_moments: Col<f64>,
     /// The rank of A.
     pub rank: usize,
 }
@@ -127,7 +133,7 @@ impl Step {
         let bread = &inverse * inverse.transpose();
         Some(Self {
             influence: &inverse * (x * &inverse).transpose() * root,
-            pull: root.transpose() * (weighted.col(size) - x * &beta),
+            weighted_moments: root.transpose() * (weighted.col(size) - x * &beta),
             criterion: upper[(size, size)].powi(2),
             rank: root.nrows(),
             beta,
@@ -135,11 +141,13 @@ impl Step {
         })
     }
 
-    pub fn sandwich(&self, spread: &Mat<f64>) -> Mat<f64> {
-        &self.influence * spread * self.influence.transpose()
+    /// The robust covariance of beta: H S H', with H the influence and S the covariance of the moments.
+    pub fn sandwich(&self, moment_covariance: &Mat<f64>) -> Mat<f64> {
+        &self.influence * moment_covariance * self.influence.transpose()
     }
 }
 
+/// An equation reduced to its triangular factor, from which every step is found without its rows.
 pub(super) struct Linear<'a> {
     equation: &'a dyn Equation,
     progress: &'a Reporter,
@@ -157,12 +165,14 @@ impl<'a> Linear<'a> {
         let merge =
             |first: Mat<f64>, second: Mat<f64>| triangular(stacked(&[first.as_ref(), second.as_ref()]).as_ref());
         let upper = fold(equation, progress, &|block| triangular(block.all.as_ref()), &merge)?;
-        let count = equation.shape().instruments;
+        let count = equation.dimensions().instruments;
         let (basis, kept) = span(upper.as_ref(), 0..count, COLLINEAR);
         let within = basis.transpose() * &upper;
         let inverse = invert_upper(Mat::from_fn(kept.len(), kept.len(), |row, at| within[(row, kept[at])]).as_ref());
         let mut whiten = Mat::zeros(count, kept.len());
-        kept.iter().enumerate().for_each(|(row, &at)| whiten.row_mut(at).copy_from(inverse.row(row)));
+        for (row, &at) in kept.iter().enumerate() {
+            whiten.row_mut(at).copy_from(inverse.row(row));
+        }
         Ok(Self { equation, progress, moments: within.get(.., count..).to_owned(), upper, basis, whiten })
     }
 
@@ -177,9 +187,10 @@ impl<'a> Linear<'a> {
     }
 
     fn data(&self) -> MatRef<'_, f64> {
-        self.upper.get(.., self.equation.shape().instruments..)
+        self.upper.get(.., self.equation.dimensions().instruments..)
     }
 
+    /// The sum of `part` over all blocks of units, which takes one pass over the data.
     pub fn sum(&self, part: &(dyn Fn(&Block<'_>) -> Mat<f64> + Sync)) -> Result<Mat<f64>> {
         fold(self.equation, self.progress, part, &|first, second| first + second)
     }
@@ -194,15 +205,19 @@ impl<'a> Linear<'a> {
             fail!(Estimation, "the model is not identified: it has {size} and {count}; {way_out}");
         }
         let fitted = triangular(self.moments.as_ref());
-        let lost = (0..size).find(|&at| fitted[(at, at)].abs() <= COLLINEAR * self.data().col(at).norm_l2());
-        match (lost, Step::new(self.moments.as_ref(), Mat::<f64>::identity(count, count).as_ref())) {
+        let unidentified = (0..size).find(|&at| fitted[(at, at)].abs() <= COLLINEAR * self.data().col(at).norm_l2());
+        match (unidentified, Step::new(self.moments.as_ref(), Mat::<f64>::identity(count, count).as_ref())) {
             (None, Some(step)) => Ok(step),
-            _ => fail!(Estimation, "the instruments do not identify {}; {way_out}", names[lost.unwrap_or(size - 1)]),
+            _ => fail!(
+                Estimation,
+                "the instruments do not identify {}; {way_out}",
+                names[unidentified.unwrap_or(size - 1)]
+            ),
         }
     }
 
-    /// The sum over units of the outer products of their moments at `beta`, uncentred.
-    pub fn spread(&self, beta: &Col<f64>) -> Result<Mat<f64>> {
+    /// S, the sum over units of Z_i'e_i e_i'Z_i, with the residuals at `beta`. The moments are not centred.
+    pub fn moment_covariance(&self, beta: &Col<f64>) -> Result<Mat<f64>> {
         self.sum(&|block| {
             let errors = block.residuals(beta);
             let mut moments = Mat::zeros(block.units.len(), block.z.ncols());
@@ -214,33 +229,36 @@ impl<'a> Linear<'a> {
         })
     }
 
-    /// The efficient step. `None` if there are too few units for it.
-    pub fn second_step(&self, spread: &Mat<f64>) -> Result<Option<Step>> {
-        Ok(Step::new(self.moments.as_ref(), inverse_root(spread.as_ref())?.as_ref()))
+    /// The efficient step, whose weights are A = S^-1. `None` if there are too few units for it.
+    pub fn second_step(&self, moment_covariance: &Mat<f64>) -> Result<Option<Step>> {
+        Ok(Step::new(self.moments.as_ref(), inverse_root(moment_covariance.as_ref())?.as_ref()))
     }
 
     /// Windmeijer's (2005) covariance of the second step, which counts the dependence of its weights on the first.
-    pub fn windmeijer(&self, first: &Step, spread: &Mat<f64>, second: &Step) -> Result<Mat<f64>> {
-        let pull = &self.whiten * &second.pull;
+    ///
+    /// With V1 the sandwich of the first step, V2 the bread of the second, and D the derivative of the second estimate
+    /// in the first, it is V2 + D V2 + V2 D' + D V1 D'. Column j of D is -H (dS / d beta_j) A Z'e.
+    pub fn windmeijer(&self, first: &Step, moment_covariance: &Mat<f64>, second: &Step) -> Result<Mat<f64>> {
+        let weighted_moments = &self.whiten * &second.weighted_moments;
+        // With q = Z A Z'e, and u the first residuals, column j sums Z_i'(x_ij q_i'u_i + u_i q_i'x_ij) over the units.
         let slopes = self.sum(&|block| {
             let errors = block.residuals(&first.beta);
-            let pulled = Vec::from_iter((block.z * &pull).iter().copied());
-            let of_errors = block.by_unit(&pulled, &errors);
-            let mut parts = Mat::<f64>::zeros(errors.len(), block.x.ncols());
+            let q = Vec::from_iter((block.z * &weighted_moments).iter().copied());
+            let q_errors = block.by_unit(&q, &errors);
+            let mut terms = Mat::<f64>::zeros(errors.len(), block.x.ncols());
             for at in 0..block.x.ncols() {
                 let x = block.all.col_as_slice(block.z.ncols() + at);
-                parts
-                    .col_mut(at)
-                    .copy_from(block.scaled(x, &of_errors) + block.scaled(&errors, &block.by_unit(&pulled, x)));
+                let q_x = block.by_unit(&q, x);
+                terms.col_mut(at).copy_from(block.scaled(x, &q_errors) + block.scaled(&errors, &q_x));
             }
-            block.z.transpose() * parts
+            block.z.transpose() * terms
         })?;
-        let shift = &second.influence * (self.whiten.transpose() * slopes);
-        let mixed = &shift * &second.bread;
-        Ok(&second.bread + &mixed + mixed.transpose() + &shift * first.sandwich(spread) * shift.transpose())
+        let d = &second.influence * (self.whiten.transpose() * slopes);
+        let cross = &d * &second.bread;
+        Ok(&second.bread + &cross + cross.transpose() + &d * first.sandwich(moment_covariance) * d.transpose())
     }
 
-    /// Tests the moments beyond those that determine beta.
+    /// Sargan's or Hansen's test of the moments beyond those that determine beta: the criterion over `variance`.
     pub fn overidentification(&self, name: &str, step: Option<&Step>, variance: f64, tests: &mut Tests) {
         match step {
             Some(step) if step.rank < self.count() => tests.skip(name, "there are more instruments than units"),
@@ -250,21 +268,23 @@ impl<'a> Linear<'a> {
         }
     }
 
-    /// Tests the `doubted` instruments, given the others: what they add to Hansen's statistic, with the same weights.
+    /// Tests the `suspect` instruments, given the others: what they add to Hansen's statistic, with the same weights.
     pub fn difference_in_hansen(
         &self,
         name: &str,
-        doubted: &[bool],
-        (spread, whole): (&Mat<f64>, &Step),
+        suspect: &[bool],
+        moment_covariance: &Mat<f64>,
+        whole: &Step,
         tests: &mut Tests,
     ) -> Result<()> {
-        let others = span(self.upper.as_ref(), (0..doubted.len()).filter(|&at| !doubted[at]), COLLINEAR).0;
+        let others = span(self.upper.as_ref(), (0..suspect.len()).filter(|&at| !suspect[at]), COLLINEAR).0;
         let within = others.transpose() * &self.basis;
         let df = self.count().saturating_sub(others.ncols());
         if df == 0 || whole.rank < self.count() {
             return Ok(());
         }
-        let root = (df < self.count()).then(|| inverse_root((&within * spread * within.transpose()).as_ref()));
+        let root =
+            (df < self.count()).then(|| inverse_root((&within * moment_covariance * within.transpose()).as_ref()));
         match root.transpose()?.and_then(|root| Step::new((&within * &self.moments).as_ref(), root.as_ref())) {
             Some(step) => tests.chi_squared(name, (whole.criterion - step.criterion).max(0.0), df),
             None => tests.skip(name, "the other instruments do not identify the model"),
@@ -276,14 +296,14 @@ impl<'a> Linear<'a> {
     /// how well the instruments explain one once the other regressors are allowed for.
     pub fn weakness(&self, first: &Step, names: &[String], instrumented: &[bool]) -> Option<String> {
         let size = names.len();
-        let free = self.equation.shape().observations.saturating_sub(self.count());
-        let ratio = |at: usize| {
+        let free = self.equation.dimensions().observations.saturating_sub(self.count());
+        let first_stage_f = |at: usize| {
             let weights: ColRef<'_, f64> = first.bread.col(at);
             let explained = weights[at];
             let total = (self.data().get(.., ..size) * weights).squared_norm_l2();
             explained / (self.count() + 1 - size) as f64 * free as f64 / (total - explained).max(f64::MIN_POSITIVE)
         };
-        let ratios = (0..size).filter(|&at| instrumented[at]).map(|at| (&names[at], ratio(at)));
+        let ratios = (0..size).filter(|&at| instrumented[at]).map(|at| (&names[at], first_stage_f(at)));
         let weak =
             listing(ratios.filter(|(_, ratio)| *ratio < WEAK).map(|(name, ratio)| format!("{name} (F = {ratio:.1})")));
         (!weak.is_empty()).then(|| format!("the instruments are weak for {weak}; with a first-stage F below {WEAK}, estimates are biased and tests unreliable"))
