@@ -40,8 +40,8 @@ impl Problem<'_> {
         } else if estimates.rho.is_some() && traces.is_none() {
             return Ok(Impacts { rows: empty_rows(&variables, Horizon::Static), ..Impacts::default() });
         }
-        let curved = Vec::from_iter(estimates.rho.zip(traces.map(Traces::top)));
-        let (points, warning) = Points::drawn(estimates, spec, &curved, traces)?;
+        let nonlinear = Vec::from_iter(estimates.rho.zip(traces.map(Traces::top)));
+        let (points, warning) = Points::drawn(estimates, spec, &nonlinear, traces)?;
         let rows = self.static_impacts(&points, traces)?;
         Ok(Impacts { rows, draws: spec.draws, warnings: Vec::from_iter(warning), ..Impacts::default() })
     }
@@ -64,10 +64,11 @@ impl Problem<'_> {
             return Ok(impacts);
         };
         let [tau, eta] = lags.sums();
+        // The multipliers depend on each coefficient in tau, eta and rho. Those of W y have the scale of 1 / radius.
         let scales = [(&tau, 1.0), (&eta, traces.top()), (&lags.rho, traces.top())];
-        let curved: Vec<(usize, f64)> =
+        let nonlinear: Vec<(usize, f64)> =
             scales.iter().flat_map(|&(sum, scale)| sum.weights.iter().map(move |&(at, _)| (at, scale))).collect();
-        let (points, warning) = Points::drawn(estimates, spec, &curved, Some(traces))?;
+        let (points, warning) = Points::drawn(estimates, spec, &nonlinear, Some(traces))?;
         impacts.warnings.extend(warning);
         impacts.draws = spec.draws;
         impacts.rows = points.immediate(traces, Horizon::Short, &lags.short_run)?;
@@ -102,14 +103,14 @@ impl Problem<'_> {
             }
         }
         let lacks_its_lag = |(beta, theta): &(usize, Option<usize>)| {
-            let own = &estimates.regressors[*beta];
-            theta.is_none() && own.term.is_some_and(|term| plan.durbin[term])
+            let regressor = &estimates.regressors[*beta];
+            theta.is_none() && regressor.term.is_some_and(|term| plan.durbin[term])
         };
-        let lone =
+        let without_lag =
             listing(estimates.variables().iter().filter(|pair| lacks_its_lag(pair)).map(|pair| estimates.name(pair.0)));
-        if !lone.is_empty() {
+        if !without_lag.is_empty() {
             notes.push(format!(
-                "the spatial lag of {lone} was dropped, so the data do not tell the direct impacts of such levels from the indirect ones"
+                "the spatial lag of {without_lag} was dropped, so the data do not tell the direct impacts of such levels from the indirect ones"
             ));
         }
         notes

@@ -4,9 +4,9 @@ use crate::design::{RowSums, Sample, dropped_note};
 use crate::error::{Error, Result};
 use crate::fit::{Coefficient, Fit};
 use crate::formula::Variable;
-use crate::plan::Family;
-use crate::plan::{Given, Plan};
+use crate::plan::{Family, Given, Plan};
 use crate::spec::{Estimator, Fixed, Spec};
+use crate::table::Table;
 
 /// The move of a coefficient, in its standard errors, that gets a warning.
 const NOTABLE_MOVE: f64 = 0.5;
@@ -64,8 +64,8 @@ fn spatial_lags(fit: &Fit) -> Vec<&Coefficient> {
         [|name| matches!(name, "rho" | "rho2"), |name| name == "eta", |name| name.starts_with("W*")];
     let of_kind = |is_wanted: fn(&str) -> bool| {
         // In a SUR, the name of the equation comes first.
-        let own = |row: &&Coefficient| is_wanted(row.name.rsplit_once('~').map_or(&row.name[..], |(_, own)| own));
-        Vec::from_iter(fit.coefficients.iter().filter(own))
+        let matches = |row: &&Coefficient| is_wanted(row.name.rsplit_once('~').map_or(&row.name[..], |(_, name)| name));
+        Vec::from_iter(fit.coefficients.iter().filter(matches))
     };
     kinds.into_iter().map(of_kind).find(|found| !found.is_empty()).unwrap_or_default()
 }
@@ -73,7 +73,8 @@ fn spatial_lags(fit: &Fit) -> Vec<&Coefficient> {
 /// The warning that `--lag-intercept` would move a spatial lag. `refit` estimates a model with some further columns.
 pub(super) fn warning(
     plan: &Plan<'_>,
-    (data, given): (&crate::Table, Given),
+    data: &Table,
+    given: Given,
     sample: &Sample,
     fit: &Fit,
     refit: impl FnOnce(&Plan<'_>, &[Variable]) -> Result<Fit>,
@@ -85,14 +86,14 @@ pub(super) fn warning(
     }
     // Only the estimates are read, and neither tests nor the kind of standard errors change those.
     let plain = Spec { tests: false, se: None, ..plan.spec.clone() };
-    let other = match refit(&Plan::on(Some(data), &plain, given)?, &columns) {
-        Ok(other) => other,
+    let refitted = match refit(&Plan::on(Some(data), &plain, given)?, &columns) {
+        Ok(refitted) => refitted,
         // A model that cannot be estimated is no way out.
         Err(Error::Input(_) | Error::Estimation(_)) => return Ok(None),
         Err(cause) => return Err(cause),
     };
     let moved = |row: &&Coefficient| {
-        let estimate = other.coefficient(&row.name)?.estimate;
+        let estimate = refitted.coefficient(&row.name)?.estimate;
         let distance = (estimate - row.estimate).abs() / row.std_error;
         (distance > NOTABLE_MOVE).then(|| {
             format!(

@@ -168,7 +168,7 @@ impl<'a> Estimation<'a> {
                 let mut fit = estimate(&plan, &row_sums, self.wants_impacts)?;
                 if self.wants_impacts {
                     let refit = |plan: &Plan<'_>, row_sums: &[Variable]| estimate(plan, row_sums, false);
-                    let warning = level::warning(&plan, (self.data, given), &sample, &fit, refit)?;
+                    let warning = level::warning(&plan, self.data, given, &sample, &fit, refit)?;
                     fit.warnings.extend(warning);
                 }
                 Ok(fit)

@@ -16,7 +16,7 @@ use crate::weights::Map;
 use crate::weights::extremes::is_stationary;
 
 /// Each unit's slopes, unit after unit, and then in a lag form each unit's rho. That of an island is 0.
-pub(super) struct Separate {
+pub(super) struct UnitEstimates {
     pub values: Col<f64>,
     pub covariance: Mat<f64>,
     pub sigma2: f64,
@@ -57,7 +57,7 @@ fn lag_likelihood(slices: &[Slice], map: &Map, w: &Mat<f64>, rhos: &[f64]) -> Re
 
 /// `units` hold each one's regressors, W y and y, and `free` are the periods that its slopes leave. Counting only those
 /// leaves the peak where it is, and gives the curvature its degrees of freedom.
-pub(super) fn lag(units: &[Mat<f64>], map: &Map, free: f64, progress: &Reporter) -> Result<Separate> {
+pub(super) fn lag(units: &[Mat<f64>], map: &Map, free: f64, progress: &Reporter) -> Result<UnitEstimates> {
     let size = units.len();
     let k = units[0].ncols() - 2;
     let periods = units[0].nrows() as f64;
@@ -97,11 +97,11 @@ pub(super) fn lag(units: &[Mat<f64>], map: &Map, free: f64, progress: &Reporter)
     covariance += &responses * of_rhos * responses.transpose();
     // The likelihood itself counts every period, also in each unit's variance.
     let log_likelihood = periods * (peak.value / free + 0.5 * size as f64 * (periods / free).ln());
-    Ok(Separate { values, covariance, sigma2, log_likelihood: Some(log_likelihood), variances: size })
+    Ok(UnitEstimates { values, covariance, sigma2, log_likelihood: Some(log_likelihood), variances: size })
 }
 
 /// Elhorst's (3.51). GLS is iterated to the maximum of the likelihood, if there are enough periods for one to exist.
-pub(super) fn error(units: &[Mat<f64>], free: usize, notes: &mut Vec<String>) -> Result<Separate> {
+pub(super) fn error(units: &[Mat<f64>], free: usize, notes: &mut Vec<String>) -> Result<UnitEstimates> {
     let size = units.len();
     let k = units[0].ncols() - 1;
     let periods = units[0].nrows();
@@ -136,7 +136,7 @@ pub(super) fn error(units: &[Mat<f64>], free: usize, notes: &mut Vec<String>) ->
     let mut back = Mat::zeros(size * k, size * k);
     (0..size)
         .for_each(|unit| back.submatrix_mut(unit * k, unit * k, k, k).copy_from(invert_upper(factors[unit].thin_R())));
-    Ok(Separate {
+    Ok(UnitEstimates {
         values: &back * Col::from_fn(size * k, |at| along[at / k][at % k] + found.shift[at]),
         covariance: weighting_inflation(size, free) * &back * inverse * back.transpose(),
         sigma2: found.errors.squared_norm_l2() / (size * free) as f64,
