@@ -14,8 +14,11 @@ pub(super) const MORAN: &str = "Example:\n  geolag moran data/counties/counties.
     --local --coords lon,lat --lonlat --plot moran.svg";
 pub(super) const UNIT_ROOT: &str =
     "Example:\n  geolag unitroot data/counties/simulated-panel.csv --column y --id FIPS --time year --lags 0";
-pub(super) const VAR: &str = "Example:\n  geolag var data/counties/simulated-panel.csv --variables y,x1 -w data/counties/queen.gal --id FIPS --time year \\\n    \
-    --fixed both --approach corrected --shock y@20169 --plot responses.svg";
+pub(super) const VAR: &str = "Example:\n  \
+    geolag simulate -w data/counties/queen.gal --periods 12 --tau 0.4 --eta 0.5 --x-persistence 0.5 --sigma2-unit 1 \\\n    \
+    -o spreading.csv\n  \
+    geolag var spreading.csv --variables y,x1 -w data/counties/queen.gal --id id --time t \\\n    \
+    --approach corrected --shock y@20169 --plot responses.svg";
 
 #[derive(clap::Args)]
 pub(super) struct Arguments<T: clap::Args> {
