@@ -239,9 +239,9 @@ impl Task {
         let atoms = self.check(setup, weights.is_some())?;
         let terms = atoms.iter().map(|atom| Term(vec![atom.clone()])).collect();
         let formula = Formula { response: atoms[0].clone(), terms, intercept: true };
-        let further = ExtraTerms { consecutive: !matches!(self, Self::Moran(_)), ..ExtraTerms::default() };
+        let extra_terms = ExtraTerms { consecutive: !matches!(self, Self::Moran(_)), ..ExtraTerms::default() };
         progress.report("matching data and W", 0, 1)?;
-        let sample = Sample::new(data, &formula, &further, &setup.spec(), weights.as_slice(), &[])?;
+        let sample = Sample::new(data, &formula, &extra_terms, &setup.spec(), weights.as_slice(), &[])?;
         let (order, labels) = sample.units_as_given(data, setup.id.as_deref())?;
         let labels = Arc::new(labels);
         let time = setup.time.as_ref().map(|name| data.column(name)).transpose()?;

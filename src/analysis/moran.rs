@@ -13,6 +13,7 @@ use crate::error::{Result, fail};
 use crate::formula::Atom;
 use crate::spec::choice;
 use crate::spectrum::{Form, Spectrum};
+use crate::weights::Map;
 
 const MOST_PERMUTATIONS: usize = 1_000_000;
 /// Numbers held for one batch of permutations.
@@ -92,6 +93,34 @@ pub(crate) struct Local {
     pub cluster: Cluster,
 }
 
+/// Cliff and Ord's S0 = sum w_ij, S1 = sum (w_ij + w_ji)^2 / 2 and S2 = sum (w_i. + w_.i)^2.
+struct WeightSums {
+    s0: f64,
+    s1: f64,
+    s2: f64,
+}
+
+impl WeightSums {
+    fn new(map: &Map) -> Self {
+        let s0 = map.row_sums.iter().sum::<f64>();
+        let s1 = 2.0 * map.symmetric_product(map);
+        let s2: f64 =
+            map.row_sums.iter().zip(map.transposed().row_sums()).map(|(row, column)| (row + column).powi(2)).sum();
+        Self { s0, s1, s2 }
+    }
+
+    /// The mean of I^2 among n units without dependence: for normal values, and over the permutations of values with
+    /// this kurtosis.
+    fn second_moments(&self, n: f64, kurtosis: f64) -> [f64; 2] {
+        let Self { s0, s1, s2 } = *self;
+        let normal = (n * n * s1 - n * s2 + 3.0 * s0 * s0) / (n * n - 1.0);
+        let random = (n * ((n * n - 3.0 * n + 3.0) * s1 - n * s2 + 3.0 * s0 * s0)
+            - kurtosis * ((n * n - n) * s1 - 2.0 * n * s2 + 6.0 * s0 * s0))
+            / ((n - 1.0) * (n - 2.0) * (n - 3.0));
+        [normal / (s0 * s0), random / (s0 * s0)]
+    }
+}
+
 impl MoranSpec {
     pub(crate) fn check(&self) -> Result<Vec<Atom>> {
         if self.permutations > MOST_PERMUTATIONS || (self.local && self.permutations < 39) {
@@ -103,15 +132,12 @@ impl MoranSpec {
     pub(crate) fn analyse(&self, context: &Context<'_>, remarks: &mut Remarks) -> Result<MoranFindings> {
         let spectrum = context.weights()?;
         let variable = &context.sample.response;
-        let map = &spectrum.map;
         let n = spectrum.size() as f64;
         if spectrum.size() < 4 {
             fail!(Input, "Moran's I needs at least 4 units, and the data have {n}");
         }
-        let s0 = map.row_sums.iter().sum::<f64>();
-        let s1 = 2.0 * map.symmetric_product(map);
-        let s2: f64 =
-            map.row_sums.iter().zip(map.transposed().row_sums()).map(|(row, column)| (row + column).powi(2)).sum();
+        let sums = WeightSums::new(&spectrum.map);
+        let s0 = sums.s0;
         let expected = -1.0 / (n - 1.0);
         let mut seeds = ChaCha8Rng::seed_from_u64(context.setup.seed);
         let mut moran = Vec::new();
@@ -122,14 +148,11 @@ impl MoranSpec {
                 fail!(Input, "{} is constant{place}, so Moran's I does not exist", variable.name)
             };
             let lag = spectrum.lagged(Form::Plain, z.clone())?;
+            // I = (n / S0) z'W z / z'z, and here z'z = n.
             let i = dot(&z, &lag) / s0;
             let kurtosis = z.iter().map(|z| z.powi(4)).sum::<f64>() / n;
-            let normal = (n * n * s1 - n * s2 + 3.0 * s0 * s0) / (n * n - 1.0);
-            let random = (n * ((n * n - 3.0 * n + 3.0) * s1 - n * s2 + 3.0 * s0 * s0)
-                - kurtosis * ((n * n - n) * s1 - 2.0 * n * s2 + 6.0 * s0 * s0))
-                / ((n - 1.0) * (n - 2.0) * (n - 3.0));
-            let [z_normal, z_random] = [normal, random].map(|square| {
-                let variance = square / (s0 * s0) - expected * expected;
+            let [z_normal, z_random] = sums.second_moments(n, kurtosis).map(|second_moment| {
+                let variance = second_moment - expected * expected;
                 (variance > 1e-9 * expected * expected).then(|| (i - expected) / variance.sqrt())
             });
             if z_normal.and(z_random).is_none() {
@@ -150,9 +173,9 @@ impl MoranSpec {
             moran.push(Moran { period, i, expected, z_normal, z_random, p_permutation, local, scatter });
         }
         remarks.draws = self.permutations;
-        remarks
-            .warnings
-            .extend((self.permutations == 0).then(|| "with --permutations 0 there is no p_permutation".into()));
+        if self.permutations == 0 {
+            remarks.warnings.push("with --permutations 0 there is no p_permutation".into());
+        }
         Ok(MoranFindings { column: variable.name.clone(), moran })
     }
 
@@ -169,8 +192,8 @@ impl MoranSpec {
         while forms.len() < self.permutations {
             context.progress.report("permutations", forms.len(), self.permutations)?;
             columns.truncate(self.permutations - forms.len());
-            let own: Vec<u64> = columns.iter().map(|_| seeds.random()).collect();
-            columns.par_iter_mut().zip(own).for_each(|(column, seed)| {
+            let column_seeds: Vec<u64> = columns.iter().map(|_| seeds.random()).collect();
+            columns.par_iter_mut().zip(column_seeds).for_each(|(column, seed)| {
                 column.copy_from_slice(z);
                 column.shuffle(&mut Xoshiro256PlusPlus::seed_from_u64(seed));
             });

@@ -71,6 +71,8 @@ impl UnitRootSpec {
     }
 
     /// The t ratio of the lagged level, unless the regression is singular or exact. `work` ends with the residuals.
+    ///
+    /// The regression is of y_t - y_{t-1} on a constant, any trend, the earlier changes, and y_{t-1}.
     fn ratio(&self, series: &[f64], work: &mut Vec<f64>) -> Option<f64> {
         let times = self.lags + 1..series.len();
         let change = |t: usize| series[t] - series[t - 1];
@@ -78,7 +80,9 @@ impl UnitRootSpec {
         work.clear();
         work.extend(times.clone().map(|_| 1.0));
         work.extend(times.clone().filter(|_| self.trend).map(|t| t as f64));
-        (1..=self.lags).for_each(|lag| work.extend(times.clone().map(|t| change(t - lag))));
+        for lag in 1..=self.lags {
+            work.extend(times.clone().map(|t| change(t - lag)));
+        }
         work.extend(times.clone().map(|t| series[t - 1] - series[0]));
         work.extend(times.map(change));
         // Modified Gram-Schmidt in place: millions of these are too small to be worth a matrix type.
@@ -113,8 +117,12 @@ impl UnitRootSpec {
             let mut walk = vec![0.0; context.sample.periods];
             let mut sums = [0.0; 3];
             for _ in 0..BATCH {
-                (1..walk.len()).for_each(|t| walk[t] = walk[t - 1] + random.sample::<f64, _>(StandardNormal));
-                self.ratio(&walk, &mut work).iter().for_each(|t| add_scaled(&mut sums, 1.0, &[1.0, *t, t * t]));
+                for t in 1..walk.len() {
+                    walk[t] = walk[t - 1] + random.sample::<f64, _>(StandardNormal);
+                }
+                if let Some(t) = self.ratio(&walk, &mut work) {
+                    add_scaled(&mut sums, 1.0, &[1.0, t, t * t]);
+                }
             }
             Ok(sums)
         };
@@ -122,7 +130,9 @@ impl UnitRootSpec {
         for part in seeds.par_iter().enumerate().map(of_batch).collect::<Result<Vec<_>>>()? {
             add_scaled(&mut sums, 1.0, &part);
         }
-        Ok((sums[1] / sums[0], sums[2] / sums[0] - (sums[1] / sums[0]).powi(2)))
+        let [count, sum, squares] = sums;
+        let mean = sum / count;
+        Ok((mean, squares / count - mean.powi(2)))
     }
 
     pub(crate) fn analyse(&self, context: &Context<'_>, remarks: &mut Remarks) -> Result<UnitRootFindings> {
@@ -155,12 +165,14 @@ impl UnitRootSpec {
         let affordable = MOST_CELLS / (rows * (self.regressors() + 1));
         let batches = (WALKS_PER_UNIT * units.max(20)).min(affordable).max(10 * BATCH).div_ceil(BATCH);
         let (null_mean, null_variance) = self.null_moments(context, batches)?;
+        // W_tbar = sqrt(N) (tbar - E t) / sqrt(Var t). Stationary series put it in the lower tail.
         let standardized = (mean(&ratios) - null_mean) * (units as f64 / null_variance).sqrt();
         let tail = 0.5 * two_sided(standardized);
         let p = if standardized < 0.0 { tail } else { 1.0 - tail };
         remarks.tests.add("ips_tbar", mean(&ratios), [None; 2], Some(p));
         remarks.tests.add("ips_wtbar", standardized, [None; 2], Some(p));
-        (remarks.lost_periods, remarks.draws) = (self.lags + 1, batches * BATCH);
+        remarks.lost_periods = self.lags + 1;
+        remarks.draws = batches * BATCH;
         remarks.error_in_se = (units as f64 / remarks.draws as f64).sqrt();
         if remarks.error_in_se > 0.1 {
             let error = remarks.error_in_se;

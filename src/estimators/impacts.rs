@@ -40,8 +40,8 @@ impl Problem<'_> {
         } else if estimates.rho.is_some() && traces.is_none() {
             return Ok(Impacts { rows: empty_rows(&variables, Horizon::Static), ..Impacts::default() });
         }
-        let nonlinear = Vec::from_iter(estimates.rho.zip(traces.map(Traces::top)));
-        let (points, warning) = Points::drawn(estimates, spec, &nonlinear, traces)?;
+        let in_multipliers = Vec::from_iter(estimates.rho.zip(traces.map(Traces::top)));
+        let (points, warning) = Points::drawn(estimates, spec, &in_multipliers, traces)?;
         let rows = self.static_impacts(&points, traces)?;
         Ok(Impacts { rows, draws: spec.draws, warnings: Vec::from_iter(warning), ..Impacts::default() })
     }
@@ -66,9 +66,9 @@ impl Problem<'_> {
         let [tau, eta] = lags.sums();
         // The multipliers depend on each coefficient in tau, eta and rho. Those of W y have the scale of 1 / radius.
         let scales = [(&tau, 1.0), (&eta, traces.top()), (&lags.rho, traces.top())];
-        let nonlinear: Vec<(usize, f64)> =
+        let in_multipliers: Vec<(usize, f64)> =
             scales.iter().flat_map(|&(sum, scale)| sum.weights.iter().map(move |&(at, _)| (at, scale))).collect();
-        let (points, warning) = Points::drawn(estimates, spec, &nonlinear, Some(traces))?;
+        let (points, warning) = Points::drawn(estimates, spec, &in_multipliers, Some(traces))?;
         impacts.warnings.extend(warning);
         impacts.draws = spec.draws;
         impacts.rows = points.immediate(traces, Horizon::Short, &lags.short_run)?;

@@ -3,7 +3,10 @@
 use crate::dense::{central_interval, dot, mean, spread};
 use crate::fit::Marginal;
 
-/// `draws` run chain after chain.
+/// The interval, R-hat and effective sample size of `draws`, which run chain after chain.
+///
+/// Each chain is split in two. R-hat is the root of the variance over all halves, divided by that within them. The
+/// effective size is the number of draws over 1 + 2 (r_1 + r_2 + ...), with r_k the autocorrelations.
 pub(crate) fn marginal(name: &str, mut draws: Vec<f64>, chains: usize, level: f64) -> Marginal {
     let each = draws.len() / chains;
     let half = draws.len() / chains / 2;
@@ -19,14 +22,14 @@ pub(crate) fn marginal(name: &str, mut draws: Vec<f64>, chains: usize, level: f6
     let correlation = |lag: usize| if lag == 0 { 1.0 } else { 1.0 - (within - covariance(lag)) / pooled };
     // Geyer's rule: add the correlations in pairs for as long as those are positive.
     let pairs = (0..half / 2).map(|pair| correlation(2 * pair) + correlation(2 * pair + 1));
-    let time = 2.0 * pairs.take_while(|&sum| sum > 0.0).sum::<f64>() - 1.0;
+    let autocorrelation_time = 2.0 * pairs.take_while(|&sum| sum > 0.0).sum::<f64>() - 1.0;
     let [lower, upper] = central_interval(&mut draws, level);
     Marginal {
         name: name.into(),
         lower,
         upper,
         r_hat: (pooled / within).sqrt().min(f64::MAX),
-        ess: total / time.max(1.0),
+        ess: total / autocorrelation_time.max(1.0),
     }
 }
 

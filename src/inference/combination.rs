@@ -32,7 +32,9 @@ impl Combination {
 
     /// Adds `scale` times its derivative in each coefficient to a gradient.
     pub fn add_gradient(&self, scale: f64, gradient: &mut [f64]) {
-        self.weights.iter().for_each(|&(at, weight)| gradient[at] += scale * weight);
+        for &(at, weight) in &self.weights {
+            gradient[at] += scale * weight;
+        }
     }
 
     /// This plus `scale` times another.

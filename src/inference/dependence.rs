@@ -11,12 +11,12 @@ use crate::spectrum::{Form, Spectrum};
 
 /// The space that the fixed effects leave, and traces over it of A = (W + W')/2.
 #[derive(Clone, Copy)]
-struct Space {
+struct ResidualSpace {
     periods: usize,
     fixed: Fixed,
 }
 
-impl Space {
+impl ResidualSpace {
     fn free_periods(self) -> f64 {
         (self.periods - usize::from(self.fixed.unit())) as f64
     }
@@ -71,9 +71,9 @@ pub(crate) fn residual_dependence(
     let autocorrelation =
         |map: &Spectrum| map.lagged(Form::Plain, e.clone()).map(|lagged| dot(&e, &lagged) / dot(&e, &e));
     let error_ratio = autocorrelation(error_map)?;
-    let left = Space { periods: design.periods(), fixed: design.layout.fixed };
+    let space = ResidualSpace { periods: design.periods(), fixed: design.layout.fixed };
     let mut tests = Tests::default();
-    tests.normal("moran_residuals", moran(design, error_map, left, inverse.as_ref(), error_ratio)?);
+    tests.normal("moran_residuals", moran(design, error_map, space, inverse.as_ref(), error_ratio)?);
 
     let mut fitted = design.columns[k].clone();
     add_scaled(&mut fitted, -1.0, &e);
@@ -81,16 +81,19 @@ pub(crate) fn residual_dependence(
     if !as_published {
         design.project(&mut lagged_fit, &[]);
     }
-    let counted = if as_published { Space { fixed: Fixed::None, ..left } } else { left };
+    let counted = if as_published { ResidualSpace { fixed: Fixed::None, ..space } } else { space };
     let observations = counted.observations(lag_map);
     let sigma2 = dot(&e, &e) / observations;
+    // The scores at rho = lambda = 0 are e'M e / sigma2 and e'W y / sigma2, each less its mean.
     let error_score = observations * error_ratio - counted.trace(error_map);
     let lag_score = observations * autocorrelation(lag_map)? - counted.trace(lag_map) + dot(&e, &lagged_fit) / sigma2;
 
     // What X does not explain of W X beta tells a lag from an error.
     let length = dot(&lagged_fit, &lagged_fit);
     let along = &inverse * (inverse.transpose() * design.products(&lagged_fit, &[]).get(..k, ..));
-    (0..k).for_each(|at| add_scaled(&mut lagged_fit, -along[(at, 0)], &design.columns[at]));
+    for at in 0..k {
+        add_scaled(&mut lagged_fit, -along[(at, 0)], &design.columns[at]);
+    }
     let unexplained = dot(&lagged_fit, &lagged_fit) / sigma2;
     let lag_noise = counted.covariance(lag_map, lag_map);
     let lag_variance = unexplained + lag_noise;
@@ -109,26 +112,37 @@ pub(crate) fn residual_dependence(
         let error_given_lag = lag_given_error * error_variance / lag_variance;
         let robust_lag = (lag_score - covariance / error_variance * error_score).powi(2) / lag_given_error;
         tests.chi_squared("rlm_lag", robust_lag, 1);
-        tests.chi_squared(
-            "rlm_error",
-            (error_score - covariance / lag_variance * lag_score).powi(2) / error_given_lag,
-            1,
-        );
+        let robust_error = (error_score - covariance / lag_variance * lag_score).powi(2) / error_given_lag;
+        tests.chi_squared("rlm_error", robust_error, 1);
         tests.chi_squared("lm_sarma", robust_lag + lm_error, 2);
     }
-    tests.done.iter_mut().for_each(|test| test.residuals = Some(model));
+    for test in &mut tests.done {
+        test.residuals = Some(model);
+    }
     Ok(tests)
 }
 
 /// The z of e'We / e'e, from Cliff and Ord's exact moments for regression residuals.
-fn moran(design: &Design<'_>, spectrum: &Spectrum, space: Space, inverse: MatRef<'_, f64>, ratio: f64) -> Result<f64> {
+///
+/// With R the projection onto the residuals and n its rank, the ratio has the mean tr(R A) / n and the variance
+/// 2 (tr(R A R A) - tr(R A)^2 / n) / (n (n + 2)). `inverse` is that of the triangular factor of X.
+fn moran(
+    design: &Design<'_>,
+    spectrum: &Spectrum,
+    space: ResidualSpace,
+    inverse: MatRef<'_, f64>,
+    ratio: f64,
+) -> Result<f64> {
     let k = inverse.ncols();
+    // With B an orthonormal basis of X, these are B'A B and the squared norm of what the effects leave of A B.
     let mut inner = Mat::<f64>::zeros(k, k);
     let mut outer = 0.0;
     for at in 0..k {
-        // One column of an orthonormal basis Q of X.
+        // One column of B.
         let mut basis = vec![0.0; design.columns[0].len()];
-        (0..=at).for_each(|column| add_scaled(&mut basis, inverse[(column, at)], &design.columns[column]));
+        for column in 0..=at {
+            add_scaled(&mut basis, inverse[(column, at)], &design.columns[column]);
+        }
         let both = [spectrum.lagged(Form::Plain, basis.clone())?, spectrum.lagged(Form::Transposed, basis)?];
         let mut averaged: Vec<f64> = both[0].iter().zip(&both[1]).map(|(a, b)| 0.5 * (a + b)).collect();
         design.project(&mut averaged, &[]);
@@ -149,10 +163,10 @@ pub(crate) fn residual_moran(
     e: &[f64],
     estimated: impl Fn(&[f64]) -> f64,
 ) -> Result<f64> {
-    let space = Space { periods: e.len() / spectrum.size(), fixed };
-    let mut pull = spectrum.lagged(Form::Plain, e.to_vec())?;
-    add_scaled(&mut pull, 1.0, &spectrum.lagged(Form::Transposed, e.to_vec())?);
+    let space = ResidualSpace { periods: e.len() / spectrum.size(), fixed };
+    let mut both_lags = spectrum.lagged(Form::Plain, e.to_vec())?;
+    add_scaled(&mut both_lags, 1.0, &spectrum.lagged(Form::Transposed, e.to_vec())?);
     let sigma2 = dot(e, e) / space.observations(spectrum);
-    let variance = space.covariance(spectrum, spectrum) + estimated(&pull) / sigma2 / sigma2;
-    Ok((0.5 * dot(e, &pull) / sigma2 - space.trace(spectrum)) / variance.sqrt())
+    let variance = space.covariance(spectrum, spectrum) + estimated(&both_lags) / sigma2 / sigma2;
+    Ok((0.5 * dot(e, &both_lags) / sigma2 - space.trace(spectrum)) / variance.sqrt())
 }

@@ -14,12 +14,13 @@ pub(crate) struct Draws {
 }
 
 impl Draws {
-    /// Normal draws, of which any that `admits` refuses is drawn again.
+    /// Normal draws, of which any that `admits` refuses is drawn again. The warning names their `purpose`.
     pub fn new(
         estimates: &Estimates,
         admits: &dyn Fn(&[f64]) -> Result<bool>,
         count: usize,
         seed: u64,
+        purpose: &str,
     ) -> Result<Self> {
         let mut sampler = Sampler::new(estimates, seed)?;
         let mut all = Vec::with_capacity(count);
@@ -38,7 +39,7 @@ impl Draws {
             }
         }
         let share = 100.0 * refused as f64 / (refused + count) as f64;
-        let warning = (share >= 0.5).then(|| format!("{share:.1}% of the draws had a spatial lag outside its range and were redrawn; the uncertainty of the impacts is unstable"));
+        let warning = (share >= 0.5).then(|| format!("{share:.1}% of the draws had a spatial lag outside its range and were redrawn; the uncertainty of the {purpose} is unstable"));
         Ok(Self { all, warning })
     }
 }

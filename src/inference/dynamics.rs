@@ -3,7 +3,7 @@
 use faer::{Mat, c64};
 use rayon::prelude::*;
 
-use super::impacts::{Multipliers, Part, Points, Variable};
+use super::impacts::{DelayedSlopes, Multipliers, Points, Variable};
 use super::lags::{Lags, Recursion};
 use super::{Estimates, regimes};
 use crate::design::{Regressor, Role};
@@ -32,16 +32,18 @@ pub(crate) fn error_correction(
 ) -> Result<Option<ErrorCorrection>> {
     let estimates = points.estimates;
     let [tau, eta] = lags.sums();
-    let part = Part { beta: tau.minus(1.0), theta: eta.plus(1.0, &lags.rho), delay: 0 };
-    let mut shown = vec![("tau-1", &part.beta), ("rho+eta", &part.theta)];
-    shown.retain(|(_, combination)| !combination.is_constant());
-    let mut gradients = Mat::zeros(estimates.values.len(), shown.len());
-    for (at, (_, combination)) in shown.iter().enumerate() {
-        combination.add_gradient(1.0, gradients.col_as_slice_mut(at));
+    let slopes = DelayedSlopes { beta: tau.minus(1.0), theta: eta.plus(1.0, &lags.rho), delay: 0 };
+    let mut names = Vec::new();
+    let mut shown = Vec::new();
+    for (name, combination) in [("tau-1", &slopes.beta), ("rho+eta", &slopes.theta)] {
+        if !combination.is_constant() {
+            names.push(Regressor::new(name, Role::Other));
+            shown.push(combination.clone());
+        }
     }
-    let entries = shown.iter().map(|(name, own)| (Regressor::new(*name, Role::Other), own.at(&estimates.values)));
-    let form = Estimates::of(entries, gradients.transpose() * &estimates.covariance * &gradients)?;
-    let last_response = Variable { name: format!("lag({response})"), parts: vec![part] };
+    let (values, covariance) = estimates.combined(&shown);
+    let form = Estimates::of(names.into_iter().zip(values), covariance)?;
+    let last_response = Variable { name: format!("lag({response})"), slopes: vec![slopes] };
     let impact = points.immediate(traces, Horizon::Short, &[last_response])?.pop();
     Ok(impact.map(|convergence| ErrorCorrection { coefficients: form.coefficients(level), convergence }))
 }
@@ -89,12 +91,17 @@ impl Dynamics {
         let settles = largest < 1.0 - 1e-5;
         let (traces, error) = traces_for(fitted, estimates, estimated, settles, horizon.unwrap_or(0), method)?;
 
-        let is_stable = |own: &Recursion| Ok(own.is_stable(fitted)? && (!settles || traces.admits(own.long_run().0)?));
+        let is_stable = |recursion: &Recursion| {
+            Ok(recursion.is_stable(fitted)? && (!settles || traces.admits(recursion.long_run().0)?))
+        };
         let stable = recursions.iter().map(is_stable).collect::<Result<Vec<bool>>>()?;
         let of_draws = &stable[points.first_draw()..];
         let unstable_draws = of_draws.iter().filter(|stable| !**stable).count() as f64 / of_draws.len() as f64;
-        let filters: Vec<_> =
-            recursions.iter().zip(&stable).map(|(own, &stable)| (settles && stable).then(|| own.long_run())).collect();
+        let filters: Vec<_> = recursions
+            .iter()
+            .zip(&stable)
+            .map(|(recursion, &stable)| (settles && stable).then(|| recursion.long_run()))
+            .collect();
         let mut warnings = Vec::from_iter((error > IMPACT_ERROR).then(|| format!("the numerical error of the dynamic impacts is up to {error:.2} standard errors; --logdet sparse is exact")));
         if !settles {
             warnings.push(format!("long-run impacts do not exist: the largest eigenvalue of the dynamic system is {largest:.4}, not below 1"));
@@ -105,7 +112,7 @@ impl Dynamics {
         let mut path = Vec::new();
         if let Some(horizon) = horizon {
             let rules = path_rules(&traces, estimates, estimated, horizon)?;
-            let of_point = |own: &Recursion| path_multipliers(own, &rules, fitted.spectrum.size(), horizon);
+            let of_point = |recursion: &Recursion| path_multipliers(recursion, &rules, fitted.spectrum.size(), horizon);
             let paths: Vec<Vec<Multipliers>> = recursions.par_iter().map(of_point).collect();
             path = path_rows(points, &lags.long_run, &paths, &mut warnings);
         }
@@ -124,13 +131,14 @@ fn path_rules(traces: &Traces<'_>, estimates: &Estimates, estimated: &Recursion,
     // Draws further out need a few more terms, which a function with a nearer pole asks for.
     let rho = estimated.rho;
     let reach = 3.0 * estimates.rho.map_or(0.0, |at| estimates.std_error(at));
-    let further = estimated.with_rho(if rho >= 0.0 { (rho + reach).min(0.5 * (rho + traces.top())) } else { rho });
+    let nearer_pole = estimated.with_rho(if rho >= 0.0 { (rho + reach).min(0.5 * (rho + traces.top())) } else { rho });
     let hardest: [Function<'_>; 2] =
-        [&|w| estimated.responses(w, horizon)[horizon], &|w| further.responses(w, horizon)[horizon]];
+        [&|w| estimated.responses(w, horizon)[horizon], &|w| nearer_pole.responses(w, horizon)[horizon]];
     Ok([traces.rule(rho, &hardest)?, traces.ones_rule(rho, &hardest)?])
 }
 
-/// The multipliers in each period after a lasting change.
+/// The multipliers in each period h after a lasting change: the mean diagonal and the mean row sum of R_h(W) and of
+/// W R_h(W), with R_h as in [`Recursion::responses`].
 fn path_multipliers(recursion: &Recursion, rules: &[Rule; 2], units: usize, horizon: usize) -> Vec<Multipliers> {
     const DIRECT: usize = 0;
     const INDIRECT: usize = 1;
@@ -138,17 +146,21 @@ fn path_multipliers(recursion: &Recursion, rules: &[Rule; 2], units: usize, hori
     let mut path = vec![Multipliers::default(); horizon + 1];
     for (rule, kind) in rules.iter().zip([DIRECT, TOTAL]) {
         for &(w, weight) in &rule.0 {
-            for ([own, lagged], response) in path.iter_mut().zip(recursion.responses(w, horizon)) {
-                own[kind] += weight * response.re / units as f64;
-                lagged[kind] += weight * (w * response).re / units as f64;
+            for ([of_beta, of_theta], response) in path.iter_mut().zip(recursion.responses(w, horizon)) {
+                of_beta[kind] += weight * response.re / units as f64;
+                of_theta[kind] += weight * (w * response).re / units as f64;
             }
         }
     }
     if !recursion.spreads() {
         // The two rules would differ by their rounding.
-        path.iter_mut().for_each(|[own, _]| own[DIRECT] = own[TOTAL]);
+        for [of_beta, _] in &mut path {
+            of_beta[DIRECT] = of_beta[TOTAL];
+        }
     }
-    path.as_flattened_mut().iter_mut().for_each(|parts| parts[INDIRECT] = parts[TOTAL] - parts[DIRECT]);
+    for parts in path.as_flattened_mut() {
+        parts[INDIRECT] = parts[TOTAL] - parts[DIRECT];
+    }
     path
 }
 

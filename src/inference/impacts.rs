@@ -29,17 +29,18 @@ pub(crate) fn multipliers(rho: f64, scale: f64, diagonal: f64, row_sum: f64) -> 
 /// What has a row of impacts.
 pub(crate) struct Variable {
     pub name: String,
-    pub parts: Vec<Part>,
+    /// One entry for the variable itself, and in the long run one more for each of its lags.
+    pub slopes: Vec<DelayedSlopes>,
 }
 
 /// A variable's coefficient and that of its spatial lag, which act so many periods after it changes.
-pub(crate) struct Part {
+pub(crate) struct DelayedSlopes {
     pub beta: Combination,
     pub theta: Combination,
     pub delay: usize,
 }
 
-impl Part {
+impl DelayedSlopes {
     pub fn new(beta: usize, theta: Option<usize>) -> Self {
         Self { beta: Combination::of(Some(beta)), theta: Combination::of(theta), delay: 0 }
     }
@@ -47,7 +48,7 @@ impl Part {
 
 impl Variable {
     pub fn new(estimates: &Estimates, beta: usize, theta: Option<usize>) -> Self {
-        Self { name: estimates.name(beta).into(), parts: vec![Part::new(beta, theta)] }
+        Self { name: estimates.name(beta).into(), slopes: vec![DelayedSlopes::new(beta, theta)] }
     }
 
     /// One for each column of the formula's terms.
@@ -100,9 +101,14 @@ pub(crate) struct Points<'a> {
 }
 
 impl<'a> Points<'a> {
-    /// `curved` are the position and the scale of each parameter that the multipliers depend on.
-    pub fn new(estimates: &'a Estimates, spec: &'a Spec, curved: &[(usize, f64)], draws: Vec<Vec<f64>>) -> Self {
-        let steps: Vec<(usize, f64)> = curved.iter().map(|&(at, scale)| (at, STEP * scale)).collect();
+    /// `in_multipliers` are the position and the scale of each parameter that the multipliers depend on.
+    pub fn new(
+        estimates: &'a Estimates,
+        spec: &'a Spec,
+        in_multipliers: &[(usize, f64)],
+        draws: Vec<Vec<f64>>,
+    ) -> Self {
+        let steps: Vec<(usize, f64)> = in_multipliers.iter().map(|&(at, scale)| (at, STEP * scale)).collect();
         let mut all = vec![estimates.values.clone()];
         for &(at, step) in &steps {
             for by in [-step, step] {
@@ -119,13 +125,13 @@ impl<'a> Points<'a> {
     pub fn drawn(
         estimates: &'a Estimates,
         spec: &'a Spec,
-        curved: &[(usize, f64)],
+        in_multipliers: &[(usize, f64)],
         traces: Option<&Traces<'_>>,
     ) -> Result<(Self, Option<String>)> {
         let admits =
             |point: &[f64]| estimates.rho.zip(traces).map_or(Ok(true), |(at, traces)| traces.admits(point[at]));
-        let draws = Draws::new(estimates, &admits, spec.draws, spec.seed)?;
-        Ok((Self::new(estimates, spec, curved, draws.all), draws.warning))
+        let draws = Draws::new(estimates, &admits, spec.draws, spec.seed, "impacts")?;
+        Ok((Self::new(estimates, spec, in_multipliers, draws.all), draws.warning))
     }
 
     /// The place of the first draw in `all`.
@@ -164,7 +170,7 @@ impl<'a> Points<'a> {
         Ok(self.rows(horizon, variables, &|point, _| all[point]))
     }
 
-    /// One row for each variable. `multipliers` takes the place of a point and the delay of a part.
+    /// One row for each variable. `multipliers` takes the place of a point and a delay.
     pub fn rows(
         &self,
         horizon: Horizon,
@@ -174,7 +180,7 @@ impl<'a> Points<'a> {
         let of_variable = |variable: &Variable| {
             let effects = [0, 1, 2].map(|kind| {
                 let multipliers =
-                    |point, delay| multipliers(point, delay).map(|[own, lagged]| [own[kind], lagged[kind]]);
+                    |point, delay| multipliers(point, delay).map(|[of_beta, of_theta]| [of_beta[kind], of_theta[kind]]);
                 self.effect(variable, multipliers).unwrap_or_default()
             });
             row(&variable.name, horizon, effects)
@@ -185,19 +191,20 @@ impl<'a> Points<'a> {
     /// One of a variable's three impacts, given what multiplies its beta and its theta.
     fn effect(&self, variable: &Variable, multipliers: impl Fn(usize, usize) -> Option<[f64; 2]>) -> Option<Effect> {
         let value = |point: usize| -> Option<f64> {
-            let of_part = |part: &Part| {
-                let [own, lagged] = multipliers(point, part.delay)?;
-                Some(own * part.beta.at(&self.all[point]) + lagged * part.theta.at(&self.all[point]))
+            let of_slopes = |slopes: &DelayedSlopes| {
+                let [of_beta, of_theta] = multipliers(point, slopes.delay)?;
+                Some(of_beta * slopes.beta.at(&self.all[point]) + of_theta * slopes.theta.at(&self.all[point]))
             };
-            variable.parts.iter().map(of_part).sum()
+            variable.slopes.iter().map(of_slopes).sum()
         };
         let gradient = || {
             let mut gradient = vec![0.0; self.estimates.values.len()];
-            for part in &variable.parts {
-                let [own, lagged] = multipliers(0, part.delay)?;
-                part.beta.add_gradient(own, &mut gradient);
-                part.theta.add_gradient(lagged, &mut gradient);
+            for slopes in &variable.slopes {
+                let [of_beta, of_theta] = multipliers(0, slopes.delay)?;
+                slopes.beta.add_gradient(of_beta, &mut gradient);
+                slopes.theta.add_gradient(of_theta, &mut gradient);
             }
+            // In the parameters that the multipliers depend on, the derivative is a central difference.
             for (order, &(at, step)) in self.steps.iter().enumerate() {
                 gradient[at] = (value(2 * order + 2)? - value(2 * order + 1)?) / (2.0 * step);
             }

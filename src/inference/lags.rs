@@ -8,7 +8,7 @@
 
 use faer::c64;
 
-use super::impacts::{Part, Variable};
+use super::impacts::{DelayedSlopes, Variable};
 use super::{Combination, Estimates};
 use crate::design::Role;
 use crate::error::{Result, listing};
@@ -23,7 +23,7 @@ pub(crate) struct Lags {
     pub nonlinear: Vec<String>,
     /// Each variable that is not a lag of y.
     pub short_run: Vec<Variable>,
-    /// The same, with the lags of a variable as its parts.
+    /// The same, with the slopes of its lags as well.
     pub long_run: Vec<Variable>,
     /// Says which rows of the long run are sums, and which leave lags out.
     pub notes: Vec<String>,
@@ -34,6 +34,34 @@ struct Regressor<'a> {
     beta: usize,
     theta: Option<usize>,
     term: &'a Term,
+}
+
+/// A column in a variable's family, which is the sum of the head's lags 0, 1, ... with these weights.
+struct Member<'a> {
+    column: Regressor<'a>,
+    weights: Vec<f64>,
+}
+
+/// Groups the columns that are sums of lags of one variable. The member that acts first is the head of its family.
+fn families<'a>(estimates: &Estimates, mut columns: Vec<Regressor<'a>>) -> Vec<Vec<Member<'a>>> {
+    columns.sort_by_key(|column| column.term.lost_periods());
+    let levels = |column: &Regressor<'_>| &estimates.regressors[column.beta].levels;
+    let mut families: Vec<Vec<Member<'a>>> = Vec::new();
+    for column in columns {
+        let weights_in = |(at, family): (usize, &Vec<Member<'_>>)| {
+            let head = &family[0].column;
+            if levels(head) != levels(&column) {
+                return None;
+            }
+            Some((at, column.term.in_lags_of(head.term)?))
+        };
+        match families.iter().enumerate().find_map(weights_in) {
+            Some((at, weights)) => families[at].push(Member { column, weights }),
+            None => families.push(vec![Member { column, weights: vec![1.0] }]),
+        }
+    }
+    families.sort_by_key(|family| family[0].column.beta);
+    families
 }
 
 impl Lags {
@@ -66,43 +94,30 @@ impl Lags {
     }
 
     /// Makes the rows of the long run: each variable with the terms that are sums of its lags.
-    fn gather(&mut self, estimates: &Estimates, mut columns: Vec<Regressor<'_>>) {
-        // The member of a family that acts first is its head, and gives the row its name.
-        columns.sort_by_key(|column| column.term.lost_periods());
-        let mut families: Vec<Vec<(Regressor<'_>, Vec<f64>)>> = Vec::new();
-        for column in columns {
-            let levels = |column: &Regressor<'_>| &estimates.regressors[column.beta].levels;
-            let weights_in = |(at, family): (usize, &Vec<(Regressor<'_>, _)>)| {
-                let (head, _) = &family[0];
-                Some((at, (levels(head) == levels(&column)).then(|| column.term.in_lags_of(head.term))??))
-            };
-            match families.iter().enumerate().find_map(weights_in) {
-                Some((at, weights)) => families[at].push((column, weights)),
-                None => families.push(vec![(column, vec![1.0])]),
-            }
-        }
-        families.sort_by_key(|family| family[0].0.beta);
+    fn gather(&mut self, estimates: &Estimates, columns: Vec<Regressor<'_>>) {
+        let families = families(estimates, columns);
         for family in &families {
-            let (head, _) = &family[0];
+            let head = &family[0].column;
             let name = estimates.name(head.beta);
-            let mut parts = Vec::new();
-            for (member, weights) in family {
+            let mut slopes = Vec::new();
+            for Member { column, weights } in family {
                 let times = |weight: f64, at| Combination::default().plus(weight, &Combination::of(at));
-                parts.extend(weights.iter().enumerate().map(|(delay, &weight)| Part {
-                    beta: times(weight, Some(member.beta)),
-                    theta: times(weight, member.theta),
+                slopes.extend(weights.iter().enumerate().map(|(delay, &weight)| DelayedSlopes {
+                    beta: times(weight, Some(column.beta)),
+                    theta: times(weight, column.theta),
                     delay,
                 }));
             }
-            self.long_run.push(Variable { name: name.into(), parts });
-            let included = listing(family[1..].iter().map(|(member, _)| estimates.name(member.beta)));
+            self.long_run.push(Variable { name: name.into(), slopes });
+            let included = listing(family[1..].iter().map(|member| estimates.name(member.column.beta)));
             if !included.is_empty() {
                 self.notes.push(format!("the long-run impacts of {name} include those of {included}"));
             }
             let uses_a_lag = |term: &&Term| {
                 !term.same_as(head.term) && (1..=term.lost_periods()).any(|lag| term.uses_all_of(head.term, lag))
             };
-            let left_out = listing(families.iter().map(|other| other[0].0.term).filter(uses_a_lag).map(Term::name));
+            let left_out =
+                listing(families.iter().map(|other| other[0].column.term).filter(uses_a_lag).map(Term::name));
             if !left_out.is_empty() {
                 self.notes.push(format!("a lag of {name} enters {left_out}, which its long-run impacts hold fixed"));
             }
@@ -179,7 +194,8 @@ impl Recursion {
                 return false;
             }
             let pairs = coefficients.iter().zip(coefficients.iter().rev());
-            coefficients = pairs.map(|(own, mirrored)| (own - reflection * mirrored.conj()) / room).collect();
+            coefficients =
+                pairs.map(|(coefficient, mirrored)| (coefficient - reflection * mirrored.conj()) / room).collect();
         }
         true
     }
@@ -191,7 +207,11 @@ impl Recursion {
         let mut low = 0.0;
         for _ in 0..52 {
             let middle = 0.5 * (low + high);
-            *(if self.roots_are_within(w, middle) { &mut high } else { &mut low }) = middle;
+            if self.roots_are_within(w, middle) {
+                high = middle;
+            } else {
+                low = middle;
+            }
         }
         high
     }
@@ -204,6 +224,7 @@ impl Recursion {
         }
     }
 
+    /// Whether every root at every eigenvalue of W is inside the unit circle.
     pub fn is_stable(&self, traces: &Traces<'_>) -> Result<bool> {
         let radius = traces.spectrum.map.radius;
         let most: f64 = self.lags.iter().map(|[tau, eta]| tau.abs() + eta.abs() * radius).sum();

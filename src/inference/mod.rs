@@ -73,7 +73,7 @@ impl Estimates {
         self.regressors.iter().position(|regressor| regressor.role == role)
     }
 
-    /// The standard error of a function of the coefficients with this gradient, by the delta method.
+    /// The standard error of a function of the coefficients with the gradient g, by the delta method: sqrt(g'V g).
     pub fn delta_method(&self, gradient: &[f64]) -> f64 {
         // Most impacts rest on a few of many coefficients.
         let used: Vec<usize> = (0..gradient.len()).filter(|&at| gradient[at] != 0.0).collect();
@@ -81,10 +81,20 @@ impl Estimates {
         used.iter().map(row).sum::<f64>().max(0.0).sqrt() + 0.0
     }
 
+    /// The values of some linear functions of the coefficients, and their covariance G'V G, with G their gradients.
+    pub fn combined(&self, combinations: &[Combination]) -> (Vec<f64>, Mat<f64>) {
+        let mut gradients = Mat::zeros(self.values.len(), combinations.len());
+        for (at, combination) in combinations.iter().enumerate() {
+            combination.add_gradient(1.0, gradients.col_as_slice_mut(at));
+        }
+        let values = combinations.iter().map(|combination| combination.at(&self.values)).collect();
+        (values, gradients.transpose() * &self.covariance * &gradients)
+    }
+
     /// The position of each variable of the formula, and of its spatial lag.
     pub fn variables(&self) -> Vec<(usize, Option<usize>)> {
-        let own = (0..self.regressors.len()).filter(|&at| self.regressors[at].role == Role::Own);
-        own.map(|at| (at, self.position(Role::Durbin(at)))).collect()
+        let unlagged = (0..self.regressors.len()).filter(|&at| self.regressors[at].role == Role::Own);
+        unlagged.map(|at| (at, self.position(Role::Durbin(at)))).collect()
     }
 
     /// With intervals that cover with the probability `level`.

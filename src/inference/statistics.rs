@@ -13,7 +13,9 @@ use crate::fit::Test;
 
 /// Staiger and Stock's (1997) rule of thumb: instruments are weak if the first-stage F is below this.
 pub(crate) const WEAK: f64 = 10.0;
+const SINGULAR: &str = "its variance is singular on these data";
 
+/// The p-value of a standard normal z, in both tails.
 pub(crate) fn two_sided(z: f64) -> f64 {
     erfc(z.abs() / std::f64::consts::SQRT_2)
 }
@@ -30,6 +32,18 @@ pub(crate) fn weighting_inflation(series: usize, periods: usize) -> f64 {
     (1.0 + share * (1.0 - share)) / (1.0 - share)
 }
 
+/// Wald's statistic d'V^-1 d, where d holds the gap between the two estimates of each pair, or the first alone if
+/// there is no second. It is NaN if V, the covariance of d, is singular.
+pub(crate) fn wald_of_gaps(pairs: &[(usize, Option<usize>)], values: &[f64], covariance: &Mat<f64>) -> f64 {
+    let gap = |pair: usize, entry: &dyn Fn(usize) -> f64| {
+        let (first, second) = pairs[pair];
+        entry(first) - second.map_or(0.0, entry)
+    };
+    let variance = Mat::from_fn(pairs.len(), pairs.len(), |a, b| gap(a, &|row| gap(b, &|at| covariance[(row, at)])));
+    let gaps: Vec<f64> = (0..pairs.len()).map(|pair| gap(pair, &|at| values[at])).collect();
+    quadratic_form(variance.as_ref(), &gaps).unwrap_or(f64::NAN)
+}
+
 /// Collects tests, and warns of those that the data leave undefined.
 #[derive(Default)]
 pub(crate) struct Tests {
@@ -42,7 +56,7 @@ impl Tests {
     pub fn add(&mut self, name: &str, statistic: f64, df: [Option<usize>; 2], p: Option<f64>) {
         match p.filter(|p| p.is_finite() && statistic.is_finite()) {
             Some(p) => self.done.push(Test { name: name.into(), statistic, df: df[0], df2: df[1], p, residuals: None }),
-            None => self.skip(name, "its variance is singular on these data"),
+            None => self.skip(name, SINGULAR),
         }
     }
 
@@ -71,24 +85,22 @@ impl Tests {
     }
 
     pub fn f_ratio(&mut self, name: &str, statistic: f64, df: usize, df2: usize) {
-        let above = df as f64;
-        let below = df2 as f64;
-        self.add(
-            name,
-            statistic,
-            [Some(df), Some(df2)],
-            checked_beta_reg(below / 2.0, above / 2.0, below / (below + above * statistic)).ok(),
-        );
+        let numerator = df as f64;
+        let denominator = df2 as f64;
+        // The upper tail of F is an incomplete beta function.
+        let x = denominator / (denominator + numerator * statistic);
+        let p = checked_beta_reg(denominator / 2.0, numerator / 2.0, x).ok();
+        self.add(name, statistic, [Some(df), Some(df2)], p);
     }
 
-    /// Hausman's test that two estimates agree. `variance` is that of the less efficient, and `gain` what the other
-    /// saves. Directions in which it saves nothing carry no information, and no degree of freedom.
+    /// Hausman's test that two estimates agree: d'G^+ d, with d their `differences`. `variance` is that of the less
+    /// efficient, and G, the `gain`, is what the other saves. Directions in which it saves nothing carry no
+    /// information, and no degree of freedom.
     pub fn hausman(&mut self, differences: &[f64], variance: MatRef<'_, f64>, gain: MatRef<'_, f64>) {
-        let whiten = cholesky(variance).map(|upper| invert_upper(upper.as_ref()));
-        let Some((whiten, eigen)) = whiten.and_then(|root| {
-            (root.transpose() * gain * &root).self_adjoint_eigen(Side::Lower).ok().map(|eigen| (root, eigen))
-        }) else {
-            return self.skip("hausman", "its variance is singular on these data");
+        let Some(root) = cholesky(variance) else { return self.skip("hausman", SINGULAR) };
+        let whiten = invert_upper(root.as_ref());
+        let Ok(eigen) = (whiten.transpose() * gain * &whiten).self_adjoint_eigen(Side::Lower) else {
+            return self.skip("hausman", SINGULAR);
         };
         let along = eigen.U().transpose() * (whiten.transpose() * ColRef::from_slice(differences));
         let parts: Vec<f64> = (0..differences.len())
@@ -103,13 +115,11 @@ impl Tests {
 
     /// Tests that the two estimates of each pair are equal; without a second, that the first is zero.
     pub fn equal(&mut self, name: &str, pairs: &[(usize, Option<usize>)], values: &[f64], covariance: &Mat<f64>) {
-        let of = |at: usize, entry: &dyn Fn(usize) -> f64| entry(pairs[at].0) - pairs[at].1.map_or(0.0, entry);
-        let variance = Mat::from_fn(pairs.len(), pairs.len(), |a, b| of(a, &|row| of(b, &|at| covariance[(row, at)])));
-        let gaps: Vec<f64> = (0..pairs.len()).map(|at| of(at, &|at| values[at])).collect();
-        self.chi_squared(name, quadratic_form(variance.as_ref(), &gaps).unwrap_or(f64::NAN), pairs.len());
+        self.chi_squared(name, wald_of_gaps(pairs, values, covariance), pairs.len());
     }
 
-    /// A likelihood ratio test of variances that are zero. Its p is exact for one, and else Kodde and Palm's upper bound.
+    /// A likelihood ratio test of variances that are zero. Its p is exact for one, and else Kodde and Palm's upper
+    /// bound: the mean of the chi-squared tails with `df` and `df` - 1 degrees of freedom.
     pub fn on_boundary(&mut self, name: &str, statistic: f64, df: usize) {
         let tail =
             |df: usize| if df == 0 { Some(0.0) } else { checked_gamma_ur(df as f64 / 2.0, statistic / 2.0).ok() };
@@ -130,12 +140,7 @@ impl Tests {
 
     /// Wald's test that some linear functions of the estimates are zero. For a nonlinear restriction, pass its tangent.
     pub fn wald(&mut self, name: &str, restrictions: &[Combination], estimates: &Estimates) {
-        let mut gradients = Mat::zeros(estimates.values.len(), restrictions.len());
-        for (at, restriction) in restrictions.iter().enumerate() {
-            restriction.add_gradient(1.0, gradients.col_as_slice_mut(at));
-        }
-        let values: Vec<f64> = restrictions.iter().map(|restriction| restriction.at(&estimates.values)).collect();
-        let variance = gradients.transpose() * &estimates.covariance * &gradients;
+        let (values, variance) = estimates.combined(restrictions);
         self.chi_squared(name, quadratic_form(variance.as_ref(), &values).unwrap_or(f64::NAN), values.len());
     }
 }

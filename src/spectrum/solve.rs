@@ -30,6 +30,7 @@ impl Spectrum {
         if rho == 0.0 { Ok(variable) } else { self.solve_within(rho, form, variable, EXACT, MOST_TERMS) }
     }
 
+    /// By a series with this `tolerance`, or by a factor if that would take more than `most_terms`.
     fn solve_within(
         &self,
         rho: f64,
@@ -58,9 +59,12 @@ impl Spectrum {
     }
 
     /// A rule for each linear measure of f(W) times some variables. All have the same nodes.
+    ///
+    /// `lowest` and `terms` are as in [`terms`](Self::terms).
     pub fn measured_rules(
         &self,
-        (lowest, terms): (f64, usize),
+        lowest: f64,
+        terms: usize,
         mut now: Vec<Vec<f64>>,
         measure: &dyn Fn(&[Vec<f64>]) -> Vec<f64>,
     ) -> Result<Vec<Rule>> {
@@ -107,11 +111,12 @@ impl Traces<'_> {
     pub fn solve(&self, rho: f64, form: Form, variable: Vec<f64>) -> Result<Vec<f64>> {
         let periods = variable.len() / self.spectrum.size();
         // Solutions enter standard errors, and through them a bias correction, which grows with the data.
-        let (tolerance, most_terms) = match periods {
-            _ if self.is_exact() => (EXACT, FACTOR_COST / periods.div_ceil(2)),
-            1 => (1e-4, MOST_TERMS),
-            _ => (1e-5, MOST_TERMS),
+        let tolerance = match periods {
+            _ if self.is_exact() => EXACT,
+            1 => 1e-4,
+            _ => 1e-5,
         };
+        let most_terms = if self.is_exact() { FACTOR_COST / periods.div_ceil(2) } else { MOST_TERMS };
         self.spectrum.solve_within(rho, form, variable, tolerance, most_terms)
     }
 

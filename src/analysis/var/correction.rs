@@ -9,7 +9,7 @@ use faer::linalg::solvers::DenseSolveCore;
 use faer::{Col, ColRef, Mat, c64};
 use rayon::prelude::*;
 
-use super::system::{Solution, System};
+use super::system::{Influence, Solution, System};
 use crate::dense::{add_scaled, dot};
 use crate::design::Projection;
 use crate::error::{Error, Result, fail};
@@ -26,9 +26,7 @@ const MOST_NEWTON_STEPS: usize = 30;
 struct Moments<'a> {
     system: &'a System<'a>,
     std_errors: Vec<f64>,
-    /// Each equation's (Z'X)^-1, and that times Z'.
-    inverses: Vec<Mat<f64>>,
-    spreads: Vec<Mat<f64>>,
+    influences: Vec<Influence>,
     /// The rule for C' f(W) C / (T - 1), with C the columns: nodes, each with a matrix of weights.
     rule: Vec<(c64, Mat<f64>)>,
 }
@@ -39,29 +37,36 @@ fn no_root() -> Error {
     )
 }
 
+/// The point of a search at which the step was shortest.
+struct Nearest {
+    values: Vec<f64>,
+    /// The length of that step, in standard errors.
+    miss: f64,
+}
+
 impl Moments<'_> {
     /// The row in `loads` of an equation's instrument, for the errors of `source`.
     fn row(&self, equation: usize, at: usize, source: usize) -> usize {
-        let shape = self.system.shape;
-        (at + if at == shape.shared() { equation } else { 0 }) * shape.variables + source
+        let layout = self.system.layout;
+        (at + if at == layout.shared() { equation } else { 0 }) * layout.variables + source
     }
 
     /// L at one eigenvalue: how each instrument responds to each equation's error, a column for each delay.
     fn loads(&self, values: &[f64], w: c64) -> Mat<c64> {
-        let shape = self.system.shape;
+        let layout = self.system.layout;
         let periods = self.system.periods;
-        let k = shape.variables;
-        let shared = shape.shared();
-        let mut loads = Mat::zeros((shared + if shape.structural { k } else { 0 }) * k, periods);
+        let k = layout.variables;
+        let shared = layout.shared();
+        let mut loads = Mat::zeros((shared + if layout.structural { k } else { 0 }) * k, periods);
         for source in 0..k {
-            let path = shape.response(values, w, source, periods - 1);
+            let path = layout.response(values, w, source, periods - 1);
             for at in 0..shared {
                 let lag = 1 + at / 2 / k;
                 let variable = at / 2 % k;
                 for delay in lag..periods {
                     let load = path[(delay - lag) * k + variable] * if at % 2 == 1 { w } else { c64::ONE };
                     loads[(at * k + source, delay)] = load;
-                    for equation in (0..k).filter(|_| shape.structural) {
+                    for equation in (0..k).filter(|_| layout.structural) {
                         loads[((shared + equation) * k + source, delay)] +=
                             self.system.reduced[(at, equation)] * w * load;
                     }
@@ -72,41 +77,42 @@ impl Moments<'_> {
     }
 
     /// c(w), from those loads.
-    fn shares(&self, loads: &Mat<c64>) -> Col<c64> {
+    fn demeaned_traces(&self, loads: &Mat<c64>) -> Col<c64> {
         let periods = self.system.periods;
         loads * Col::from_fn(periods, |delay| c64::from(delay as f64 / periods as f64 - 1.0))
     }
 
     /// Makes the rule long enough for these values. Returns whether it was already.
-    fn suit(&mut self, values: &[f64], terms: &mut usize) -> Result<bool> {
+    fn extend_rule(&mut self, values: &[f64], terms: &mut usize) -> Result<bool> {
         let system = self.system;
-        let shape = self.system.shape;
-        let thetas = || (0..shape.variables).map(|equation| shape.theta(values, equation));
+        let layout = self.system.layout;
+        let thetas = || (0..layout.variables).map(|equation| layout.theta(values, equation));
         if !thetas().all(|theta| theta.abs() * system.spectrum.map.radius < 0.99) {
             fail!(
                 Estimation,
                 "a current spatial lag is outside its range, so the bias has no formula; use --approach direct or --form reduced"
             );
         }
-        let share = |row: usize| {
+        let demeaned_trace = |row: usize| {
             let moments = &*self;
-            move |w: c64| moments.shares(&moments.loads(values, w))[row]
+            move |w: c64| moments.demeaned_traces(&moments.loads(values, w))[row]
         };
-        let shares: Vec<_> = (0..self.loads(values, c64::ZERO).nrows()).map(share).collect();
-        let functions: Vec<Function<'_>> = shares.iter().map(|share| share as Function<'_>).collect();
+        let demeaned_traces: Vec<_> = (0..self.loads(values, c64::ZERO).nrows()).map(demeaned_trace).collect();
+        let functions: Vec<Function<'_>> =
+            demeaned_traces.iter().map(|demeaned_trace| demeaned_trace as Function<'_>).collect();
         let needed = system.spectrum.terms(0.0, &functions).map_err(|_| no_root())?;
         if needed <= *terms {
             return Ok(true);
         }
         // A reduced form gives polynomials, whose degree is below the number of periods.
         *terms =
-            if shape.structural { needed + needed / 2 } else { (needed + needed / 2).min(system.periods.max(needed)) };
+            if layout.structural { needed + needed / 2 } else { (needed + needed / 2).min(system.periods.max(needed)) };
         let columns = &system.columns;
         let count = system.columns.len();
         let products = |lagged: &[Vec<f64>]| {
             (0..count * count).into_par_iter().map(|at| dot(&columns[at / count], &lagged[at % count])).collect()
         };
-        let rules = system.spectrum.measured_rules((0.0, *terms), columns.clone(), &products)?;
+        let rules = system.spectrum.measured_rules(0.0, *terms, columns.clone(), &products)?;
         let weights = |node: usize| {
             Mat::from_fn(count, count, |a, b| rules[a * count + b].0[node].1 / (system.periods - 1) as f64)
         };
@@ -114,41 +120,45 @@ impl Moments<'_> {
         Ok(false)
     }
 
-    /// The change that the recentred moments ask for, if their mean stayed as it is.
+    /// The change that the recentred moments ask for, if their mean stayed as it is: (Z'X)^-1 (Z'e - E Z'e).
     fn step(&self, values: &[f64]) -> Vec<f64> {
-        let shape = self.system.shape;
+        let layout = self.system.layout;
         let weights = self.system.all_weights(values);
         let errors = self.system.errors(values);
         let of_node = |(w, products): &(c64, Mat<f64>)| {
-            let shares = self.shares(&self.loads(values, *w));
+            let demeaned_traces = self.demeaned_traces(&self.loads(values, *w));
             let between = weights.transpose() * products * &weights;
-            Mat::from_fn(shape.width(), shape.variables, |at, equation| {
-                (0..shape.variables)
-                    .map(|source| shares[self.row(equation, at, source)].re * between[(equation, source)])
+            Mat::from_fn(layout.width(), layout.variables, |at, equation| {
+                (0..layout.variables)
+                    .map(|source| demeaned_traces[self.row(equation, at, source)].re * between[(equation, source)])
                     .sum::<f64>()
             })
         };
         let all: Vec<Mat<f64>> = self.rule.par_iter().map(of_node).collect();
-        let means = all.into_iter().fold(Mat::<f64>::zeros(shape.width(), shape.variables), |sum, part| sum + part);
-        let own = |at: usize| &self.spreads[at] * errors.col(at) - &self.inverses[at] * means.col(at);
-        (0..shape.variables).flat_map(|equation| Vec::from_iter(own(equation).iter().copied())).collect()
+        let means = all.into_iter().fold(Mat::<f64>::zeros(layout.width(), layout.variables), |sum, part| sum + part);
+        let mut step = Vec::new();
+        for (equation, influence) in self.influences.iter().enumerate() {
+            let change = &influence.of_errors * errors.col(equation) - &influence.of_moments * means.col(equation);
+            step.extend(change.iter());
+        }
+        step
     }
 
     /// Plain steps end at the first solution beyond the start. Newton's are for a structural form, where those can
-    /// overshoot. Returns the point at which the step was shortest, and that length.
-    fn solve(&self, start: &[f64], newton: bool) -> (Vec<f64>, f64) {
+    /// overshoot.
+    fn solve(&self, start: &[f64], newton: bool) -> Nearest {
         let mut values = start.to_vec();
-        let mut best = (start.to_vec(), f64::INFINITY);
+        let mut best = Nearest { values: start.to_vec(), miss: f64::INFINITY };
         for _ in 0..if newton { MOST_NEWTON_STEPS } else { MOST_STEPS } {
             let mut step = self.step(&values);
             let length = step.iter().zip(&self.std_errors).map(|(step, error)| step / error).fold(0.0, f64::hypot);
-            if length < best.1 {
-                best = (values.clone(), length);
+            if length < best.miss {
+                best = Nearest { values: values.clone(), miss: length };
             }
             if !(SETTLED..1e9).contains(&length) {
                 break;
             } else if newton {
-                step = (self.amplifier(&values) * ColRef::from_slice(&step)).iter().copied().collect();
+                step = (self.inverse_jacobian(&values) * ColRef::from_slice(&step)).iter().copied().collect();
             }
             add_scaled(&mut values, 1.0, &step);
         }
@@ -156,7 +166,7 @@ impl Moments<'_> {
     }
 
     /// The inverse of the steps' slope, by which any error in them is multiplied.
-    fn amplifier(&self, values: &[f64]) -> Mat<f64> {
+    fn inverse_jacobian(&self, values: &[f64]) -> Mat<f64> {
         const BY: f64 = 1e-3;
         let size = values.len();
         let scale = &self.std_errors;
@@ -178,23 +188,25 @@ impl Moments<'_> {
     fn variance(&self, values: &[f64]) -> Mat<f64> {
         let system = self.system;
         let periods = self.system.periods;
-        let width = self.system.shape.width();
+        let width = self.system.layout.width();
         let sigma = system.sigma(values);
         let weights = system.all_weights(values);
         let rows = self.loads(values, c64::ZERO).nrows();
         let demeaning = Projection::new(1, periods, Fixed::Unit);
         let overlap = Mat::from_fn(periods, periods, |h, g| c64::from(demeaning.shifted_trace(h, g)));
         let mut paired = Mat::<f64>::zeros(rows, rows);
-        let mut taken = Mat::<f64>::zeros(rows, rows);
+        let mut recentring = Mat::<f64>::zeros(rows, rows);
         for (w, products) in &self.rule {
             let loads = self.loads(values, *w);
             let between = weights.transpose() * products * &weights;
             let weight =
                 (0..sigma.nrows()).map(|at| between[(at, at)] / sigma[(at, at)]).sum::<f64>() / sigma.nrows() as f64;
             let product = &loads * &overlap * loads.transpose();
-            let shares = self.shares(&loads);
+            let demeaned_traces = self.demeaned_traces(&loads);
             paired += Mat::from_fn(rows, rows, |a, b| weight * product[(a, b)].re);
-            taken += Mat::from_fn(rows, rows, |a, b| weight * (shares[a] * shares[b]).re / (periods - 1) as f64);
+            recentring += Mat::from_fn(rows, rows, |a, b| {
+                weight * (demeaned_traces[a] * demeaned_traces[b]).re / (periods - 1) as f64
+            });
         }
         let size = values.len();
         let sources = || (0..sigma.nrows()).flat_map(|l| (0..sigma.nrows()).map(move |r| (l, r)));
@@ -203,38 +215,41 @@ impl Moments<'_> {
             let m = b / width;
             let term = |(l, r)| {
                 let at = (self.row(k, a % width, l), self.row(m, b % width, r));
-                sigma[(l, m)] * sigma[(r, k)] * (paired[at] - taken[at]) - sigma[(k, m)] * sigma[(l, r)] * taken[at]
+                sigma[(l, m)] * sigma[(r, k)] * (paired[at] - recentring[at])
+                    - sigma[(k, m)] * sigma[(l, r)] * recentring[at]
             };
             sources().map(term).sum::<f64>()
         });
         let inverse = Mat::from_fn(size, size, |a, b| {
-            f64::from(a / width == b / width) * self.inverses[a / width][(a % width, b % width)]
+            f64::from(a / width == b / width) * self.influences[a / width].of_moments[(a % width, b % width)]
         });
-        system.covariance(&self.spreads, &sigma) + &inverse * quadratic * inverse.transpose()
+        system.covariance(&self.influences, &sigma) + &inverse * quadratic * inverse.transpose()
     }
 }
 
+/// The root of the recentred moments that lies next to the direct estimates in `start`, with its sandwich covariance.
 pub(super) fn correct(system: &System<'_>, start: &Solution) -> Result<Solution> {
-    let (inverses, spreads) = system.influences()?.into_iter().map(Into::into).unzip();
+    let influences = system.influences()?;
     let std_errors = (0..start.values.len()).map(|at| start.covariance[(at, at)].sqrt()).collect();
-    let mut moments = Moments { system, std_errors, inverses, spreads, rule: Vec::new() };
-    let mut values = start.values.clone();
+    let mut moments = Moments { system, std_errors, influences, rule: Vec::new() };
+    let mut nearest = Nearest { values: start.values.clone(), miss: 0.0 };
     let mut terms = 0;
-    let mut miss = 0.0;
-    while !moments.suit(&values, &mut terms)? {
-        (values, miss) = moments.solve(&start.values, false);
-        if miss >= SETTLED && system.shape.structural {
+    // A solution may need a longer rule than the one that found it, and is then found again.
+    while !moments.extend_rule(&nearest.values, &mut terms)? {
+        nearest = moments.solve(&start.values, false);
+        if nearest.miss >= SETTLED && system.layout.structural {
             let by_newton = moments.solve(&start.values, true);
-            if by_newton.1 < SETTLED {
-                (values, miss) = by_newton;
+            if by_newton.miss < SETTLED {
+                nearest = by_newton;
             }
         }
-        if miss > NOISE {
+        if nearest.miss > NOISE {
             return Err(no_root());
         }
     }
-    let amplifier = moments.amplifier(&values);
-    let covariance = &amplifier * moments.variance(&values) * amplifier.transpose();
+    let Nearest { values, miss } = nearest;
+    let inverse_jacobian = moments.inverse_jacobian(&values);
+    let covariance = &inverse_jacobian * moments.variance(&values) * inverse_jacobian.transpose();
     if (0..values.len()).all(|at| covariance[(at, at)] > 0.0) {
         Ok(Solution { values, covariance, solved: miss < SETTLED })
     } else {

@@ -6,17 +6,16 @@ pub(crate) mod responses;
 mod system;
 
 pub use options::{VarForm, VarSpec, Weighting};
-use responses::{Named, Paths, Responses};
+use responses::{Impulse, Named, Paths, Responses};
 use serde::Serialize;
 use system::{Solution, System};
 
 use crate::analysis::{Context, Remarks};
-use crate::dense::{pick, quadratic_form};
 use crate::design::{Regressor, Role};
 use crate::error::{Error, Result, fail, listing};
 use crate::inference::Estimates;
 use crate::inference::dependence::residual_moran;
-use crate::inference::statistics::WEAK;
+use crate::inference::statistics::{WEAK, wald_of_gaps};
 use crate::spec::{Approach, DEFAULT_LEVEL, Fixed};
 
 #[derive(Debug, Clone, Serialize)]
@@ -62,14 +61,17 @@ pub(crate) struct Criteria {
 }
 
 /// Wald's statistic that lags beyond `kept` are absent from these equations, and its degrees of freedom.
-fn beyond(system: &System<'_>, solution: &Solution, kept: usize, equations: std::ops::Range<usize>) -> (f64, usize) {
-    let shape = system.shape;
-    let per_lag = 2 * system.shape.variables;
-    let own = |equation: usize| (kept * per_lag..shape.lags * per_lag).map(move |at| equation * shape.width() + at);
-    let tested: Vec<usize> = equations.flat_map(own).collect();
-    let variance = pick(&solution.covariance, &tested, &tested);
-    let values: Vec<f64> = tested.iter().map(|&at| solution.values[at]).collect();
-    (quadratic_form(variance.as_ref(), &values).unwrap_or(f64::NAN), tested.len())
+fn wald_of_later_lags(
+    system: &System<'_>,
+    solution: &Solution,
+    kept: usize,
+    equations: std::ops::Range<usize>,
+) -> (f64, usize) {
+    let layout = system.layout;
+    let per_lag = 2 * system.layout.variables;
+    let later = |equation: usize| (kept * per_lag..layout.lags * per_lag).map(move |at| equation * layout.width() + at);
+    let tested: Vec<_> = equations.flat_map(later).map(|at| (at, None)).collect();
+    (wald_of_gaps(&tested, &solution.values, &solution.covariance), tested.len())
 }
 
 impl VarSpec {
@@ -97,8 +99,11 @@ impl VarSpec {
             other => other,
         })?;
         let of_lags = |lags: usize| {
-            let (wald, dropped) =
-                if lags < most { beyond(&system, &solution, lags, 0..system.shape.variables) } else { (0.0, 0) };
+            let (wald, dropped) = if lags < most {
+                wald_of_later_lags(&system, &solution, lags, 0..system.layout.variables)
+            } else {
+                (0.0, 0)
+            };
             if wald.is_nan() {
                 fail!(Estimation, "the covariance of {most} lags is singular on these data; lower --max-lags");
             }
@@ -119,7 +124,7 @@ impl VarSpec {
         remarks: &mut Remarks,
     ) -> Result<()> {
         // Errors that depend on their last values, or on their neighbours', would show as one more lag.
-        let longer = match self.unbiased(context, system.shape.lags + 1) {
+        let longer = match self.unbiased(context, system.layout.lags + 1) {
             Err(Error::Estimation(cause) | Error::Input(cause)) => {
                 remarks.tests.skip("each test for serial correlation", format!("with one more lag, {cause}"));
                 None
@@ -127,10 +132,10 @@ impl VarSpec {
             other => Some(other?),
         };
         for (equation, name) in system.names.iter().enumerate() {
-            let own = equation * system.shape.width()..(equation + 1) * system.shape.width();
-            let estimated = |pull: &[f64]| {
-                let slope = system.products(equation, pull);
-                slope.transpose() * (solution.covariance.get(own.clone(), own.clone()) * &slope)
+            let block = equation * system.layout.width()..(equation + 1) * system.layout.width();
+            let estimated = |both_lags: &[f64]| {
+                let slope = system.products(equation, both_lags);
+                slope.transpose() * (solution.covariance.get(block.clone(), block.clone()) * &slope)
             };
             let z = residual_moran(
                 system.spectrum,
@@ -140,7 +145,7 @@ impl VarSpec {
             )?;
             remarks.tests.normal(&format!("{name}~moran_residuals"), z);
             if let Some((longer, solution)) = &longer {
-                let (statistic, df) = beyond(longer, solution, system.shape.lags, equation..equation + 1);
+                let (statistic, df) = wald_of_later_lags(longer, solution, system.layout.lags, equation..equation + 1);
                 remarks.tests.chi_squared(&format!("{name}~serial_correlation"), statistic, df);
             }
         }
@@ -160,7 +165,7 @@ impl VarSpec {
         } else if possible && self.weighting != Some(Weighting::Equal) {
             let note = "with more periods than units, each equation is weighted by the covariance between units (SUR); --weighting equal gives least squares";
             remarks.notes.extend(self.weighting.is_none().then(|| note.into()));
-            return Ok((system.weighted(&direct)?, Weighting::Sur));
+            return Ok((system.feasible_gls(&direct)?, Weighting::Sur));
         } else if self.approach == Approach::Direct {
             // Nickell's bias is about 1/T, against a standard error of about 1/sqrt(NT).
             let note = "unit effects bias the lags by about 1/T, which is more than their standard errors here; --approach corrected removes that";
@@ -180,15 +185,11 @@ impl VarSpec {
         let chosen = lag_selection.iter().min_by(|a, b| a.bic.total_cmp(&b.bic)).map(|best| best.lags);
         let system = self.system(context, chosen.or(self.lags).unwrap_or(1))?;
         let (solution, weighting) = self.estimate(&system, remarks)?;
-        let shape = system.shape;
+        let layout = system.layout;
         let values = &solution.values;
-        let of_equation = |name: &String| {
-            let terms = system.regressors.iter().cloned().chain(shape.structural.then(|| format!("W*{name}")));
-            Vec::from_iter(terms.map(|term| Regressor::new(format!("{name}~{term}"), Role::Own)))
-        };
-        let regressors: Vec<Regressor> = system.names.iter().flat_map(of_equation).collect();
-        let estimates = Estimates::new(&regressors, values, &[], &[], &solution.covariance)?;
-        (remarks.coefficients, remarks.lost_periods) = (estimates.coefficients(DEFAULT_LEVEL), shape.lags);
+        let estimates = Estimates::new(&regressors(&system), values, &[], &[], &solution.covariance)?;
+        remarks.coefficients = estimates.coefficients(DEFAULT_LEVEL);
+        remarks.lost_periods = layout.lags;
         remarks.warnings.extend(system.warnings.iter().cloned());
         if !self.fixed.unit() && system.spectrum.map.common_row_sum().is_none() {
             remarks.warnings.push("the rows of W have unequal sums, so the level of a variable moves the coefficients of its spatial lags; --fixed unit or both removes that".into());
@@ -203,28 +204,21 @@ impl VarSpec {
         let equation = |(at, name): (usize, &String)| Equation {
             variable: name.clone(),
             sigma2: sigma[(at, at)],
-            first_stage_f: shape.structural.then(|| system.first_stage(at).min(f64::MAX)),
+            first_stage_f: layout.structural.then(|| system.first_stage(at).min(f64::MAX)),
         };
         let equations: Vec<Equation> = system.names.iter().enumerate().map(equation).collect();
-        let weak = |own: &Equation| {
-            own.first_stage_f.filter(|&f| f < WEAK).map(|f| format!("W*{} (F = {f:.1})", own.variable))
-        };
-        if let weak = listing(equations.iter().filter_map(weak))
-            && !weak.is_empty()
-        {
-            remarks.warnings.push(format!("the instruments are weak for {weak}; with a first-stage F below {WEAK}, estimates are biased and tests unreliable"));
-        }
+        remarks.warnings.extend(weak_instruments(&equations));
         let stability = stability(&system, values, remarks)?;
-        let responses = shocked
-            .filter(|_| stability.is_some())
-            .map(|target| responses::respond(self, &system, &estimates, (target, &watched), context, remarks));
+        let responses = shocked.filter(|_| stability.is_some()).map(|(variable, unit)| {
+            responses::respond(self, &system, &estimates, Impulse { variable, unit, watched }, context, remarks)
+        });
         let forecasts = self
             .forecast
             .filter(|_| stability.is_some())
             .map(|steps| responses::forecast(&system, values, steps, context, remarks));
         Ok(VarFindings {
             variables: system.names.clone(),
-            lags: shape.lags,
+            lags: layout.lags,
             fixed: self.fixed,
             form: self.form,
             approach: self.approach,
@@ -239,16 +233,34 @@ impl VarSpec {
     }
 }
 
+/// The coefficients of all equations, each named as equation~term.
+fn regressors(system: &System<'_>) -> Vec<Regressor> {
+    let of_equation = |name: &String| {
+        let terms = system.regressors.iter().cloned().chain(system.layout.structural.then(|| format!("W*{name}")));
+        Vec::from_iter(terms.map(|term| Regressor::new(format!("{name}~{term}"), Role::Own)))
+    };
+    system.names.iter().flat_map(of_equation).collect()
+}
+
+/// The warning that names each current spatial lag with a small first-stage F.
+fn weak_instruments(equations: &[Equation]) -> Option<String> {
+    let if_weak = |equation: &Equation| {
+        equation.first_stage_f.filter(|&f| f < WEAK).map(|f| format!("W*{} (F = {f:.1})", equation.variable))
+    };
+    let weak = listing(equations.iter().filter_map(if_weak));
+    (!weak.is_empty()).then(|| format!("the instruments are weak for {weak}; with a first-stage F below {WEAK}, estimates are biased and tests unreliable"))
+}
+
 /// `None` if a current spatial lag is outside its range, where the system has no solution to follow.
 fn stability(system: &System<'_>, values: &[f64], remarks: &mut Remarks) -> Result<Option<Roots>> {
     for (equation, name) in system.names.iter().enumerate() {
-        let theta = system.shape.theta(values, equation);
+        let theta = system.layout.theta(values, equation);
         if !system.spectrum.map.holds(theta)? {
             remarks.warnings.push(format!("{name}~W*{name} = {theta:.4} is outside its range, so the system is unstable, and has no roots, responses or forecasts"));
             return Ok(None);
         }
     }
-    let largest = system.spectrum.largest(&|w| system.shape.largest_root(values, w))?;
+    let largest = system.spectrum.largest(&|w| system.layout.largest_root(values, w))?;
     if !largest.is_finite() {
         fail!(Estimation, "the eigenvalues of the companion system did not converge; rescale the variables");
     } else if largest >= 1.0 {

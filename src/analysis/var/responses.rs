@@ -80,42 +80,47 @@ pub(crate) struct Responses {
     pub irf_neighbours: Named<Band>,
 }
 
-/// The variables in each of `steps` periods after `past`, when `push` is added to an equation in a step. The path ends
-/// early if it explodes.
+/// The variables in each of `steps` periods after those in `path`. The path ends early if it explodes.
+///
+/// Each solves (I - theta W) y_t = its lags + W times its spatial lags + what `add_exogenous` adds, which is given the
+/// step and the equation.
 fn advance(
     system: &System<'_>,
     values: &[f64],
     mut path: Vec<Vec<Vec<f64>>>,
     steps: usize,
-    push: impl Fn(usize, usize, &mut [f64]),
-    (context, remarks): (&Context<'_>, &mut Remarks),
+    add_exogenous: impl Fn(usize, usize, &mut [f64]),
+    context: &Context<'_>,
+    remarks: &mut Remarks,
 ) -> Result<Vec<Vec<Vec<f64>>>> {
-    let shape = system.shape;
+    let layout = system.layout;
     let spectrum = system.spectrum;
     let known = path.len();
-    if steps * shape.variables * spectrum.size() > MOST_VALUES {
+    if steps * layout.variables * spectrum.size() > MOST_VALUES {
         fail!(Input, "{steps} periods of every unit would be more than {MOST_VALUES} numbers; ask for fewer periods");
     }
     for step in 0..steps {
         context.progress.report("responses", step, steps)?;
         let sums = |equation: usize| {
-            let mut sums = [0, 1].map(|_| vec![0.0; spectrum.size()]);
-            for (before, lag) in path.iter().rev().zip(1..=shape.lags) {
+            let mut local = vec![0.0; spectrum.size()];
+            let mut from_neighbours = vec![0.0; spectrum.size()];
+            for (before, lag) in path.iter().rev().zip(1..=layout.lags) {
                 for (variable, before) in before.iter().enumerate() {
-                    let pair = shape.pair(values, equation, lag, variable);
-                    sums.iter_mut().zip(pair).for_each(|(sum, value)| add_scaled(sum, value, before));
+                    let [own, spatial] = layout.pair(values, equation, lag, variable);
+                    add_scaled(&mut local, own, before);
+                    add_scaled(&mut from_neighbours, spatial, before);
                 }
             }
-            sums.into()
+            (local, from_neighbours)
         };
-        let (own, mut spread): (Vec<Vec<f64>>, Vec<Vec<f64>>) = (0..shape.variables).map(sums).unzip();
-        spectrum.lag(Form::Plain, &mut spread)?;
+        let (local, mut from_neighbours): (Vec<Vec<f64>>, Vec<Vec<f64>>) = (0..layout.variables).map(sums).unzip();
+        spectrum.lag(Form::Plain, &mut from_neighbours)?;
         let solve = |(equation, mut sum): (usize, Vec<f64>)| {
-            add_scaled(&mut sum, 1.0, &spread[equation]);
-            push(step, equation, &mut sum);
-            spectrum.solve(shape.theta(values, equation), Form::Plain, sum)
+            add_scaled(&mut sum, 1.0, &from_neighbours[equation]);
+            add_exogenous(step, equation, &mut sum);
+            spectrum.solve(layout.theta(values, equation), Form::Plain, sum)
         };
-        let next = own.into_iter().enumerate().map(solve).collect::<Result<Vec<_>>>()?;
+        let next = local.into_iter().enumerate().map(solve).collect::<Result<Vec<_>>>()?;
         if !next.iter().flatten().all(|value| value.abs() < 1e100) {
             remarks.warnings.push(format!("the path explodes, and ends after {step} periods"));
             break;
@@ -129,7 +134,9 @@ fn by_variable(system: &System<'_>, context: &Context<'_>, path: Vec<Vec<Vec<f64
     let empty = |name: &String| (name.clone(), Paths { units: context.labels.clone(), steps: Vec::new() });
     let mut all: Vec<(String, Paths)> = system.names.iter().map(empty).collect();
     for step in path {
-        all.iter_mut().zip(step).for_each(|((_, paths), values)| paths.steps.push(context.arranged(&values)));
+        for ((_, paths), values) in all.iter_mut().zip(step) {
+            paths.steps.push(context.arranged(&values));
+        }
     }
     Named(all)
 }
@@ -143,39 +150,43 @@ pub(super) fn forecast(
     remarks: &mut Remarks,
 ) -> Result<Named<Paths>> {
     let sample = context.sample;
-    let shape = system.shape;
+    let layout = system.layout;
     let period = |at: usize| {
         sample.terms.iter().flatten().map(|all| all.values[at * sample.units..][..sample.units].to_vec()).collect()
     };
-    let effects: Vec<_> = (0..shape.variables).map(|equation| system.residuals(equation, values).1).collect();
-    let push = |_, equation: usize, sum: &mut [f64]| {
+    let effects: Vec<_> = (0..layout.variables).map(|equation| system.residuals(equation, values).1).collect();
+    let add_exogenous = |_, equation: usize, sum: &mut [f64]| {
         let effects = &effects[equation];
-        let level = match shape.intercept {
-            true => values[equation * shape.width() + shape.shared() - 1],
+        let level = match layout.intercept {
+            true => values[equation * layout.width() + layout.shared() - 1],
             false if effects.of_periods.is_empty() => 0.0,
             false => mean(&effects.of_periods),
         };
         sum.iter_mut().for_each(|value| *value += level);
         add_scaled(sum, 1.0, &effects.of_units);
     };
-    let past = (sample.periods - shape.lags..sample.periods).map(period).collect();
-    Ok(by_variable(system, context, advance(system, values, past, steps, push, (context, remarks))?))
+    let past = (sample.periods - layout.lags..sample.periods).map(period).collect();
+    Ok(by_variable(system, context, advance(system, values, past, steps, add_exogenous, context, remarks)?))
 }
 
 /// Beenstock and Felsenstein's Table 4: the correlation over time of each unit's residuals with those of one.
 fn correlations(mut residuals: Vec<f64>, units: usize, unit: usize) -> Vec<f64> {
     let means = unit_means(&residuals, units);
-    let mut sums = vec![[0.0; 2]; units];
+    let mut squares = vec![0.0; units];
+    let mut products = vec![0.0; units];
     for period in residuals.chunks_mut(units) {
         add_scaled(period, -1.0, &means);
-        sums.iter_mut().zip(&*period).for_each(|(sums, e)| add_scaled(sums, *e, &[*e, period[unit]]));
+        for (other, e) in period.iter().enumerate() {
+            squares[other] += e * e;
+            products[other] += e * period[unit];
+        }
     }
     let least = 1e-20 * dot(&residuals, &residuals) / units as f64;
-    let correlation = |(other, &[square, product]): (usize, &[f64; 2])| match square.min(sums[unit][0]) > least {
-        true => product / (square.sqrt() * sums[unit][0].sqrt()),
+    let correlation = |other: usize| match f64::min(squares[other], squares[unit]) > least {
+        true => products[other] / (squares[other].sqrt() * squares[unit].sqrt()),
         false => f64::from(other == unit),
     };
-    sums.iter().enumerate().map(correlation).collect()
+    (0..units).map(correlation).collect()
 }
 
 fn mean_over(units: &[usize], values: &[f64]) -> f64 {
@@ -187,12 +198,13 @@ fn mean_over(units: &[usize], values: &[f64]) -> f64 {
 fn bands(
     system: &System<'_>,
     draws: &[Vec<f64>],
-    (shocked, shock): (usize, &[f64]),
+    shocked: usize,
+    shock: &[f64],
     sets: &[Vec<usize>],
     periods: usize,
 ) -> Result<Vec<Vec<[f64; 2]>>> {
-    let shape = system.shape;
-    let thetas = draws.iter().flat_map(|draw| (0..shape.variables).map(|equation| shape.theta(draw, equation)));
+    let layout = system.layout;
+    let thetas = draws.iter().flat_map(|draw| (0..layout.variables).map(|equation| layout.theta(draw, equation)));
     let poles = thetas.fold([0.0; 2], |[low, high], theta| [theta.min(low), theta.max(high)]);
     let spectrum = system.spectrum;
     let mut terms = periods + 1;
@@ -201,11 +213,11 @@ fn bands(
         terms = terms.max(spectrum.terms(poles[0], &[&|w: c64| 1.0 / (1.0 - rho * w), &hardest])?);
     }
     let of_sets = |all: &[Vec<f64>]| sets.iter().map(|set| mean_over(set, &all[0])).collect();
-    let rules = spectrum.measured_rules((poles[0], terms), vec![shock.to_vec()], &of_sets)?;
+    let rules = spectrum.measured_rules(poles[0], terms, vec![shock.to_vec()], &of_sets)?;
     let weights = Mat::from_fn(rules[0].0.len(), sets.len(), |node, set| rules[set].0[node].1);
     let of_draw = |draw: &Vec<f64>| {
-        let paths: Vec<_> = rules[0].0.iter().map(|&(w, _)| shape.response(draw, w, shocked, periods)).collect();
-        let all = Mat::from_fn(periods * shape.variables, paths.len(), |cell, node| paths[node][cell].re);
+        let paths: Vec<_> = rules[0].0.iter().map(|&(w, _)| layout.response(draw, w, shocked, periods)).collect();
+        let all = Mat::from_fn(periods * layout.variables, paths.len(), |cell, node| paths[node][cell].re);
         let sums = &all * &weights;
         // What is 0 by the structure of the map comes out as rounding.
         Mat::from_fn(sums.nrows(), sums.ncols(), |cell, set| {
@@ -220,20 +232,28 @@ fn bands(
         let mut values: Vec<f64> = drawn.iter().map(|all| all[(cell, set)]).collect();
         central_interval(&mut values, DEFAULT_LEVEL)
     };
-    Ok((0..sets.len()).map(|set| (0..periods * shape.variables).map(|cell| band(set, cell)).collect()).collect())
+    Ok((0..sets.len()).map(|set| (0..periods * layout.variables).map(|cell| band(set, cell)).collect()).collect())
 }
 
-/// `target` is the shocked variable and unit, and `watched` are further units that get bands.
+/// Where a shock falls, and which other units get bands.
+pub(super) struct Impulse {
+    pub variable: usize,
+    pub unit: usize,
+    pub watched: Vec<usize>,
+}
+
+/// The responses of every variable in every unit to a shock of size 1.
 pub(super) fn respond(
     spec: &VarSpec,
     system: &System<'_>,
     estimates: &Estimates,
-    ((shocked, unit), watched): ((usize, usize), &[usize]),
+    impulse: Impulse,
     context: &Context<'_>,
     remarks: &mut Remarks,
 ) -> Result<Responses> {
+    let Impulse { variable: shocked, unit, watched } = impulse;
     let values = &estimates.values;
-    let shape = system.shape;
+    let layout = system.layout;
     let map = &system.spectrum.map;
     let mut shock: Vec<f64> = (0..map.size()).map(|other| f64::from(other == unit)).collect();
     if spec.correlated {
@@ -242,25 +262,30 @@ pub(super) fn respond(
         let error = (system.periods as f64 - 1.0).max(1.0).powf(-0.5);
         remarks.warnings.push(format!("each correlation rests on {periods} periods, so it has a standard error of about {error:.2}, which the bands leave out"));
     }
-    let push = |step: usize, equation: usize, sum: &mut [f64]| {
+    let add_exogenous = |step: usize, equation: usize, sum: &mut [f64]| {
         add_scaled(sum, f64::from(step == 0 && equation == shocked), &shock);
     };
-    let path = advance(system, values, Vec::new(), 1 + spec.horizon.unwrap_or(10), push, (context, remarks))?;
+    let path = advance(system, values, Vec::new(), 1 + spec.horizon.unwrap_or(10), add_exogenous, context, remarks)?;
 
     let mut links: Vec<(usize, f64)> = map.transposed().entries_of(unit).collect();
     links.sort_by(|a, b| b.1.total_cmp(&a.1));
     let neighbours: Vec<usize> = links.iter().map(|link| link.0).collect();
     let mut sets = vec![vec![unit]];
-    for &other in neighbours.iter().take(MOST_NEIGHBOURS).chain(watched) {
-        sets.extend((!sets.contains(&vec![other])).then(|| vec![other]));
+    for &other in neighbours.iter().take(MOST_NEIGHBOURS).chain(&watched) {
+        if !sets.contains(&vec![other]) {
+            sets.push(vec![other]);
+        }
     }
     let singles = sets.len();
-    sets.extend((!neighbours.is_empty()).then(|| neighbours.clone()));
-    let inside = |draw: &[f64]| Ok((0..shape.variables).all(|at| shape.theta(draw, at).abs() * map.radius < REACH));
-    let limits = Draws::new(estimates, &inside, spec.draws.unwrap_or(1000), context.setup.seed).and_then(|draws| {
+    if !neighbours.is_empty() {
+        sets.push(neighbours.clone());
+    }
+    let inside = |draw: &[f64]| Ok((0..layout.variables).all(|at| layout.theta(draw, at).abs() * map.radius < REACH));
+    let draws = Draws::new(estimates, &inside, spec.draws.unwrap_or(1000), context.setup.seed, "responses");
+    let limits = draws.and_then(|draws| {
         remarks.draws = draws.all.len();
         remarks.warnings.extend(draws.warning);
-        bands(system, &draws.all, (shocked, &shock), &sets, path.len())
+        bands(system, &draws.all, shocked, &shock, &sets, path.len())
     });
     let limits = match limits {
         Err(Error::Estimation(cause)) => {
@@ -272,7 +297,7 @@ pub(super) fn respond(
     let band = |set: usize, variable: usize| {
         let level = |step: &Vec<Vec<f64>>| mean_over(&sets[set], &step[variable]);
         let [lower, upper] = [0, 1]
-            .map(|end| limits[set].iter().skip(variable).step_by(shape.variables).map(|band| band[end]).collect());
+            .map(|end| limits[set].iter().skip(variable).step_by(layout.variables).map(|band| band[end]).collect());
         Band { estimate: path.iter().map(level).collect(), lower, upper }
     };
     let variables = || system.names.iter().cloned().zip(0..);

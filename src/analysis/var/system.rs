@@ -4,7 +4,7 @@ use faer::linalg::solvers::DenseSolveCore;
 use faer::{Col, ColRef, Mat, c64};
 use rayon::prelude::*;
 
-use crate::dense::{add_scaled, cholesky, dot, invert_upper, solve_upper, triangular};
+use crate::dense::{add_scaled, cholesky, dot, invert_upper, solve_upper, stacked, triangular};
 use crate::design::{Effects, Projection, Sample, check_rank, combine, reduce};
 use crate::error::{Result, counted, fail};
 use crate::inference::statistics::weighting_inflation;
@@ -14,14 +14,14 @@ use crate::spectrum::{Form, Spectrum};
 /// Where each coefficient is. They run equation after equation: for each lag and variable its own value and its
 /// spatial lag, then any intercept, then any current spatial lag.
 #[derive(Clone, Copy)]
-pub(super) struct Shape {
+pub(super) struct CoefficientLayout {
     pub variables: usize,
     pub lags: usize,
     pub intercept: bool,
     pub structural: bool,
 }
 
-impl Shape {
+impl CoefficientLayout {
     /// The regressors that all equations share.
     pub fn shared(self) -> usize {
         2 * self.variables * self.lags + usize::from(self.intercept)
@@ -42,6 +42,8 @@ impl Shape {
     }
 
     /// The response of each variable, period after period, to a shock along an eigenvector of W with eigenvalue w.
+    ///
+    /// With A_k(w) the own plus w times the spatial coefficients of lag k, (I - w Theta) r_t = sum of A_k(w) r_{t-k}.
     pub fn response(self, values: &[f64], w: c64, shocked: usize, periods: usize) -> Vec<c64> {
         let mut path = Vec::with_capacity(periods * self.variables);
         for period in 0..periods {
@@ -75,6 +77,14 @@ impl Shape {
     }
 }
 
+/// How one equation's coefficients respond to its errors.
+pub(super) struct Influence {
+    /// (Z'X)^-1, which turns the moments Z'e into a change in the coefficients.
+    pub of_moments: Mat<f64>,
+    /// (Z'X)^-1 Z', in the rows of the factor.
+    pub of_errors: Mat<f64>,
+}
+
 /// Coefficients with their covariance.
 #[derive(Clone)]
 pub(super) struct Solution {
@@ -86,7 +96,7 @@ pub(super) struct Solution {
 
 pub(super) struct System<'a> {
     pub spectrum: &'a Spectrum,
-    pub shape: Shape,
+    pub layout: CoefficientLayout,
     pub fixed: Fixed,
     pub periods: usize,
     /// Observations less fixed effects.
@@ -108,17 +118,18 @@ impl<'a> System<'a> {
     pub fn new(sample: &Sample, spectrum: &'a Spectrum, fixed: Fixed, lags: usize, structural: bool) -> Result<Self> {
         let units = sample.units;
         let variables = Vec::from_iter(sample.terms.iter().flatten());
-        let shape = Shape { variables: variables.len(), lags, intercept: fixed == Fixed::None, structural };
+        let layout =
+            CoefficientLayout { variables: variables.len(), lags, intercept: fixed == Fixed::None, structural };
         let periods = sample.periods.saturating_sub(lags);
         let free = (units - usize::from(fixed.time())) * periods.saturating_sub(usize::from(fixed.unit()));
-        if free < shape.width() + shape.variables {
+        if free < layout.width() + layout.variables {
             fail!(
                 Input,
                 "too few periods: {} leave {} of {}, for {} in each equation beside the effects; use fewer lags or variables",
                 counted(lags, "lag"),
                 counted(periods, "period"),
                 counted(units, "unit"),
-                counted(shape.width(), "coefficient")
+                counted(layout.width(), "coefficient")
             );
         }
         let mut lagged: Vec<Vec<f64>> = variables.iter().map(|variable| variable.values.clone()).collect();
@@ -133,8 +144,8 @@ impl<'a> System<'a> {
                 columns.extend([ago(&variable.values, lag), ago(lagged, lag)]);
             }
         }
-        regressors.extend(shape.intercept.then(|| "intercept".into()));
-        columns.extend(shape.intercept.then(|| vec![1.0; periods * units]));
+        regressors.extend(layout.intercept.then(|| "intercept".into()));
+        columns.extend(layout.intercept.then(|| vec![1.0; periods * units]));
         columns.extend(variables.iter().map(|variable| ago(&variable.values, 0)));
         columns.extend(lagged.into_iter().filter(|_| structural).map(|lagged| ago(&lagged, 0)));
         let projection = Projection::new(units, columns[0].len() / units, fixed);
@@ -143,16 +154,30 @@ impl<'a> System<'a> {
         let factor =
             |all: &[Vec<f64>]| reduce(periods * units, all.len(), |rows, at, out| out.copy_from_slice(&all[at][rows]));
         let names = Vec::from_iter(variables.iter().map(|variable| variable.name.clone()));
-        let shared = shape.shared();
+        let shared = layout.shared();
         let upper = factor(&columns);
         let warnings = check_rank(upper.as_ref(), &[&regressors[..], &names].concat(), &lengths, shared, fixed)?;
-        let reduced = solve_upper(upper.get(..shared, ..shared), upper.get(..shared, shared..shared + shape.variables));
-        let mut system =
-            Self { spectrum, shape, fixed, periods, free, names, regressors, columns, means, upper, reduced, warnings };
+        let reduced =
+            solve_upper(upper.get(..shared, ..shared), upper.get(..shared, shared..shared + layout.variables));
+        let mut system = Self {
+            spectrum,
+            layout,
+            fixed,
+            periods,
+            free,
+            names,
+            regressors,
+            columns,
+            means,
+            upper,
+            reduced,
+            warnings,
+        };
+        // The instrument of a current spatial lag is W times the fitted values of the reduced form.
         for (equation, variable) in variables.iter().enumerate().filter(|_| structural) {
-            let own = [system.reduced.col_as_slice(equation), &[0.0]].concat();
+            let coefficients = [system.reduced.col_as_slice(equation), &[0.0]].concat();
             let mut fitted = ago(&variable.values, 0);
-            add_scaled(&mut fitted, -1.0, &combine(&system.columns, &system.weights(equation, &own)));
+            add_scaled(&mut fitted, -1.0, &combine(&system.columns, &system.weights(equation, &coefficients)));
             let mut instrument = spectrum.lagged(Form::Plain, fitted)?;
             projection.remove_effects(&mut instrument);
             system.columns.push(instrument);
@@ -165,27 +190,30 @@ impl<'a> System<'a> {
 
     /// The columns of an equation's regressors, or of its instruments.
     fn positions(&self, equation: usize, instruments: bool) -> Vec<usize> {
-        let Shape { variables, structural, .. } = self.shape;
-        let own = self.shape.shared() + (1 + usize::from(instruments)) * variables + equation;
-        (0..self.shape.shared()).chain(structural.then_some(own)).collect()
+        let CoefficientLayout { variables, structural, .. } = self.layout;
+        let spatial_lag = self.layout.shared() + (1 + usize::from(instruments)) * variables + equation;
+        (0..self.layout.shared()).chain(structural.then_some(spatial_lag)).collect()
     }
 
-    fn part(&self, equation: usize, instruments: bool) -> Mat<f64> {
+    /// Those columns, in the rows of the factor.
+    fn factor_columns(&self, equation: usize, instruments: bool) -> Mat<f64> {
         let positions = self.positions(equation, instruments);
         Mat::from_fn(self.upper.nrows(), positions.len(), |row, at| self.upper[(row, positions[at])])
     }
 
     /// The weights on the columns that give an equation's residuals, from its own coefficients.
-    fn weights(&self, equation: usize, own: &[f64]) -> Vec<f64> {
+    fn weights(&self, equation: usize, coefficients: &[f64]) -> Vec<f64> {
         let mut weights = vec![0.0; self.columns.len()];
-        self.positions(equation, false).into_iter().zip(own).for_each(|(at, value)| weights[at] = -value);
-        weights[self.shape.shared() + equation] = 1.0;
+        for (at, value) in self.positions(equation, false).into_iter().zip(coefficients) {
+            weights[at] = -value;
+        }
+        weights[self.layout.shared() + equation] = 1.0;
         weights
     }
 
     /// An equation's residuals and its effects.
     pub fn residuals(&self, equation: usize, values: &[f64]) -> (Vec<f64>, Effects) {
-        let weights = self.weights(equation, &values[equation * self.shape.width()..]);
+        let weights = self.weights(equation, &values[equation * self.layout.width()..]);
         (combine(&self.columns, &weights), Effects::combined(&self.means, &weights))
     }
 
@@ -196,8 +224,11 @@ impl<'a> System<'a> {
 
     /// The weights on the columns that give the residuals, a column for each equation.
     pub fn all_weights(&self, values: &[f64]) -> Mat<f64> {
-        let all: Vec<Vec<f64>> =
-            values.chunks(self.shape.width()).enumerate().map(|(at, own)| self.weights(at, own)).collect();
+        let all: Vec<Vec<f64>> = values
+            .chunks(self.layout.width())
+            .enumerate()
+            .map(|(equation, values)| self.weights(equation, values))
+            .collect();
         Mat::from_fn(self.columns.len(), all.len(), |row, at| all[at][row])
     }
 
@@ -209,13 +240,13 @@ impl<'a> System<'a> {
     /// The covariance of the errors between equations. Its divisor counts slopes and effects.
     pub fn sigma(&self, values: &[f64]) -> Mat<f64> {
         let errors = self.errors(values);
-        errors.transpose() * &errors / (self.free - self.shape.width()) as f64
+        errors.transpose() * &errors / (self.free - self.layout.width()) as f64
     }
 
     /// The F of the excluded instrument in an equation's first stage.
     pub fn first_stage(&self, equation: usize) -> f64 {
-        let instruments = self.part(equation, true);
-        let last = self.shape.shared();
+        let instruments = self.factor_columns(equation, true);
+        let last = self.layout.shared();
         let lag = self.positions(equation, false)[last];
         let both = Mat::from_fn(self.upper.nrows(), last + 2, |row, at| {
             if at > last { self.upper[(row, lag)] } else { instruments[(row, at)] }
@@ -224,11 +255,11 @@ impl<'a> System<'a> {
         (upper[(last, last + 1)] / upper[(last + 1, last + 1)]).powi(2) * (self.free - last - 1) as f64
     }
 
-    /// For each equation (Z'X)^-1, which turns its moments Z'e into a change in its coefficients, and that times Z'.
-    pub fn influences(&self) -> Result<Vec<[Mat<f64>; 2]>> {
+    /// That of each equation, unless one has no instrument.
+    pub fn influences(&self) -> Result<Vec<Influence>> {
         let of_equation = |equation: usize| {
-            let instruments = self.part(equation, true);
-            let last = self.shape.width() - 1;
+            let instruments = self.factor_columns(equation, true);
+            let last = self.layout.width() - 1;
             let qr = instruments.qr();
             let basis = qr.compute_thin_Q();
             let upper = qr.thin_R();
@@ -239,28 +270,31 @@ impl<'a> System<'a> {
                     self.names[equation]
                 );
             }
-            let inverse = (basis.transpose() * self.part(equation, false)).partial_piv_lu().inverse();
-            Ok([&inverse * invert_upper(upper).transpose(), inverse * basis.transpose()])
+            let inverse = (basis.transpose() * self.factor_columns(equation, false)).partial_piv_lu().inverse();
+            Ok(Influence {
+                of_moments: &inverse * invert_upper(upper).transpose(),
+                of_errors: inverse * basis.transpose(),
+            })
         };
-        (0..self.shape.variables).map(of_equation).collect()
+        (0..self.layout.variables).map(of_equation).collect()
     }
 
-    /// The covariance of coefficients whose errors are each equation's `spreads` times its errors.
-    pub fn covariance(&self, spreads: &[Mat<f64>], sigma: &Mat<f64>) -> Mat<f64> {
-        let all = crate::dense::stacked(&spreads.iter().map(Mat::as_ref).collect::<Vec<_>>());
-        let width = self.shape.width();
+    /// The covariance of all coefficients. Its block for equations k and m is sigma_km H_k H_m', with H = (Z'X)^-1 Z'.
+    pub fn covariance(&self, influences: &[Influence], sigma: &Mat<f64>) -> Mat<f64> {
+        let all = stacked(&Vec::from_iter(influences.iter().map(|influence| influence.of_errors.as_ref())));
+        let width = self.layout.width();
         let products = &all * all.transpose();
         Mat::from_fn(all.nrows(), all.nrows(), |a, b| products[(a, b)] * sigma[(a / width, b / width)])
     }
 
     /// Beenstock and Felsenstein (2007): (30) by least squares with dummies, or (16a) exactly identified.
     pub fn direct(&self) -> Result<Solution> {
-        let spreads: Vec<Mat<f64>> = self.influences()?.into_iter().map(|[_, spread]| spread).collect();
+        let influences = self.influences()?;
         let mut values = Vec::new();
-        for (equation, spread) in spreads.iter().enumerate() {
-            values.extend((spread * self.upper.col(self.shape.shared() + equation)).iter());
+        for (equation, influence) in influences.iter().enumerate() {
+            values.extend((&influence.of_errors * self.upper.col(self.layout.shared() + equation)).iter());
         }
-        Ok(Solution { covariance: self.covariance(&spreads, &self.sigma(&values)), values, solved: true })
+        Ok(Solution { covariance: self.covariance(&influences, &self.sigma(&values)), values, solved: true })
     }
 
     /// The periods that are left to estimate the covariance between units.
@@ -269,9 +303,12 @@ impl<'a> System<'a> {
     }
 
     /// Their section 4.1: each equation by feasible GLS, with the covariance between units of its `first` residuals.
-    pub fn weighted(&self, first: &Solution) -> Result<Solution> {
+    ///
+    /// This is not the GLS of `estimators::gls`, where each series has coefficients of its own and the covariance is
+    /// iterated. Here all units share the coefficients, so one whitening of the columns leaves least squares.
+    pub fn feasible_gls(&self, first: &Solution) -> Result<Solution> {
         let units = self.spectrum.size();
-        let width = self.shape.width();
+        let width = self.layout.width();
         let mut solution = Solution {
             values: Vec::new(),
             covariance: Mat::zeros(first.values.len(), first.values.len()),
@@ -279,7 +316,7 @@ impl<'a> System<'a> {
         };
         let by_period =
             |values: &[f64]| Mat::from_fn(units, self.periods, |unit, period| values[period * units + unit]);
-        for equation in 0..self.shape.variables {
+        for equation in 0..self.layout.variables {
             let errors = by_period(&self.residuals(equation, &first.values).0);
             let omega = &errors * errors.transpose() / self.free_periods() as f64;
             // Time effects leave no variance along the constant, and no data either.
@@ -294,14 +331,16 @@ impl<'a> System<'a> {
                 .map(|at| whiten.transpose() * by_period(&self.columns[at]))
                 .collect();
             let upper = reduce(units * self.periods, width + 1, |rows, at, out| {
-                out.iter_mut().zip(rows).for_each(|(out, cell)| *out = white[at][(cell % units, cell / units)]);
+                for (out, cell) in out.iter_mut().zip(rows) {
+                    *out = white[at][(cell % units, cell / units)];
+                }
             });
             let inverse = invert_upper(upper.get(..width, ..width));
-            let own = equation * width..(equation + 1) * width;
+            let block = equation * width..(equation + 1) * width;
             let right: ColRef<'_, f64> = upper.get(..width, width);
             solution.values.extend((&inverse * right).iter());
             let inflation = weighting_inflation(units - usize::from(self.fixed.time()), self.free_periods());
-            solution.covariance.get_mut(own.clone(), own).copy_from(inflation * &inverse * inverse.transpose());
+            solution.covariance.get_mut(block.clone(), block).copy_from(inflation * &inverse * inverse.transpose());
         }
         Ok(solution)
     }
