@@ -13,7 +13,7 @@ use crate::backend::Cpu;
 use crate::dense::add_scaled;
 use crate::error::{Result, fail};
 use crate::progress::Reporter;
-use crate::spectrum::{FilterFactors, Form, Spectrum};
+use crate::spectrum::{CholeskyFactor, FilterFactors, Form, Spectrum};
 use crate::table::Table;
 use crate::weights::{Map, Order, Weights, graph};
 
@@ -36,6 +36,21 @@ pub(crate) struct Generator {
     spectra: Vec<Spectrum>,
 }
 
+/// The inverse of a spatial filter, ready to be applied in every period.
+enum InverseFilter<'a> {
+    FirstOrder { spectrum: &'a Spectrum, value: f64 },
+    SecondOrder { filters: &'a FilterFactors, factor: CholeskyFactor<'a>, values: [f64; 2] },
+}
+
+impl InverseFilter<'_> {
+    fn times(&self, variable: Vec<f64>) -> Result<Vec<f64>> {
+        match self {
+            Self::FirstOrder { spectrum, value } => spectrum.solve(*value, Form::Plain, variable),
+            Self::SecondOrder { filters, factor, values } => Ok(filters.solve(factor, values, Form::Plain, variable)),
+        }
+    }
+}
+
 fn read(path: &Path) -> Result<Weights> {
     let weights = Weights::read(path)?;
     if weights.unnamed > 0 {
@@ -43,6 +58,36 @@ fn read(path: &Path) -> Result<Weights> {
     }
     let units = weights.units();
     if weights.order == Order::Ids { Ok(weights) } else { weights.with_ids(1..=units) }
+}
+
+/// Refuses a spatial parameter that is outside its range on these maps.
+fn check_ranges(process: &Process, spectra: &[Spectrum], filters: Option<&FilterFactors>) -> Result<()> {
+    let parameters = [
+        ("rho", process.rho, process.rho2),
+        ("lambda", process.lambda, process.lambda2),
+        ("lambda_unit", process.lambda_unit, 0.0),
+    ];
+    for (name, value, second) in parameters {
+        if let Some(filters) = filters.filter(|_| second != 0.0) {
+            if !filters.holds(&[value, second])? {
+                fail!(
+                    Input,
+                    "{name} = {value} and {name}2 = {second} are outside the stationarity region of these maps"
+                );
+            }
+            continue;
+        }
+        let spectrum = &spectra[if name == "rho" { 0 } else { spectra.len() - 1 }];
+        let (low, high) = spectrum.map.range_around(value)?;
+        if value <= low * (1.0 - 1e-6) || value >= high * (1.0 - 1e-6) {
+            fail!(
+                Input,
+                "{name} = {value} is outside its range on this map, which ends at {:.6}",
+                if value > 0.0 { high } else { low }
+            );
+        }
+    }
+    Ok(())
 }
 
 impl Generator {
@@ -75,12 +120,13 @@ impl Generator {
         if process.groups > Some(weights.units()) {
             fail!(Usage, "--groups is at most the {} units of the map", weights.units());
         }
-        let spectrum = |own: &Weights| {
-            let positions = order.iter().map(|&at| own.ids.position(weights.ids.get(at as usize)));
-            let Some(positions) = positions.collect::<Option<Vec<u32>>>().filter(|all| all.len() == own.units()) else {
-                fail!(Input, "{} and {} do not have the same units", weights.source, own.source);
+        let spectrum = |other: &Weights| {
+            let positions = order.iter().map(|&at| other.ids.position(weights.ids.get(at as usize)));
+            let Some(positions) = positions.collect::<Option<Vec<u32>>>().filter(|all| all.len() == other.units())
+            else {
+                fail!(Input, "{} and {} do not have the same units", weights.source, other.source);
             };
-            let map = Map::new(&own.matrix.select(&positions), process.normalize, &own.source)?;
+            let map = Map::new(&other.matrix.select(&positions), process.normalize, &other.source)?;
             Ok(Spectrum::new(Arc::new(map), Arc::new(Cpu::new()), seed, Reporter::default()))
         };
         let spectra = [&weights].into_iter().chain(&error_weights).map(spectrum).collect::<Result<Vec<_>>>()?;
@@ -88,41 +134,17 @@ impl Generator {
             .as_ref()
             .map(|second| FilterFactors::new(vec![spectra[0].map.clone(), spectrum(second)?.map]))
             .transpose()?;
-        let parameters = [
-            ("rho", process.rho, process.rho2),
-            ("lambda", process.lambda, process.lambda2),
-            ("lambda_unit", process.lambda_unit, 0.0),
-        ];
-        for (name, value, second) in parameters {
-            if let Some(filters) = filters.as_ref().filter(|_| second != 0.0) {
-                if !filters.holds(&[value, second])? {
-                    fail!(
-                        Input,
-                        "{name} = {value} and {name}2 = {second} are outside the stationarity region of these maps"
-                    );
-                }
-                continue;
-            }
-            let spectrum = &spectra[if name == "rho" { 0 } else { spectra.len() - 1 }];
-            let (low, high) = spectrum.map.range_around(value)?;
-            if value <= low * (1.0 - 1e-6) || value >= high * (1.0 - 1e-6) {
-                fail!(
-                    Input,
-                    "{name} = {value} is outside its range on this map, which ends at {:.6}",
-                    if value > 0.0 { high } else { low }
-                );
-            }
-        }
+        check_ranges(process, &spectra, filters.as_ref())?;
         Ok(Self { process: process.clone(), weights, second_weights, error_weights, filters, seed, order, spectra })
     }
 
-    /// The inverse of a filter of first or second order, times a variable.
-    fn unfilter(&self, spectrum: &Spectrum, values: [f64; 2], variable: Vec<f64>) -> Result<Vec<f64>> {
+    /// That of I - v1 W, on this `spectrum`, or of I - v1 W - v2 W2 if the second value is not 0.
+    fn inverse_filter<'a>(&'a self, spectrum: &'a Spectrum, values: [f64; 2]) -> Result<InverseFilter<'a>> {
         let Some(filters) = self.filters.as_ref().filter(|_| values[1] != 0.0) else {
-            return spectrum.solve(values[0], Form::Plain, variable);
+            return Ok(InverseFilter::FirstOrder { spectrum, value: values[0] });
         };
         match filters.factor(&[(1.0, &values)])? {
-            Some(factor) => Ok(filters.solve(&factor, &values, Form::Plain, variable)),
+            Some(factor) => Ok(InverseFilter::SecondOrder { filters, factor, values }),
             None => fail!(Input, "{values:?} is on the very edge of the stationarity region"),
         }
     }
@@ -146,7 +168,12 @@ impl Generator {
         [p.sigma2_group].into_iter().chain((0..p.beta.len()).map(|at| entry(&p.slope_variance, at))).map(draw).collect()
     }
 
-    /// Columns id, t if there are several periods, y, the x, any z and any group. They depend only on the seed and `replication`.
+    /// Columns id, t if there are several periods, y, the x, any z and any group. They depend only on the seed and
+    /// `replication`. Each period solves
+    ///
+    /// ```text
+    /// (I - rho W) y_t = tau y_{t-1} + X_t beta + W (eta y_{t-1} + X_t theta) + effects + (I - lambda M)^-1 e_t
+    /// ```
     pub fn draw(&self, replication: u64, progress: &Reporter) -> Result<Table> {
         let p = &self.process;
         let units = self.order.len();
@@ -172,6 +199,8 @@ impl Generator {
         let m = &self.spectra[self.spectra.len() - 1];
         let deviations = self.deviations(replication);
         let effects = m.solve(p.lambda_unit, Form::Plain, effects)?;
+        let of_errors = self.inverse_filter(m, [p.lambda, p.lambda2])?;
+        let of_response = self.inverse_filter(w, [p.rho, p.rho2])?;
         let mut xs = vec![vec![0.0; units]; p.beta.len()];
         let with_instruments = || (0..p.beta.len()).filter(|&at| entry(&p.x_instrument, at) != 0.0);
         let mut kept = vec![Vec::with_capacity(units * p.periods); 1 + xs.len() + with_instruments().count()];
@@ -179,8 +208,8 @@ impl Generator {
             progress.report("simulating", period, burn_in + p.periods)?;
             let mut errors = noise(units, p.sigma2, p.errors);
             let mut zs = Vec::new();
-            let mut own = vec![p.intercept + noise(1, p.sigma2_time, Errors::Normal)[0]; units];
-            let mut spread = vec![0.0; units];
+            let mut right_side = vec![p.intercept + noise(1, p.sigma2_time, Errors::Normal)[0]; units];
+            let mut from_neighbours = vec![0.0; units];
             for (at, x) in xs.iter_mut().enumerate() {
                 let mut next = noise(units, p.x_variance.get(at).copied().unwrap_or(1.0), Errors::Normal);
                 for (shares, source) in [(&p.x_persistence, &*x), (&p.x_effects, &effects), (&p.x_feedback, &errors)] {
@@ -190,48 +219,59 @@ impl Generator {
                     zs.push(noise(units, 1.0, Errors::Normal));
                     add_scaled(&mut next, p.x_instrument[at], &zs[zs.len() - 1]);
                 }
-                add_scaled(&mut own, p.beta[at], &next);
-                own.iter_mut().zip(&deviations[1 + at]).zip(&next).for_each(|((own, slope), x)| *own += slope * x);
-                add_scaled(&mut spread, entry(&p.theta, at), &next);
+                add_scaled(&mut right_side, p.beta[at], &next);
+                for ((sum, slope), x) in right_side.iter_mut().zip(&deviations[1 + at]).zip(&next) {
+                    *sum += slope * x;
+                }
+                add_scaled(&mut from_neighbours, entry(&p.theta, at), &next);
                 *x = next;
             }
-            add_scaled(if p.kkp { &mut errors } else { &mut own }, 1.0, &effects);
-            add_scaled(&mut own, 1.0, &deviations[0]);
-            add_scaled(&mut own, p.tau, &y);
-            add_scaled(&mut spread, p.eta, &y);
-            add_scaled(&mut own, 1.0, &w.lagged(Form::Plain, spread)?);
-            add_scaled(&mut own, 1.0, &self.unfilter(m, [p.lambda, p.lambda2], errors)?);
-            y = self.unfilter(w, [p.rho, p.rho2], own)?;
+            add_scaled(if p.kkp { &mut errors } else { &mut right_side }, 1.0, &effects);
+            add_scaled(&mut right_side, 1.0, &deviations[0]);
+            add_scaled(&mut right_side, p.tau, &y);
+            add_scaled(&mut from_neighbours, p.eta, &y);
+            add_scaled(&mut right_side, 1.0, &w.lagged(Form::Plain, from_neighbours)?);
+            add_scaled(&mut right_side, 1.0, &of_errors.times(errors)?);
+            y = of_response.times(right_side)?;
             if !y.iter().chain(xs.iter().flatten()).all(|value| value.abs() < 1e100) {
                 fail!(
                     Input,
                     "the simulated data explode; use stable parameters, or fewer periods and a shorter --burn-in"
                 );
             }
-            for (column, values) in
-                kept.iter_mut().zip([&y].into_iter().chain(&xs).chain(&zs)).filter(|_| period >= burn_in)
-            {
+            if period < burn_in {
+                continue;
+            }
+            for (column, values) in kept.iter_mut().zip([&y].into_iter().chain(&xs).chain(&zs)) {
                 let first = column.len();
                 column.resize(first + units, 0.0);
-                self.order.iter().zip(values).for_each(|(&at, &value)| column[first + at as usize] = value);
+                for (&at, &value) in self.order.iter().zip(values) {
+                    column[first + at as usize] = value;
+                }
             }
         }
-        let mut table =
-            Table::new().with_text("id", (0..p.periods).flat_map(|_| 0..units).map(|unit| self.weights.label(unit)))?;
-        if p.periods > 1 {
-            table = table
-                .with_numbers("t", (1..=p.periods).flat_map(|period| std::iter::repeat_n(period as f64, units)))?;
+        let x_names = (0..xs.len()).map(|at| format!("x{}", at + 1));
+        let z_names = with_instruments().map(|at| format!("z{}", at + 1));
+        self.table(["y".to_owned()].into_iter().chain(x_names).chain(z_names).zip(kept))
+    }
+
+    /// These named columns, after those of the ids and any periods, and before that of any groups.
+    fn table(&self, columns: impl Iterator<Item = (String, Vec<f64>)>) -> Result<Table> {
+        let periods = self.process.periods;
+        let units = self.order.len();
+        let ids = (0..periods).flat_map(|_| 0..units).map(|unit| self.weights.label(unit));
+        let mut table = Table::new().with_text("id", ids)?;
+        if periods > 1 {
+            table =
+                table.with_numbers("t", (1..=periods).flat_map(|period| std::iter::repeat_n(period as f64, units)))?;
         }
-        let groups = p.groups.map(|_| {
-            ("group".into(), (0..units * p.periods).map(|cell| 1.0 + self.group(cell % units) as f64).collect())
-        });
-        let names =
-            (0..xs.len()).map(|at| format!("x{}", at + 1)).chain(with_instruments().map(|at| format!("z{}", at + 1)));
-        ["y".to_owned()]
-            .into_iter()
-            .chain(names)
-            .zip(kept)
-            .chain(groups)
-            .try_fold(table, |table, (name, values)| table.with_numbers(name, values))
+        for (name, values) in columns {
+            table = table.with_numbers(name, values)?;
+        }
+        if self.process.groups.is_some() {
+            table =
+                table.with_numbers("group", (0..units * periods).map(|cell| 1.0 + self.group(cell % units) as f64))?;
+        }
+        Ok(table)
     }
 }
