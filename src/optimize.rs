@@ -154,6 +154,18 @@ pub(crate) enum Stop {
     TooManySteps,
 }
 
+impl std::fmt::Display for Stop {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(match self {
+            Self::Peak => "it found a peak",
+            Self::CurvedRidge => "it reached a flat ridge",
+            Self::OutsideDomain => "it started outside the range",
+            Self::NoAscent => "no step goes uphill",
+            Self::TooManySteps => "it took too many steps",
+        })
+    }
+}
+
 /// Where Newton's method ended, and why.
 pub(crate) struct Optimum {
     pub at: Vec<f64>,
@@ -238,7 +250,7 @@ impl Solver<(), Steps> for Newton<'_> {
     ) -> std::result::Result<(Steps, Option<KV>), argmin::core::Error> {
         self.stop = self.step(state.get_iter())?;
         let state = match self.stop {
-            Some(stop) => state.terminate_with(TerminationReason::SolverExit(format!("{stop:?}"))),
+            Some(stop) => state.terminate_with(TerminationReason::SolverExit(stop.to_string())),
             None => state,
         };
         Ok((state, None))
@@ -256,4 +268,30 @@ pub(crate) fn maximize(objective: Objective<'_>, start: Vec<f64>, scales: &[f64]
     let executor = Executor::new((), newton).configure(|state| state.max_iters(MOST_NEWTON_STEPS));
     let newton = executor.ctrlc(false).timer(false).run().map_err(from_argmin)?.solver;
     Ok(Optimum { at: newton.at, stop: newton.stop.unwrap_or(Stop::TooManySteps) })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Maximizes a function of one variable, given with its two derivatives, from 0.
+    fn from_zero(function: impl Fn(f64) -> Option<[f64; 3]>) -> Optimum {
+        let derivatives = |[value, slope, second]: [f64; 3]| Derivatives {
+            value,
+            gradient: vec![slope],
+            hessian: Mat::full(1, 1, second),
+        };
+        maximize(&|at| Ok(function(at[0]).map(derivatives)), vec![0.0], &[1.0], FLAT).unwrap()
+    }
+
+    #[test]
+    fn newtons_method_says_why_it_stopped() {
+        // It starts in the valley of x^2 - x^4, whose peaks are at the roots of 1/2.
+        let peak = from_zero(|x| Some([x * x - x.powi(4), 2.0 * x - 4.0 * x.powi(3), 2.0 - 12.0 * x * x]));
+        assert_eq!(peak.stop, Stop::Peak);
+        assert!((peak.at[0].abs() - 0.5f64.sqrt()).abs() < 1e-9);
+        assert_eq!(from_zero(|_| None).stop, Stop::OutsideDomain);
+        assert_eq!(from_zero(|x| (x < 1.0).then_some([x, 1.0, 0.0])).stop, Stop::NoAscent);
+        assert_eq!(from_zero(|x| Some([x, 1.0, 0.0])).stop, Stop::TooManySteps);
+    }
 }

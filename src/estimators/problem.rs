@@ -12,7 +12,7 @@ use crate::inference::statistics::Tests;
 use crate::plan::Family;
 use crate::plan::Plan;
 use crate::progress::Reporter;
-use crate::spec::{Approach, BackendChoice, Dynamic, Fixed, Logdet, Model};
+use crate::spec::{Approach, BackendChoice, Dynamic, Fixed, Logdet, Model, Random};
 use crate::spectrum::{Method, Spectrum, Traces};
 use crate::table::Table;
 
@@ -249,7 +249,7 @@ impl Problem<'_> {
             spec.model == Model::Sem && self.spectra.len() > 1 && *family != Family::SecondOrder;
         let in_model = (family.uses_weights(spec.model) && !errors_have_their_own)
             || spec.dynamic.is_some_and(|dynamic| dynamic != Dynamic::Time)
-            || (spec.random == Some(crate::Random::Spatial) && !errors_have_their_own)
+            || (spec.random == Some(Random::Spatial) && !errors_have_their_own)
             || spec.lag_intercept;
         let in_instruments = instruments.w_lags > 0
             || instruments.outside.iter().chain(&instruments.histories).any(|source| source.power > 0);

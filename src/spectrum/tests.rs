@@ -188,8 +188,8 @@ fn cross_traces_match_dense_matrices_by_every_route() {
                 let both = [lag, error].map(|at| {
                     if exact { traces(&spectra[at], Logdet::Sparse) } else { approximate(&spectra[at], plan) }
                 });
-                let pairs: Vec<Pair<'_>> =
-                    both.iter().zip(values).map(|(traces, &value)| Pair { traces, value }).collect();
+                let pairs: Vec<SpatialParameter<'_>> =
+                    both.iter().zip(values).map(|(traces, &value)| SpatialParameter { traces, value }).collect();
                 let got = cross_traces(&pairs, NOISE).unwrap().0;
                 assert!(
                     (&got - &want).norm_max() < tolerance * want.norm_max(),

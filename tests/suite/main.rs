@@ -2,6 +2,7 @@
 //! programs, or from simulated data whose truth is known.
 
 mod approximations;
+mod combinations;
 mod command;
 mod comparisons;
 mod counties;

@@ -127,7 +127,7 @@ fn robust_errors_hold_when_errors_persist() {
 }
 
 /// The root mean square standard error over the standard deviation of the estimates.
-fn calibration(rows: impl Iterator<Item = (f64, f64)> + Clone) -> f64 {
+pub fn calibration(rows: impl Iterator<Item = (f64, f64)> + Clone) -> f64 {
     let count = rows.clone().count() as f64;
     let mean = rows.clone().map(|row| row.0).sum::<f64>() / count;
     (rows.clone().map(|row| row.1 * row.1).sum::<f64>() / rows.map(|row| (row.0 - mean).powi(2)).sum::<f64>()).sqrt()

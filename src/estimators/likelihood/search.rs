@@ -12,7 +12,7 @@ use super::profile::Profile;
 use super::recentring;
 use super::system::System;
 use crate::error::{Error, Result, fail};
-use crate::optimize::maximize_scalar;
+use crate::optimize::{Optimum, maximize_scalar};
 use crate::progress::Reporter;
 use crate::spectrum::{Operator, Precision};
 
@@ -88,7 +88,7 @@ impl Search<'_> {
         let system = System::of_one(self.likelihood);
         let optimum = system.maximize(self.operators, start.spatial(), self.precision, self.progress)?;
         if !optimum.converged() && self.precision == Precision::Accurate {
-            return Err(no_maximum(&optimum.at));
+            return Err(no_maximum(&optimum));
         }
         let mut state = system.at(self.operators, &optimum.at, self.precision)?;
         Ok(Peak::inside(state.point.equations.remove(0), state.likelihood.value))
@@ -211,9 +211,9 @@ impl Search<'_> {
 }
 
 /// The error of a Newton search in the spatial parameters that did not converge.
-pub(super) fn no_maximum(end: &[f64]) -> Error {
+pub(super) fn no_maximum(Optimum { at, stop }: &Optimum) -> Error {
     Error::Estimation(format!(
-        "the likelihood has no maximum inside the range of the spatial parameters (the search ended at {end:.4?}); simplify the model"
+        "the likelihood has no maximum inside the range of the spatial parameters (the search ended at {at:.4?}, since {stop}); simplify the model"
     ))
 }
 

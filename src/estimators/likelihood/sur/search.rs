@@ -54,7 +54,7 @@ pub(super) fn maximize<'a>(problem: &Problem<'_>, system: &System<'a>) -> Result
     })?;
     let Settled { value: (optimum, state), traces, error } = settled;
     if !optimum.converged() {
-        return Err(no_maximum(&optimum.at));
+        return Err(no_maximum(&optimum));
     }
     let operators = first.operators(&traces);
     let mut matched = system.clone();
