@@ -1,26 +1,30 @@
-//! Chooses a source of traces for each W, and spends more until the error that an estimator measures is small.
+//! Chooses how to evaluate the traces of each W, and spends more until the error that an estimator measures is small.
 
 use faer::MatRef;
 
-use super::moments::{Budget, Plan, REPEATED};
-use super::series::Basis;
-use super::traces::{Source, Traces};
+use super::moments::{Budget, Moments, ProbePlan, REPEATED};
+use super::series::{Basis, Series};
+use super::traces::{Evaluator, Traces};
 use super::{Function, Spectrum, tiles};
 use crate::error::{Result, fail};
 use crate::spec::Logdet;
 
 /// `auto` is exact up to this many units, unless the factor would be too dense.
 const EXACT_UP_TO: usize = 30_000;
-/// Dense eigenvalues are faster than factors up to the first size, and up to the second if W itself is dense.
-const EIGEN_UP_TO: (usize, usize) = (200, 4000);
+/// Dense eigenvalues are faster than factors up to this size.
+const EIGEN_UP_TO: usize = 200;
+/// The same if W itself is dense.
+const EIGEN_OF_DENSE_UP_TO: usize = 4000;
 const MOST_TERMS: usize = 4096;
 const RANDOM_PROBES: [u32; 4] = [32, 64, 128, 256];
 const PALETTES: [u32; 13] = [64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096, 8192];
 // Costs are nanoseconds on one core, from a fixed model, so that the choice never depends on the machine.
 /// The most that is spent on one set of moments.
 const MOST_COST: f64 = 1e11;
-/// What the exact path may cost to be the first choice on a small map, and to be the last resort on any.
-const EXACT_COST: (f64, f64) = (2e10, 4e12);
+/// What the exact path may cost to be the first choice on a small map.
+const EXACT_FIRST_COST: f64 = 2e10;
+/// What it may cost to be the last resort on any map.
+const EXACT_LAST_COST: f64 = 4e12;
 
 /// What the user asked for.
 #[derive(Debug, Clone, Copy)]
@@ -68,13 +72,14 @@ pub(crate) fn settle<'a, T>(
     estimate: impl Fn(&[Traces<'a>]) -> Result<Trial<T>>,
 ) -> Result<Settled<'a, T>> {
     let method = Method { target: method.target / (spectra.len() as f64).sqrt(), ..method };
-    let mut traces = spectra.iter().map(|spectrum| spectrum.first(method)).collect::<Result<Vec<_>>>()?;
+    let mut traces = spectra.iter().map(|spectrum| spectrum.initial_traces(method)).collect::<Result<Vec<_>>>()?;
     loop {
         let Trial { value, needs } = estimate(&traces)?;
         let mut improved = false;
         for (traces, need) in traces.iter_mut().zip(&needs) {
             if let Some(better) = traces.improved(need, method)? {
-                (*traces, improved) = (better, true);
+                *traces = better;
+                improved = true;
             }
         }
         if !improved {
@@ -117,7 +122,7 @@ impl Spectrum {
     pub fn exact_method(&self, asked: Logdet) -> Logdet {
         match asked {
             Logdet::Eigen | Logdet::Sparse => asked,
-            _ if self.size() <= EIGEN_UP_TO.0 => Logdet::Eigen,
+            _ if self.size() <= EIGEN_UP_TO => Logdet::Eigen,
             _ => Logdet::Sparse,
         }
     }
@@ -126,44 +131,48 @@ impl Spectrum {
     pub fn exact_traces(&self, asked: Logdet) -> Result<Traces<'_>> {
         let method =
             Method { logdet: self.exact_method(asked), prefers_moments: false, several_peaks: false, target: 0.0 };
-        Ok(Traces { wide: true, ..self.first(method)? })
+        Ok(Traces { wide: true, ..self.initial_traces(method)? })
     }
 
-    fn first(&self, method: Method) -> Result<Traces<'_>> {
+    /// The traces for a first estimate: exact if that is asked for or cheap, and else a few moments.
+    fn initial_traces(&self, method: Method) -> Result<Traces<'_>> {
         let size = self.size();
         let symmetric = self.map.symmetric.is_some();
         let basis = if symmetric && method.logdet != Logdet::BarryPace { Basis::Chebyshev } else { Basis::Power };
-        let free = method.logdet == Logdet::Auto && !method.prefers_moments;
-        let dense = size <= EIGEN_UP_TO.0 || (size <= EIGEN_UP_TO.1 && self.map.matrix.links() > size * size / 10);
+        let may_choose = method.logdet == Logdet::Auto && !method.prefers_moments;
+        let suits_eigenvalues =
+            size <= EIGEN_UP_TO || (size <= EIGEN_OF_DENSE_UP_TO && self.map.matrix.links() > size * size / 10);
         if method.logdet == Logdet::Chebyshev && !symmetric {
             fail!(
                 Estimation,
                 "--logdet chebyshev needs real eigenvalues, and this W is directed; use --logdet barry-pace or auto"
             );
-        } else if method.logdet == Logdet::Eigen || (free && dense) {
+        } else if method.logdet == Logdet::Eigen || (may_choose && suits_eigenvalues) {
             let values = self.eigenvalues()?;
-            Ok(Traces { spectrum: self, source: Source::Eigen(values), wide: true, thorough: true })
-        } else if method.logdet == Logdet::Sparse || (free && size <= EXACT_UP_TO && self.exact_cost()? <= EXACT_COST.0)
+            Ok(Traces { spectrum: self, evaluator: Evaluator::Eigen(values), wide: true, thorough: true })
+        } else if method.logdet == Logdet::Sparse
+            || (may_choose && size <= EXACT_UP_TO && self.exact_cost()? <= EXACT_FIRST_COST)
         {
             self.exact(method, method.several_peaks && symmetric, 0)
         } else {
             let terms = if basis == Basis::Power { 20 } else { 12 } * if method.several_peaks { 2 } else { 1 };
-            self.approximate(Plan { basis, wide: false, terms, probes: 16, coloured: false })
+            self.approximate(ProbePlan { basis, wide: false, terms, probes: 16, coloured: false })
         }
     }
 
     /// The pilot keeps the `longest` series that was found to be needed.
     fn exact(&self, method: Method, wide: bool, longest: usize) -> Result<Traces<'_>> {
-        let (basis, terms) = if self.map.symmetric.is_some() { (Basis::Chebyshev, 48) } else { (Basis::Power, 96) };
-        let pilot = self.moments(Plan { basis, wide, terms: longest.max(terms), probes: 16, coloured: false })?;
+        let basis = if self.map.symmetric.is_some() { Basis::Chebyshev } else { Basis::Power };
+        let terms = if basis == Basis::Chebyshev { 48 } else { 96 };
+        let pilot = self.moments(ProbePlan { basis, wide, terms: longest.max(terms), probes: 16, coloured: false })?;
         let thorough = method.logdet == Logdet::Sparse || self.size() <= EXACT_UP_TO;
-        Ok(Traces { spectrum: self, source: Source::Factors { pilot: pilot.into() }, wide, thorough })
+        Ok(Traces { spectrum: self, evaluator: Evaluator::Factors { pilot: pilot.into() }, wide, thorough })
     }
 
-    fn approximate(&self, plan: Plan) -> Result<Traces<'_>> {
+    fn approximate(&self, plan: ProbePlan) -> Result<Traces<'_>> {
         Ok(Traces {
             spectrum: self,
-            source: Source::Moments(self.moments(plan)?.into()),
+            evaluator: Evaluator::Moments(self.moments(plan)?.into()),
             wide: plan.wide,
             thorough: false,
         })
@@ -173,7 +182,7 @@ impl Spectrum {
         Ok(1.3 * tiles::NODES as f64 * self.factors()?.cost())
     }
 
-    fn cost(&self, plan: Plan) -> f64 {
+    fn cost(&self, plan: ProbePlan) -> f64 {
         let size = self.size() as f64;
         let links = self.map.matrix.links() as f64;
         let probes = f64::from(plan.probes);
@@ -189,7 +198,7 @@ impl Spectrum {
 }
 
 /// The noise of a plan, up to a constant. On a planar map, units of one colour are about 0.7 sqrt(colours) links apart.
-fn relative_noise(plan: Plan, decay: f64, size: usize) -> f64 {
+fn relative_noise(plan: ProbePlan, decay: f64, size: usize) -> f64 {
     let probes = f64::from(plan.probes);
     match plan.coloured {
         false => probes.powf(-0.5),
@@ -202,8 +211,8 @@ impl<'a> Traces<'a> {
     /// Better traces, if these fall short of `need` and better ones are allowed.
     fn improved(&self, need: &Need, method: Method) -> Result<Option<Traces<'a>>> {
         let spectrum = self.spectrum;
-        let moments = match &self.source {
-            Source::Moments(moments) => moments,
+        let moments = match &self.evaluator {
+            Evaluator::Moments(moments) => moments,
             _ => return (need.below && !self.wide).then(|| spectrum.exact(method, true, 0)).transpose(),
         };
         let plan = moments.plan;
@@ -214,12 +223,12 @@ impl<'a> Traces<'a> {
             return Ok(None);
         }
         let (next, promising) =
-            if widen { (Plan { wide: true, ..plan }, true) } else { self.next_plan(moments, need, method.target) };
+            if widen { (ProbePlan { wide: true, ..plan }, true) } else { self.next_plan(moments, need, method.target) };
         let stuck = next == plan || spectrum.cost(next) > MOST_COST;
         if method.logdet == Logdet::Auto {
             // Ordering W costs about as much as this, so cheaper moments are not worth comparing.
             let compared = !method.prefers_moments && spectrum.cost(next) > 150.0 * spectrum.map.matrix.links() as f64;
-            let limit = if stuck || !promising { EXACT_COST.1 } else { spectrum.cost(next) };
+            let limit = if stuck || !promising { EXACT_LAST_COST } else { spectrum.cost(next) };
             if (stuck || !promising || compared) && spectrum.exact_cost()? <= limit {
                 return spectrum.exact(method, plan.wide || need.below, plan.terms).map(Some);
             }
@@ -236,14 +245,13 @@ impl<'a> Traces<'a> {
     }
 
     /// The cheapest plan that should meet the target, and true; or else the best that can be afforded, and false.
-    fn next_plan(&self, moments: &super::moments::Moments, need: &Need, target: f64) -> (Plan, bool) {
+    fn next_plan(&self, moments: &Moments, need: &Need, target: f64) -> (ProbePlan, bool) {
         let plan = moments.plan;
         let budget = need.budget;
         if need.below || need.above {
-            return (Plan { terms: (3 * plan.terms).min(MOST_TERMS), ..plan }, true);
+            return (ProbePlan { terms: (3 * plan.terms).min(MOST_TERMS), ..plan }, true);
         }
-        let slowest =
-            |series: super::series::Series| need.points.iter().map(|&rho| series.decay(rho)).fold(1e3, f64::min);
+        let slowest = |series: Series| need.points.iter().map(|&rho| series.decay(rho)).fold(1e3, f64::min);
         let mut longer = plan;
         if budget.truncation > 0.3 * target {
             let more =
@@ -257,14 +265,15 @@ impl<'a> Traces<'a> {
         // Influence spreads like a diffusion on a directed map too, so it fades at the Chebyshev rate.
         let fading = slowest(moments.series.in_basis(Basis::Chebyshev));
         let size = self.spectrum.size();
-        let noise =
-            |other: &Plan| budget.noise * relative_noise(*other, fading, size) / relative_noise(plan, fading, size);
-        let random = RANDOM_PROBES.iter().map(|&probes| Plan { probes, coloured: false, ..longer });
-        let coloured = PALETTES.iter().map(|&probes| Plan { probes, coloured: true, ..longer });
+        let noise = |other: &ProbePlan| {
+            budget.noise * relative_noise(*other, fading, size) / relative_noise(plan, fading, size)
+        };
+        let random = RANDOM_PROBES.iter().map(|&probes| ProbePlan { probes, coloured: false, ..longer });
+        let coloured = PALETTES.iter().map(|&probes| ProbePlan { probes, coloured: true, ..longer });
         let larger =
             random.chain(coloured).filter(|other| (other.coloured, other.probes) > (plan.coloured, plan.probes));
-        let cost = |other: &Plan| self.spectrum.cost(*other);
-        let options: Vec<Plan> = larger.filter(|other| cost(other) <= MOST_COST).collect();
+        let cost = |other: &ProbePlan| self.spectrum.cost(*other);
+        let options: Vec<ProbePlan> = larger.filter(|other| cost(other) <= MOST_COST).collect();
         match options.iter().filter(|other| noise(other) <= 0.9 * allowed).min_by(|a, b| cost(a).total_cmp(&cost(b))) {
             Some(&enough) => (enough, true),
             None => (options.last().copied().unwrap_or(longer), false),

@@ -4,7 +4,7 @@ use std::f64::consts::PI;
 
 use super::rule::{Function, Rule};
 use super::series::Series;
-use super::traces::{Source, Traces};
+use super::traces::{Evaluator, Traces};
 use crate::error::{Result, fail};
 use crate::weights::NEAR_END;
 
@@ -23,9 +23,9 @@ pub(super) fn terms_for(series: Series, rho: f64, functions: &[Function<'_>]) ->
 }
 
 impl Traces<'_> {
-    /// A rule that is as accurate as this source for these functions, whose only pole is that of `rho`.
+    /// A rule that is as accurate as this evaluator for these functions, whose only pole is that of `rho`.
     pub fn rule(&self, rho: f64, functions: &[Function<'_>]) -> Result<Rule> {
-        let Source::Factors { .. } = self.source else { return Ok(self.rough_rule().clone()) };
+        let Evaluator::Factors { .. } = self.evaluator else { return Ok(self.rough_rule().clone()) };
         let spectrum = self.spectrum;
         let series = spectrum.fastest_series(rho)?;
         let count = terms_for(series, rho, functions)? + 1;
@@ -35,6 +35,7 @@ impl Traces<'_> {
             let (points, factor) = series.contour(count, TOLERANCE.powf(-0.5 / count as f64));
             let factors = spectrum.factors()?;
             let logdets = factors.ordering.map(&points, |&z| factors.shifted_logdet(z))?;
+            // Along the contour ln|z I - W| is a cosine series, whose coefficients are multiples of the moments.
             let moment = |order: usize| {
                 let terms = logdets
                     .iter()
@@ -42,7 +43,8 @@ impl Traces<'_> {
                     .map(|(at, logdet)| logdet * (PI * order as f64 * (at as f64 + 0.5) / count as f64).cos());
                 2.0 * terms.sum::<f64>() / count as f64 / factor(order)
             };
-            Ok(series.rule(&[spectrum.size() as f64].into_iter().chain((1..count).map(moment)).collect::<Vec<_>>()))
+            let moments: Vec<f64> = [spectrum.size() as f64].into_iter().chain((1..count).map(moment)).collect();
+            Ok(series.rule(&moments))
         })?;
         Ok(Rule::clone(&rule))
     }

@@ -17,12 +17,16 @@ use crate::error::Result;
 /// The relative noise in each trace that is good enough for standard errors, which get at most half of it.
 pub(crate) const NOISE: f64 = 2e-3;
 const MOST_PROBES: u32 = 1024;
-/// The longest series: under moments, and where sparse factors are at hand anyway.
-const MOST_TERMS: (usize, usize) = (4000, 100);
+/// The longest series under moments.
+const MOST_TERMS: usize = 4000;
+/// The same where sparse factors are at hand anyway.
+const MOST_TERMS_WITH_FACTORS: usize = 100;
 /// On a map this large, four probes are tried first.
 const LARGE: usize = 30_000;
-/// Sizes up to which solving for every unit vector is the fastest exact way, and up to which it is affordable.
-const UNIT_VECTORS: (usize, usize) = (250, 4096);
+/// The size up to which solving for every unit vector is the fastest exact way.
+const UNIT_VECTORS_FASTEST: usize = 250;
+/// The size up to which it is affordable.
+const UNIT_VECTORS_AFFORDABLE: usize = 4096;
 
 /// One probe's squared lengths and inner product of the two differences A - A', and the same of the two sums.
 type Sample = [f64; 6];
@@ -51,7 +55,7 @@ pub(crate) fn cross_traces(parameters: &[SpatialParameter<'_>], allowed: f64) ->
     let thorough = parameters.iter().all(|parameter| parameter.traces.thorough);
     let program = if thorough { None } else { series_program(parameters, 2.5 * allowed)? };
     if thorough
-        && size > UNIT_VECTORS.0
+        && size > UNIT_VECTORS_FASTEST
         && let Some(exact) = by_derivatives(parameters, &cross)?
     {
         return Ok((exact, 0.0));
@@ -61,40 +65,16 @@ pub(crate) fn cross_traces(parameters: &[SpatialParameter<'_>], allowed: f64) ->
         .filter(|_| program.is_none())
         .map(|parameter| parameter.traces.spectrum.factors()?.at(parameter.value))
         .collect::<Result<Vec<_>>>()?;
-    // Other signs than those of the moments, so that the two errors are independent.
-    let probes = Probes::new(!spectrum.seed, 0);
-    let mut samples: Vec<Sample> = Vec::new();
-    let complete = program.is_none() && size <= UNIT_VECTORS.1;
-    if complete {
+    let (samples, noise) = if program.is_none() && size <= UNIT_VECTORS_AFFORDABLE {
         let unit = |at: usize| (0..size).map(|row| if row == at { (size as f64).sqrt() } else { 0.0 }).collect();
-        samples = (0..size).into_par_iter().map(|at| by_solves(parameters, &solvers, unit(at))).collect();
-    }
-    while samples.is_empty()
-        || (!complete
-            && samples.len() < MOST_PROBES as usize
-            && noise(&samples, &cross, two_maps(parameters)) > allowed)
-    {
-        let indices = samples.len() as u32..if samples.is_empty() && size > LARGE {
-            4
-        } else {
-            (2 * samples.len() as u32).max(16)
-        };
-        samples.extend(match &program {
-            Some(program) => spectrum
-                .backend
-                .probe(program, &Probes { indices, ..probes.clone() })?
-                .iter()
-                .map(|dots| measured(dots))
-                .collect(),
-            None => {
-                let signs = |probe| (0..size).map(|row| probes.entry(row, probe)).collect();
-                indices.into_par_iter().map(|probe| by_solves(parameters, &solvers, signs(probe))).collect::<Vec<_>>()
-            }
-        });
-    }
-    let noise = if complete { 0.0 } else { noise(&samples, &cross, two_maps(parameters)) };
+        ((0..size).into_par_iter().map(|at| by_solves(parameters, &solvers, unit(at))).collect(), 0.0)
+    } else {
+        random_samples(parameters, program.as_ref(), &solvers, &cross, allowed)?
+    };
     let means: Sample = std::array::from_fn(|at| mean(&column(&samples, |sample| sample[at])));
-    (0..parameters.len()).for_each(|at| cross[(at, at)] += 0.5 * means[at]);
+    for at in 0..parameters.len() {
+        cross[(at, at)] += 0.5 * means[at];
+    }
     if parameters.len() == 2 {
         // With two maps no part is known. The probes give the correlation, which keeps the matrix positive definite.
         let correlated = means[5] * (cross[(0, 0)] * cross[(1, 1)] / (means[3] * means[4])).sqrt();
@@ -102,6 +82,38 @@ pub(crate) fn cross_traces(parameters: &[SpatialParameter<'_>], allowed: f64) ->
         cross[(1, 0)] = cross[(0, 1)];
     }
     Ok((cross, noise))
+}
+
+/// The samples of random probes, and their noise. Their number doubles until that is `allowed`, or there are too many.
+/// They are measured by the `program` if there is one, and else by the `solvers`.
+fn random_samples(
+    parameters: &[SpatialParameter<'_>],
+    program: Option<&Program<'_>>,
+    solvers: &[Factored<'_>],
+    spectral: &Mat<f64>,
+    allowed: f64,
+) -> Result<(Vec<Sample>, f64)> {
+    let spectrum = parameters[0].traces.spectrum;
+    let size = spectrum.size();
+    // Other signs than those of the moments, so that the two errors are independent.
+    let probes = Probes::new(!spectrum.seed, 0);
+    let mut samples: Vec<Sample> = Vec::new();
+    loop {
+        let done = samples.len() as u32;
+        let end = if done == 0 && size > LARGE { 4 } else { (2 * done).max(16) };
+        if let Some(program) = program {
+            let dots = spectrum.backend.probe(program, &Probes { indices: done..end, ..probes.clone() })?;
+            samples.extend(dots.iter().map(|dots| measured(dots)));
+        } else {
+            let signs = |probe| (0..size).map(|row| probes.entry(row, probe)).collect();
+            samples.par_extend((done..end).into_par_iter().map(|probe| by_solves(parameters, solvers, signs(probe))));
+        }
+        let noise = noise(&samples, spectral, two_maps(parameters));
+        let needs_more = noise > allowed && samples.len() < MOST_PROBES as usize;
+        if !needs_more {
+            return Ok((samples, noise));
+        }
+    }
 }
 
 /// Probes as the periods of one variable, scaled so that z'Az is tr A: exactly on a small map, and else on average.
@@ -120,6 +132,7 @@ fn column(samples: &[Sample], value: impl Fn(&Sample) -> f64) -> Vec<f64> {
     samples.iter().map(value).collect()
 }
 
+/// The largest relative standard error that the samples leave in a trace.
 fn noise(samples: &[Sample], spectral: &Mat<f64>, two_maps: bool) -> f64 {
     // So few samples give only a rough idea of their own noise.
     let caution = if samples.len() < 16 { 2.0 } else { 1.0 };
@@ -133,7 +146,8 @@ fn noise(samples: &[Sample], spectral: &Mat<f64>, two_maps: bool) -> f64 {
         .fold(0.0, f64::max)
 }
 
-/// Twice tr(A_a A_b), where the eigenvalues give it.
+/// Twice tr(A_a A_b), where the eigenvalues give it. On one W, tr(G_a G_b) = (tr G_a - tr G_b) / (a - b), which
+/// tends to tr G^2 as the two values meet.
 pub(crate) fn spectral_part(parameters: &[SpatialParameter<'_>]) -> Result<Mat<f64>> {
     let curves = parameters.iter().map(|parameter| parameter.traces.at(parameter.value)).collect::<Result<Vec<_>>>()?;
     Ok(Mat::from_fn(parameters.len(), parameters.len(), |a, b| {
@@ -150,7 +164,7 @@ pub(crate) fn spectral_part(parameters: &[SpatialParameter<'_>]) -> Result<Mat<f
 
 /// A program that measures one [`Sample`] for each probe, unless a series would be too long.
 fn series_program<'a>(parameters: &[SpatialParameter<'a>], tolerance: f64) -> Result<Option<Program<'a>>> {
-    let two = two_maps(parameters);
+    let has_two_maps = two_maps(parameters);
     let mut program = Program::new(parameters[0].traces.spectrum.size());
     let mut free: Vec<usize> = (1..8).rev().collect();
     // f(W) or its transpose times a register, into a new one. The input is released unless it is the probe.
@@ -164,8 +178,9 @@ fn series_program<'a>(parameters: &[SpatialParameter<'a>], tolerance: f64) -> Re
         let spectrum = parameter.traces.spectrum;
         let rho = parameter.value;
         let series = spectrum.fastest_series(rho)?;
-        let terms = if power > 0 { 1 } else { series.terms(rho, if two { tolerance / 50.0 } else { tolerance }) };
-        let most = if parameter.traces.is_exact() { MOST_TERMS.1 } else { MOST_TERMS.0 };
+        let terms =
+            if power > 0 { 1 } else { series.terms(rho, if has_two_maps { tolerance / 50.0 } else { tolerance }) };
+        let most = if parameter.traces.is_exact() { MOST_TERMS_WITH_FACTORS } else { MOST_TERMS };
         let (Some(first), Some(second), true) = (free.pop(), free.pop(), terms <= most) else { return Ok(None) };
         let function = |w: c64| (1.0 - rho * w).powi(power) * if lagged { w } else { 1.0.into() };
         let matrix = program.slot(spectrum.resident(form)?);
@@ -182,7 +197,8 @@ fn series_program<'a>(parameters: &[SpatialParameter<'a>], tolerance: f64) -> Re
                 (&parameters[parameters.len() - 1], -first_power, false),
             ];
             let mut register = 0;
-            for &(parameter, power, lagged) in if two && at == 0 { &conjugated[..] } else { &conjugated[1..2] } {
+            for &(parameter, power, lagged) in if has_two_maps && at == 0 { &conjugated[..] } else { &conjugated[1..2] }
+            {
                 let Some(next) = apply(&mut program, parameter, form, power, lagged, register)? else {
                     return Ok(None);
                 };
@@ -203,7 +219,7 @@ fn series_program<'a>(parameters: &[SpatialParameter<'a>], tolerance: f64) -> Re
     program.steps.extend(results.chunks(2).map(|both| combine(both[0], 1.0, both[1], -1.0)));
     if let [first, first_transposed, second, second_transposed] = results[..] {
         program.steps.push(combine(second, 1.0, first, 0.0));
-        if two {
+        if has_two_maps {
             let sums = [(first_transposed, first), (second_transposed, second)];
             program.steps.extend(sums.map(|(transposed, difference)| combine(transposed, 2.0, difference, 1.0)));
             program.steps.push(combine(second_transposed, 1.0, first_transposed, 0.0));
@@ -212,6 +228,7 @@ fn series_program<'a>(parameters: &[SpatialParameter<'a>], tolerance: f64) -> Re
     Ok(Some(program))
 }
 
+/// The [`Sample`] in what the last steps of [`series_program`] measured.
 fn measured(dots: &[[f64; 2]]) -> Sample {
     std::array::from_fn(|at| dots.get(at).map_or(0.0, |dots| dots[usize::from(at % 3 == 2)]))
 }

@@ -48,7 +48,9 @@ impl Factors {
 
     /// The time of one factorization on one core, in nanoseconds. The constants are measured, and need only be rough.
     pub fn cost(&self) -> f64 {
-        let (per_entry, per_multiplication) = if self.map.symmetric.is_some() { (15.0, 0.15) } else { (80.0, 2.0) };
+        let is_cholesky = self.map.symmetric.is_some();
+        let per_entry = if is_cholesky { 15.0 } else { 80.0 };
+        let per_multiplication = if is_cholesky { 0.15 } else { 2.0 };
         match self.ordering.fits() {
             true => per_entry * self.ordering.entries + per_multiplication * self.ordering.multiplications,
             false => f64::INFINITY,
@@ -68,9 +70,9 @@ impl Factors {
             ))
         };
         let mut values = Vec::with_capacity(self.unit_filter.links());
-        self.unit_filter
-            .entries()
-            .for_each(|(row, column, value)| values.push(if row == column { 1.0 } else { rho * value }));
+        for (row, column, value) in self.unit_filter.entries() {
+            values.push(if row == column { 1.0 } else { rho * value });
+        }
         if let (Some(cholesky), Some(form)) = (self.symbolic()?, &self.map.symmetric) {
             return Ok(Factored::Cholesky {
                 factor: cholesky.factor(&values)?.ok_or_else(singular)?,
@@ -88,7 +90,8 @@ impl Factors {
         }
         let size = self.map.size();
         let mut lu = SimplicialLu::new();
-        let [mut forward, mut inverse] = [vec![0; size], vec![0; size]];
+        let mut forward = vec![0; size];
+        let mut inverse = vec![0; size];
         let mut scratch = MemBuffer::new(simplicial::factorize_simplicial_numeric_lu_scratch::<u32, T>(size, size));
         let matrix = SparseColMatRef::new(self.unit_filter.transposed_view().symbolic(), values);
         let columns = self.ordering.permutation();
@@ -130,11 +133,10 @@ fn log_pivots<T>(lu: &SimplicialLu<u32, T>, modulus: impl Fn(&T) -> f64) -> Vec<
 
 impl Factored<'_> {
     pub fn logdet(&self) -> f64 {
-        let logs: Vec<f64> = match self {
-            Self::Cholesky { factor, .. } => factor.log_pivots(),
-            Self::Lu { lu, .. } => log_pivots(lu, |pivot| pivot.abs()),
-        };
-        ColRef::from_slice(&logs).sum()
+        match self {
+            Self::Cholesky { factor, .. } => factor.logdet(),
+            Self::Lu { lu, .. } => ColRef::from_slice(&log_pivots(lu, |pivot| pivot.abs())).sum(),
+        }
     }
 
     /// Replaces each column by (I - rho W)^-1, or its transpose, times the column.
@@ -159,10 +161,9 @@ impl Factored<'_> {
                 }
             }
             for (at, column) in block.iter_mut().enumerate() {
-                column
-                    .iter_mut()
-                    .enumerate()
-                    .for_each(|(row, value)| *value = dense[(row, at)] / self.scale(form, row));
+                for (row, value) in column.iter_mut().enumerate() {
+                    *value = dense[(row, at)] / self.scale(form, row);
+                }
             }
         }
     }

@@ -69,7 +69,7 @@ struct Kept {
     low_order: Lazy<Vec<f64>>,
     colourings: Memo<u32, Vec<u32>>,
     /// By the seed, the backend's name, the plan and the first probe.
-    batches: Memo<(u64, String, moments::Plan, u32), Vec<Vec<f64>>>,
+    batches: Memo<(u64, String, moments::ProbePlan, u32), Vec<Vec<f64>>>,
     contours: Memo<(bool, usize), Rule>,
     logdet_tiles: tiles::Tiles,
     row_sum_tiles: tiles::Tiles,

@@ -16,7 +16,7 @@ const ROUNDING: f64 = f32::EPSILON as f64;
 
 /// How much is spent on the moments.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Plan {
+pub(super) struct ProbePlan {
     pub basis: Basis,
     /// Whether the series is fitted to W's true lowest eigenvalue, so that it reaches the whole range of rho.
     pub wide: bool,
@@ -40,8 +40,9 @@ impl Budget {
     }
 }
 
+/// The traces of the polynomials P_k of a series. Each is estimated as the mean of z'P_k(W) z over probes z.
 pub(super) struct Moments {
-    pub plan: Plan,
+    pub plan: ProbePlan,
     pub series: Series,
     pub rule: Rule,
     values: Vec<f64>,
@@ -58,13 +59,16 @@ impl Spectrum {
     }
 
     /// The moments of each probe. Probes run in batches that are kept, so a plan with more of them adds to the last.
-    fn probe_moments(&self, plan: Plan, series: Series) -> Result<Vec<Vec<f64>>> {
+    fn probe_moments(&self, plan: ProbePlan, series: Series) -> Result<Vec<Vec<f64>>> {
         let symmetric = self.map.symmetric.is_some();
         let colours = plan.coloured.then(|| self.colours(plan.probes)).transpose()?;
         let mut lengths = vec![if plan.coloured { 0.0 } else { self.size() as f64 }; plan.probes as usize];
-        colours.iter().flat_map(|colours| colours.iter()).for_each(|&colour| lengths[colour as usize] += 1.0);
-        let (total, key) =
-            if plan.coloured { (plan.probes + REPEATED, plan) } else { (plan.probes, Plan { probes: 0, ..plan }) };
+        for &colour in colours.iter().flat_map(|colours| colours.iter()) {
+            lengths[colour as usize] += 1.0;
+        }
+        let total = if plan.coloured { plan.probes + REPEATED } else { plan.probes };
+        // A random probe is the same however many there are, so their number is no part of its key.
+        let key = if plan.coloured { plan } else { ProbePlan { probes: 0, ..plan } };
         let mut all = Vec::new();
         let mut first = 0;
         while first < total {
@@ -89,7 +93,7 @@ impl Spectrum {
         Ok(all)
     }
 
-    pub(super) fn moments(&self, plan: Plan) -> Result<Moments> {
+    pub(super) fn moments(&self, plan: ProbePlan) -> Result<Moments> {
         let series = self.series(plan.basis, plan.wide)?;
         let (each, powers) = rayon::join(
             || self.probe_moments(plan, series),
@@ -144,10 +148,13 @@ impl Moments {
         // The moments that were cut off are taken to be as large as the last that were computed.
         let last = self.values[kept - (kept / 4).max(4)..].iter().fold(0.0f64, |most, value| most.max(value.abs()));
         let sum = |values: &[f64]| values.iter().map(|value| value.abs()).sum::<f64>();
-        (0..combined.ncols()).map(|at| combined.col_as_slice(at)).fold(Budget::default(), |worst, c| Budget {
-            noise: worst.noise.max((&self.deviations * ColRef::from_slice(&c[..kept])).norm_l2()),
-            truncation: worst.truncation.max(last * sum(&c[kept..])),
-            rounding: worst.rounding.max(ROUNDING * self.values[0] * sum(&c[self.exact..kept])),
-        })
+        let mut worst = Budget::default();
+        for at in 0..combined.ncols() {
+            let (used, cut_off) = combined.col_as_slice(at).split_at(kept);
+            worst.noise = worst.noise.max((&self.deviations * ColRef::from_slice(used)).norm_l2());
+            worst.truncation = worst.truncation.max(last * sum(cut_off));
+            worst.rounding = worst.rounding.max(ROUNDING * self.values[0] * sum(&used[self.exact..]));
+        }
+        worst
     }
 }

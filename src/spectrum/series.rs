@@ -147,9 +147,12 @@ impl Series {
         moments
     }
 
-    /// The recurrence that makes the polynomial of this order from the two before it.
+    /// The recurrence that makes the polynomial of this order from the two before it: P_k = X P_{k-1} for powers, and
+    /// T_k = 2 X T_{k-1} - T_{k-2} for Chebyshev polynomials.
     pub fn step(&self, order: usize) -> Step {
-        let (scale, keep) = if self.basis == Basis::Chebyshev && order > 1 { (2.0, -1.0) } else { (1.0, 0.0) };
+        let has_three_terms = self.basis == Basis::Chebyshev && order > 1;
+        let scale = if has_three_terms { 2.0 } else { 1.0 };
+        let keep = if has_three_terms { -1.0 } else { 0.0 };
         Step { product: scale / self.half, shift: -scale * self.centre / self.half, keep, ..Step::default() }
     }
 
@@ -202,8 +205,9 @@ impl Series {
             Step { product: top.product * c[terms], shift: top.shift * c[terms] + c[terms - 1], ..Step::default() };
         program.steps.push(Step { matrix, source: input, partner: input, target: last, ..first });
         for order in (0..terms - 1).rev() {
-            let (keep, add) =
-                if order + 2 == terms { (0.0, c[order] + top.keep * c[terms]) } else { (top.keep, c[order]) };
+            let follows_highest = order + 2 == terms;
+            let keep = if follows_highest { 0.0 } else { top.keep };
+            let add = if follows_highest { c[order] + top.keep * c[terms] } else { c[order] };
             program.steps.push(Step {
                 matrix,
                 source: last,
@@ -213,7 +217,7 @@ impl Series {
                 add,
                 ..self.step(order + 1)
             });
-            (last, free) = (free, last);
+            std::mem::swap(&mut last, &mut free);
         }
         [last, free]
     }

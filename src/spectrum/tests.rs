@@ -5,9 +5,9 @@ use std::sync::Arc;
 use faer::linalg::solvers::DenseSolveCore;
 use faer::{ColRef, Mat, c64};
 
-use super::moments::Plan;
+use super::moments::ProbePlan;
 use super::series::Basis;
-use super::traces::Source;
+use super::traces::Evaluator;
 use super::*;
 use crate::backend::Cpu;
 use crate::maps::{Links, Noise, assert_close};
@@ -39,10 +39,10 @@ fn traces(spectrum: &Spectrum, logdet: Logdet) -> Traces<'_> {
     settle(&[spectrum], method, |_| Ok(Trial { value: (), needs: vec![Need::default()] })).unwrap().traces.remove(0)
 }
 
-fn approximate(spectrum: &Spectrum, plan: Plan) -> Traces<'_> {
+fn approximate(spectrum: &Spectrum, plan: ProbePlan) -> Traces<'_> {
     Traces {
         spectrum,
-        source: Source::Moments(spectrum.moments(plan).unwrap().into()),
+        evaluator: Evaluator::Moments(spectrum.moments(plan).unwrap().into()),
         wide: plan.wide,
         thorough: false,
     }
@@ -112,7 +112,7 @@ fn one_probe_for_each_unit_makes_every_series_exact() {
         let w = dense(spectrum);
         for basis in [Basis::Power].into_iter().chain(spectrum.map.symmetric.as_ref().map(|_| Basis::Chebyshev)) {
             for wide in [false, true] {
-                let traces = approximate(spectrum, Plan { basis, wide, terms: 60, probes: 384, coloured: true });
+                let traces = approximate(spectrum, ProbePlan { basis, wide, terms: 60, probes: 384, coloured: true });
                 for rho in [-0.6 * traces.top(), 0.7 * traces.top()] {
                     assert_close(
                         traces.at(rho).unwrap().trace,
@@ -145,8 +145,10 @@ fn the_measured_noise_is_the_real_noise() {
         let noise = |probes: u32, coloured: bool| {
             let errors = (0..40).map(|seed| {
                 let spectrum = spectrum(&map, Normalize::Row, seed);
-                let traces =
-                    approximate(&spectrum, Plan { basis: Basis::Power, wide: false, terms: 140, probes, coloured });
+                let traces = approximate(
+                    &spectrum,
+                    ProbePlan { basis: Basis::Power, wide: false, terms: 140, probes, coloured },
+                );
                 let budget = traces.budget(&[&|w: c64| w / (1.0 - 0.9 * w)], Mat::full(1, 1, 1.0).as_ref());
                 ((traces.trace(0.9).unwrap() - want).powi(2), budget.total().powi(2))
             });
@@ -183,7 +185,7 @@ fn cross_traces_match_dense_matrices_by_every_route() {
             ];
             let want =
                 Mat::from_fn(values.len(), values.len(), |i, j| trace(&a[i] * &a[j]) + trace(a[i].transpose() * &a[j]));
-            let plan = Plan { basis: Basis::Power, wide: false, terms: 80, probes: 384, coloured: true };
+            let plan = ProbePlan { basis: Basis::Power, wide: false, terms: 80, probes: 384, coloured: true };
             for (exact, tolerance) in [(true, 2e-6), (false, if side == 6 { 2e-2 } else { 8e-3 })] {
                 let both = [lag, error].map(|at| {
                     if exact { traces(&spectra[at], Logdet::Sparse) } else { approximate(&spectra[at], plan) }

@@ -1,4 +1,4 @@
-//! What an estimator sees of W: sums over its eigenvalues, from whichever source was chosen.
+//! What an estimator sees of W: sums over its eigenvalues, however they are evaluated.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -18,28 +18,34 @@ const MARGIN: f64 = 1e-6;
 /// A series is searched only where its last term is at most this fraction of its first.
 const TRUSTED: f64 = 0.05;
 
+/// What evaluates the sums over eigenvalues.
 #[derive(Clone)]
-pub(super) enum Source {
+pub(super) enum Evaluator {
+    /// The eigenvalues themselves.
     Eigen(Arc<Rule>),
-    /// Exact, with a few cheap moments to say where to look.
-    Factors {
-        pilot: Arc<Moments>,
-    },
+    /// Sparse factors, which are exact, with a few cheap moments to say where to look.
+    Factors { pilot: Arc<Moments> },
+    /// Approximate, from probes.
     Moments(Arc<Moments>),
 }
 
 /// Traces without their borrow of the spectrum, so that they can be stored beside it.
-pub(super) struct Detached(Source, bool, bool);
+pub(super) struct Detached {
+    evaluator: Evaluator,
+    wide: bool,
+    thorough: bool,
+}
 
 impl Detached {
     pub fn attach<'a>(&self, spectrum: &'a Spectrum) -> Traces<'a> {
-        Traces { spectrum, source: self.0.clone(), wide: self.1, thorough: self.2 }
+        Traces { spectrum, evaluator: self.evaluator.clone(), wide: self.wide, thorough: self.thorough }
     }
 }
 
+/// ln|I - rho W|, and the traces of G = W (I - rho W)^-1 and of other functions of W.
 pub(crate) struct Traces<'a> {
     pub spectrum: &'a Spectrum,
-    pub(super) source: Source,
+    pub(super) evaluator: Evaluator,
     /// Whether the lower end of the range has been found.
     pub(super) wide: bool,
     /// Whether traces that are not sums over eigenvalues must be exact too.
@@ -54,21 +60,21 @@ impl Moments {
 
 impl Traces<'_> {
     pub(super) fn detach(&self) -> Detached {
-        Detached(self.source.clone(), self.wide, self.thorough)
+        Detached { evaluator: self.evaluator.clone(), wide: self.wide, thorough: self.thorough }
     }
 
     pub fn method(&self) -> Logdet {
-        match &self.source {
-            Source::Eigen(_) => Logdet::Eigen,
-            Source::Factors { .. } => Logdet::Sparse,
-            Source::Moments(moments) if moments.plan.basis == Basis::Power => Logdet::BarryPace,
-            Source::Moments(_) => Logdet::Chebyshev,
+        match &self.evaluator {
+            Evaluator::Eigen(_) => Logdet::Eigen,
+            Evaluator::Factors { .. } => Logdet::Sparse,
+            Evaluator::Moments(moments) if moments.plan.basis == Basis::Power => Logdet::BarryPace,
+            Evaluator::Moments(_) => Logdet::Chebyshev,
         }
     }
 
     /// The probes and terms of an approximation.
     pub fn effort(&self) -> Option<(usize, usize)> {
-        let Source::Moments(moments) = &self.source else { return None };
+        let Evaluator::Moments(moments) = &self.evaluator else { return None };
         Some((moments.plan.probes as usize, moments.plan.terms))
     }
 
@@ -80,26 +86,33 @@ impl Traces<'_> {
     /// The lower end of the range.
     pub fn bottom(&self) -> Result<f64> {
         let map = &self.spectrum.map;
-        Ok(1.0
-            / if let Source::Eigen(values) = &self.source { eigen::lowest(values, map.radius) } else { map.lowest()? })
+        let lowest = match &self.evaluator {
+            Evaluator::Eigen(values) => eigen::lowest(values, map.radius),
+            _ => map.lowest()?,
+        };
+        Ok(1.0 / lowest)
     }
 
-    /// The smallest interval free of poles that is known to hold `rho`.
+    /// The smallest interval free of poles that is known to hold `rho`. Unlike `Map::range_around`, it takes the lower
+    /// end from the eigenvalues where those are at hand, so that the pole is just where these traces have it.
     pub(super) fn interval(&self, rho: f64) -> Result<(f64, f64)> {
         Ok((if rho >= -NEAR_END * self.top() { -self.top() } else { self.bottom()? }, self.top()))
     }
 
-    /// Whether `rho` is in the range, and this source can answer for it.
+    /// Whether `rho` is in the range, and this evaluator can answer for it.
     pub fn admits(&self, rho: f64) -> Result<bool> {
-        let (low, high) =
-            if let Source::Moments(moments) = &self.source { moments.series.reach(1.0) } else { self.interval(rho)? };
+        let (low, high) = if let Evaluator::Moments(moments) = &self.evaluator {
+            moments.series.reach(1.0)
+        } else {
+            self.interval(rho)?
+        };
         Ok(low * (1.0 - MARGIN) <= rho && rho <= high * (1.0 - MARGIN))
     }
 
     /// Where a search may go.
     pub fn bounds(&self) -> Result<(f64, f64)> {
-        Ok(match &self.source {
-            Source::Moments(moments) => moments.reach(),
+        Ok(match &self.evaluator {
+            Evaluator::Moments(moments) => moments.reach(),
             _ if self.wide => (self.bottom()? * (1.0 - MARGIN), self.top() * (1.0 - MARGIN)),
             _ => (-NEAR_END * self.top(), self.top() * (1.0 - MARGIN)),
         })
@@ -108,15 +121,15 @@ impl Traces<'_> {
     /// Where [`rough`](Self::rough) is of use.
     pub fn rough_bounds(&self) -> Result<(f64, f64)> {
         let (low, high) = self.bounds()?;
-        let Source::Factors { pilot } = &self.source else { return Ok((low, high)) };
+        let Evaluator::Factors { pilot } = &self.evaluator else { return Ok((low, high)) };
         Ok((low.max(pilot.reach().0), high.min(pilot.reach().1)))
     }
 
     /// A rule that costs no factorization.
     pub fn rough_rule(&self) -> &Rule {
-        match &self.source {
-            Source::Eigen(values) => values,
-            Source::Factors { pilot: moments } | Source::Moments(moments) => &moments.rule,
+        match &self.evaluator {
+            Evaluator::Eigen(values) => values,
+            Evaluator::Factors { pilot: moments } | Evaluator::Moments(moments) => &moments.rule,
         }
     }
 
@@ -127,9 +140,9 @@ impl Traces<'_> {
         let radius = self.spectrum.map.radius;
         let top = root(radius.into());
         let bound = if rho * radius > -1.0 { root((-radius).into()) } else { f64::INFINITY };
-        Ok(match &self.source {
+        Ok(match &self.evaluator {
             _ if top.max(bound) < enough => top.max(bound),
-            Source::Eigen(values) => values.0.iter().fold(0.0, |most, &(w, _)| root(w).max(most)),
+            Evaluator::Eigen(values) => values.0.iter().fold(0.0, |most, &(w, _)| root(w).max(most)),
             _ if bound <= top => top,
             _ => top.max(root(self.spectrum.map.lowest()?.into())),
         })
@@ -137,18 +150,20 @@ impl Traces<'_> {
 
     /// The largest value of a function at W's eigenvalues; as in [`Spectrum::largest`] where they are not at hand.
     pub fn largest(&self, function: &(dyn Fn(c64) -> f64 + Sync)) -> Result<f64> {
-        match &self.source {
-            Source::Eigen(values) => Ok(values.0.iter().fold(0.0, |most, &(w, _)| function(w).max(most))),
+        match &self.evaluator {
+            Evaluator::Eigen(values) => Ok(values.0.iter().fold(0.0, |most, &(w, _)| function(w).max(most))),
             _ => self.spectrum.largest(function),
         }
     }
 
+    /// As [`at`](Self::at), but without any factorization.
     pub fn rough(&self, rho: f64) -> Curve {
         self.rough_rule().curve(rho)
     }
 
+    /// ln|I - rho W|, and tr G and tr G^2, which are minus its first two derivatives.
     pub fn at(&self, rho: f64) -> Result<Curve> {
-        let Source::Factors { .. } = self.source else { return Ok(self.rough(rho)) };
+        let Evaluator::Factors { .. } = self.evaluator else { return Ok(self.rough(rho)) };
         let [logdet, first, second] = self.spectrum.kept.logdet_tiles.at(rho, self.interval(rho)?, |points| {
             let factors = self.spectrum.factors()?;
             let done = AtomicUsize::new(0);
@@ -166,15 +181,23 @@ impl Traces<'_> {
 
     /// tr G alone, which is cheaper than the whole curve.
     pub fn trace(&self, rho: f64) -> Result<f64> {
-        Ok(if let Source::Factors { .. } = self.source { self.at(rho)?.trace } else { self.rough_rule().trace(rho) })
+        Ok(if let Evaluator::Factors { .. } = self.evaluator {
+            self.at(rho)?.trace
+        } else {
+            self.rough_rule().trace(rho)
+        })
     }
 
     pub fn is_exact(&self) -> bool {
-        !matches!(self.source, Source::Moments(_))
+        !matches!(self.evaluator, Evaluator::Moments(_))
     }
 
     /// The largest error in any of the combinations `weights` (one a row) of the traces of `functions`.
     pub fn budget(&self, functions: &[Function<'_>], weights: MatRef<'_, f64>) -> Budget {
-        if let Source::Moments(moments) = &self.source { moments.budget(functions, weights) } else { Budget::default() }
+        if let Evaluator::Moments(moments) = &self.evaluator {
+            moments.budget(functions, weights)
+        } else {
+            Budget::default()
+        }
     }
 }
