@@ -17,7 +17,7 @@ pub(crate) fn mean(values: &[f64]) -> f64 {
 }
 
 /// The sum of squared deviations from the mean.
-pub(crate) fn spread(values: &[f64]) -> f64 {
+pub(crate) fn centred_squares(values: &[f64]) -> f64 {
     let mean = mean(values);
     values.iter().map(|value| (value - mean).powi(2)).sum()
 }

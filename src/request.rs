@@ -48,13 +48,13 @@ pub(crate) enum Data {
 
 #[derive(Clone)]
 #[cfg_attr(not(feature = "python"), allow(dead_code))]
-pub(crate) enum Source {
+pub(crate) enum WeightsSource {
     /// A path or a rule.
     Named(String),
     Given(Arc<Weights>),
     Prepared(Arc<Spectrum>),
     /// One for each period, earliest first; or under ML, the two of a second-order model.
-    ByPeriod(Vec<Source>),
+    Several(Vec<WeightsSource>),
 }
 
 /// In the name of a file of weights, this stands for each period in turn.
@@ -72,17 +72,17 @@ impl Data {
     }
 }
 
-impl Source {
+impl WeightsSource {
     /// Reads a file, and builds a rule if the data are there.
     fn opened(&self, table: Option<&Table>, options: &Options, check_files: CheckFiles<'_>) -> Result<Self> {
         let name = match self {
             Self::Named(name) => name,
-            Self::ByPeriod(each) => {
+            Self::Several(each) => {
                 return each
                     .iter()
                     .map(|source| source.opened(table, options, check_files))
                     .collect::<Result<_>>()
-                    .map(Self::ByPeriod);
+                    .map(Self::Several);
             }
             _ => return Ok(self.clone()),
         };
@@ -100,7 +100,7 @@ impl Source {
                 .into_iter()
                 .map(|weights| Ok(Self::Given(Arc::new(weights?))))
                 .collect::<Result<_>>()
-                .map(Self::ByPeriod);
+                .map(Self::Several);
         }
         let weights = match (Rule::parse(name)?, table) {
             (None, _) => Weights::read_with(name, &options.reading)?,
@@ -115,7 +115,7 @@ impl Source {
     /// An error, with what was said of these weights before it.
     fn noted(&self, error: Error) -> Error {
         match (self, self.weights()) {
-            (Self::ByPeriod(each), _) => each.iter().fold(error, |error, source| source.noted(error)),
+            (Self::Several(each), _) => each.iter().fold(error, |error, source| source.noted(error)),
             (_, Some(weights)) => error.after(weights.notes.iter().chain(&weights.warnings)),
             (_, None) => error,
         }
@@ -123,7 +123,7 @@ impl Source {
 
     fn weights(&self) -> Option<&Weights> {
         match self {
-            Self::Named(_) | Self::ByPeriod(_) => None,
+            Self::Named(_) | Self::Several(_) => None,
             Self::Given(weights) => Some(weights),
             Self::Prepared(spectrum) => Some(spectrum.weights()),
         }
@@ -135,19 +135,19 @@ impl Options {
     fn with_inputs<T: Send>(
         &self,
         data: &Data,
-        sources: &[Option<Source>],
+        sources: &[Option<WeightsSource>],
         progress: &Reporter,
         check_files: CheckFiles<'_>,
-        work: impl FnOnce(&Arc<Table>, &[Option<Source>]) -> Result<T> + Send,
+        work: impl FnOnce(&Arc<Table>, &[Option<WeightsSource>]) -> Result<T> + Send,
     ) -> Result<T> {
-        let names = sources
-            .iter()
-            .filter_map(|source| if let Some(Source::Named(name)) = source { Some(name.as_str()) } else { None });
+        let names = sources.iter().filter_map(|source| {
+            if let Some(WeightsSource::Named(name)) = source { Some(name.as_str()) } else { None }
+        });
         self.rule.check_with_plot(&names.collect::<Vec<_>>(), self.plot)?;
         if let Data::Given(_) = data {
             self.reading.check_without_data()?;
         }
-        let open = |all: &[Option<Source>], table: Option<&Table>| {
+        let open = |all: &[Option<WeightsSource>], table: Option<&Table>| {
             all.iter()
                 .map(|source| source.as_ref().map(|source| source.opened(table, self, check_files)).transpose())
                 .collect::<Result<Vec<_>>>()
@@ -158,7 +158,7 @@ impl Options {
             let (read, table) = rayon::join(|| open(sources, None), || data.open(&self.reading));
             let table = table?;
             let read = read.map_err(|error| error.after(&table.notes))?;
-            let noted = |error: Error, sources: &[Option<Source>]| {
+            let noted = |error: Error, sources: &[Option<WeightsSource>]| {
                 sources.iter().flatten().fold(error.after(&table.notes), |error, source| source.noted(error))
             };
             let opened = open(&read, Some(&table)).map_err(|error| noted(error, &read))?;
@@ -183,16 +183,16 @@ impl Options {
         task: &Task,
         setup: &Setup,
         data: &Data,
-        source: Option<Source>,
+        source: Option<WeightsSource>,
         progress: Reporter,
     ) -> Result<(Analysis, Option<String>)> {
         task.check(setup, source.is_some())?;
         self.plot.then(|| task.check_plot()).transpose()?;
         self.with_inputs(data, &[source], &progress, &|_| Ok(()), |table, all| {
-            if let [Some(Source::ByPeriod(_))] = all {
+            if let [Some(WeightsSource::Several(_))] = all {
                 fail!(Usage, "a W that changes by period is for fit --estimator diff-gmm or sys-gmm");
             }
-            let analysis = task.run_with(table, all[0].as_ref().and_then(Source::weights), setup, &progress)?;
+            let analysis = task.run_with(table, all[0].as_ref().and_then(WeightsSource::weights), setup, &progress)?;
             let figure = self.figure(table, |geometry| analysis.plot(geometry))?;
             Ok((analysis, figure))
         })
@@ -200,7 +200,12 @@ impl Options {
 
     /// `sources` are W, or a list of them, and the W of the errors.
     #[cfg(any(feature = "capi", feature = "python"))]
-    pub fn fit(&self, data: &Data, sources: [Option<Source>; 2], progress: Reporter) -> Result<(Arc<Table>, Fit)> {
+    pub fn fit(
+        &self,
+        data: &Data,
+        sources: [Option<WeightsSource>; 2],
+        progress: Reporter,
+    ) -> Result<(Arc<Table>, Fit)> {
         self.fit_checking_files(data, sources, progress, &|_| Ok(()))
     }
 
@@ -208,12 +213,12 @@ impl Options {
     pub fn fit_checking_files(
         &self,
         data: &Data,
-        [first, errors]: [Option<Source>; 2],
+        [first, errors]: [Option<WeightsSource>; 2],
         progress: Reporter,
         check_files: CheckFiles<'_>,
     ) -> Result<(Arc<Table>, Fit)> {
         let sources = match first {
-            Some(Source::ByPeriod(mut both)) if both.len() == 2 && !self.spec.estimator.differences() => {
+            Some(WeightsSource::Several(mut both)) if both.len() == 2 && !self.spec.estimator.differences() => {
                 let second = both.pop();
                 [both.pop(), second, errors]
             }
@@ -222,9 +227,9 @@ impl Options {
         Plan::new(&self.spec, Given { weights: sources[..2].iter().flatten().count(), errors: sources[2].is_some() })?;
         self.with_inputs(data, &sources, &progress.clone(), check_files, |table, all| {
             let [weights, second_weights, error_weights] =
-                [0, 1, 2].map(|at| all[at].as_ref().and_then(Source::weights));
+                [0, 1, 2].map(|at| all[at].as_ref().and_then(WeightsSource::weights));
             let prepared = all.iter().filter_map(|source| {
-                if let Some(Source::Prepared(spectrum)) = source { Some(&**spectrum) } else { None }
+                if let Some(WeightsSource::Prepared(spectrum)) = source { Some(&**spectrum) } else { None }
             });
             let estimation = Estimation {
                 weights,
@@ -235,11 +240,11 @@ impl Options {
                 ..Estimation::new(table, &self.spec)
             };
             let fit = match all {
-                [_, Some(Source::ByPeriod(_)), _] | [_, _, Some(Source::ByPeriod(_))] => {
+                [_, Some(WeightsSource::Several(_)), _] | [_, _, Some(WeightsSource::Several(_))] => {
                     fail!(Usage, "a second W, or that of the errors, cannot change by period")
                 }
-                [Some(Source::ByPeriod(each)), ..] => {
-                    estimation.weights_by_period(each.iter().filter_map(Source::weights)).run()?
+                [Some(WeightsSource::Several(each)), ..] => {
+                    estimation.weights_by_period(each.iter().filter_map(WeightsSource::weights)).run()?
                 }
                 _ => estimation.run()?,
             };

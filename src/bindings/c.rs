@@ -14,7 +14,7 @@ use crate::error::{Error, Result, fail};
 use crate::fit::Fit;
 use crate::keywords::Keywords;
 use crate::progress::Reporter;
-use crate::request::{Data, Options, Source};
+use crate::request::{Data, Options, WeightsSource};
 use crate::spectrum::prepared::{Spectrum, SpectrumOptions};
 use crate::table::Table;
 use crate::threads::on_new_pool;
@@ -253,7 +253,7 @@ pub unsafe extern "C" fn geolag_fit(
             let options = Options::from_json(json(options)?)?;
             let data = Data::Given(needed(data, "data")?.0.clone());
             let sources =
-                [weights, error_weights].map(|weights| weights.map(|weights| Source::Given(weights.0.clone())));
+                [weights, error_weights].map(|weights| weights.map(|weights| WeightsSource::Given(weights.0.clone())));
             on_new_pool(options.spec.threads, || Ok(GeolagFit(options.fit(&data, sources, Reporter::default())?.1)))
         })
     }

@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::fit::Series;
 use crate::keywords::Keywords;
 use crate::progress::Reporter;
-use crate::request::{Data, Options, Source};
+use crate::request::{Data, Options, WeightsSource};
 use crate::simulate::results::Study;
 use crate::simulate::{Design, Generator, Plan, Process};
 use crate::spectrum::prepared::{self, SpectrumOptions};
@@ -107,7 +107,7 @@ impl Table {
 }
 
 #[pyclass(frozen, module = "geolag._core")]
-struct Weights(Source);
+struct Weights(WeightsSource);
 
 #[pymethods]
 impl Weights {
@@ -126,27 +126,27 @@ impl Weights {
             let weights = crate::weights::Weights::from_csr(&starts, &columns, &values)?;
             ids.into_iter().try_fold(weights, crate::weights::Weights::with_ids)
         })?;
-        Ok(Self(Source::Given(Arc::new(weights))))
+        Ok(Self(WeightsSource::Given(Arc::new(weights))))
     }
 
     #[staticmethod]
     fn named(source: String) -> Self {
-        Self(Source::Named(source))
+        Self(WeightsSource::Named(source))
     }
 
     /// The neighbours' neighbours in a simulated map.
     fn second_order(&self) -> PyResult<Self> {
-        let Source::Given(weights) = &self.0 else {
+        let WeightsSource::Given(weights) = &self.0 else {
             return Err(Error::Usage("this is no simulated map".into()).into());
         };
         let mut second = crate::weights::Weights::clone(weights);
         second.of_order(2, false)?;
-        Ok(Self(Source::Given(Arc::new(second))))
+        Ok(Self(WeightsSource::Given(Arc::new(second))))
     }
 
     #[staticmethod]
     fn by_period(all: Vec<PyRef<'_, Self>>) -> Self {
-        Self(Source::ByPeriod(all.iter().map(|weights| weights.0.clone()).collect()))
+        Self(WeightsSource::Several(all.iter().map(|weights| weights.0.clone()).collect()))
     }
 }
 
@@ -184,7 +184,7 @@ impl Spectrum {
         let options: SpectrumOptions = keywords.take()?;
         let spectrum = interruptible(py, options.threads, move |progress| {
             let weights = match source {
-                Source::Named(name) => {
+                WeightsSource::Named(name) => {
                     let reading = keywords.take()?;
                     open_weights(
                         &name,
@@ -194,9 +194,9 @@ impl Spectrum {
                     )?
                 }
                 _ if data.is_some() => return Err(Error::Usage("the data are for a rule; leave them out".into())),
-                Source::ByPeriod(_) => return Err(Error::Usage("a Spectrum has one W, not a list".into())),
-                Source::Given(weights) => crate::weights::Weights::clone(&weights),
-                Source::Prepared(spectrum) => spectrum.weights().clone(),
+                WeightsSource::Several(_) => return Err(Error::Usage("a Spectrum has one W, not a list".into())),
+                WeightsSource::Given(weights) => crate::weights::Weights::clone(&weights),
+                WeightsSource::Prepared(spectrum) => spectrum.weights().clone(),
             };
             prepared::Spectrum::prepare(keywords.finish(weights)?, &options, None, progress)
         })?;
@@ -204,7 +204,7 @@ impl Spectrum {
     }
 
     fn weights(&self) -> Weights {
-        Weights(Source::Prepared(self.0.clone()))
+        Weights(WeightsSource::Prepared(self.0.clone()))
     }
 
     fn options(&self) -> String {
@@ -353,7 +353,7 @@ fn simulate<'py>(py: Python<'py>, options: &str, seed: u64, replication: u64) ->
     })?;
     let columns = data.columns[1..].iter().map(|column| (column.name.clone(), as_bytes(py, &column.numbers)));
     let ids = (0..data.rows()).map(|row| data.columns[0].label(row));
-    Ok((ids.collect(), columns.collect(), Weights(Source::Given(Arc::new(weights)))))
+    Ok((ids.collect(), columns.collect(), Weights(WeightsSource::Given(Arc::new(weights)))))
 }
 
 /// The study as JSON, and its warnings.

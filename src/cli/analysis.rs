@@ -7,7 +7,7 @@ use super::progress::with_bar;
 use crate::analysis::{Setup, Task};
 use crate::error::Result;
 use crate::io::ReadOptions;
-use crate::request::{Data, Options, Source};
+use crate::request::{Data, Options, WeightsSource};
 use crate::weights::rules::RuleOptions;
 
 pub(super) const MORAN: &str = "Example:\n  geolag moran data/counties/counties.csv --column \"log(pc_turnout)\" -w data/counties/queen.gal --id FIPS \\\n    \
@@ -50,7 +50,7 @@ pub(super) fn run<T: clap::Args>(arguments: Arguments<T>, task: fn(T) -> Task) -
     output.check()?;
     let options = Options { spec: setup.spec(), rule, reading, plot: plot.is_some() };
     let data = Data::File(data.into());
-    let source = weights.map(Source::Named);
+    let source = weights.map(WeightsSource::Named);
     let (analysis, figure) = with_bar(|progress| options.analyse(&task(own), &setup, &data, source, progress))?;
     remark(&analysis.notes, &analysis.warnings);
     output.write(analysis.render(output.format()), Vec::from_iter(plot.as_deref().zip(figure)))

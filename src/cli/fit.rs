@@ -7,7 +7,7 @@ use super::progress::with_bar;
 use crate::error::{Result, fail};
 use crate::plan::{Given, Plan};
 use crate::report::csv;
-use crate::request::{Data, Options, Source};
+use crate::request::{Data, Options, WeightsSource};
 use crate::spec::Fixed;
 
 pub(super) const EXAMPLE: &str = "Example:\n  geolag fit data/counties/counties.csv -w data/counties/queen.gal --id FIPS --model sdm \\\n    \
@@ -81,10 +81,10 @@ pub(super) fn run(arguments: &Arguments, equations: Vec<String>) -> Result<()> {
     output.check()?;
     check_csv(save_fitted, "--save-fitted")?;
     check_csv(save_effects, "--save-effects")?;
-    let mut named: Vec<Source> = weights.iter().cloned().map(Source::Named).collect();
+    let mut named: Vec<WeightsSource> = weights.iter().cloned().map(WeightsSource::Named).collect();
     let sources = [
-        if named.len() > 1 { Some(Source::ByPeriod(named)) } else { named.pop() },
-        error_weights.clone().map(Source::Named),
+        if named.len() > 1 { Some(WeightsSource::Several(named)) } else { named.pop() },
+        error_weights.clone().map(WeightsSource::Named),
     ];
     let data = Data::File(data.as_path().into());
     let check_files = |files: &[String]| check_destinations(&outputs, &files.iter().map(Path::new).collect::<Vec<_>>());

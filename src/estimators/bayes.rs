@@ -21,7 +21,7 @@ use super::likelihood::jacobian::Jacobian;
 use super::likelihood::maximum::{Maximum, maximize};
 use super::likelihood::recentring::TimeEffectPart;
 use super::likelihood::{accuracy, approach};
-use crate::dense::{add_scaled, log_diagonal, mean, solve_upper, spread};
+use crate::dense::{add_scaled, centred_squares, log_diagonal, mean, solve_upper};
 use crate::design::{Design, Layout};
 use crate::error::{Error, Result, fail, listing};
 use crate::estimators::impacts::Impacts;
@@ -293,7 +293,7 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         chains,
         acceptance,
         log_marginal_likelihood: log_marginal,
-        total_squares: spread(&problem.sample.response.values),
+        total_squares: centred_squares(&problem.sample.response.values),
         parameters,
         models,
     };

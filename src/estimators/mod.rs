@@ -180,8 +180,8 @@ impl<'a> Estimation<'a> {
             let observations = &mut fit.observations;
             (observations.table_rows, observations.rows) = (self.data.rows(), sample.rows);
             // Those of any further formulas are there already.
-            let further = std::mem::replace(&mut observations.observed, sample.response.values);
-            observations.observed.extend(further);
+            let of_other_equations = std::mem::replace(&mut observations.observed, sample.response.values);
+            observations.observed.extend(of_other_equations);
             Ok(fit)
         })
     }

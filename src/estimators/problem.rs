@@ -2,7 +2,7 @@
 
 use super::impacts::Impacts;
 use crate::backend::Backend;
-use crate::dense::{add_scaled, dot, mean, spread};
+use crate::dense::{add_scaled, centred_squares, dot, mean};
 use crate::design::{Design, Layout, Residuals, Sample, dropped_note};
 use crate::error::Result;
 use crate::fit::{Comparison, Equation, Fit, Levels, Numerics, Observations, Posterior, Variance};
@@ -153,12 +153,12 @@ impl Problem<'_> {
         let several_responses = outcome.residuals.e.len() > sample.rows.len();
         let mut response = sample.response.name.clone();
         let mut r2 = r2(&sample.response.values, &outcome.residuals.e[..sample.rows.len()]);
-        let mut total_squares = spread(&sample.response.values);
+        let mut total_squares = centred_squares(&sample.response.values);
         let mut other_responses = Vec::new();
         if several_responses {
             response = Vec::from_iter(equations.iter().map(|equation| equation.name.as_str())).join(", ");
             r2 = Some(equations.iter().map(|equation| equation.r2).sum::<f64>() / equations.len() as f64);
-            total_squares = outcome.responses.iter().map(|(_, values)| spread(values)).sum();
+            total_squares = outcome.responses.iter().map(|(_, values)| centred_squares(values)).sum();
             other_responses.extend(outcome.responses[1..].iter().flat_map(|(_, values)| values));
         }
         let squared_correlation =
@@ -332,7 +332,7 @@ fn r2(y: &[f64], residuals: &[f64]) -> Option<f64> {
         let (y, residuals): (Vec<f64>, Vec<f64>) = y.iter().zip(residuals).filter(|pair| !pair.1.is_nan()).unzip();
         return r2(&y, &residuals);
     }
-    Some(spread(y)).filter(|&total| total > 0.0).map(|total| 1.0 - dot(residuals, residuals) / total)
+    Some(centred_squares(y)).filter(|&total| total > 0.0).map(|total| 1.0 - dot(residuals, residuals) / total)
 }
 
 /// Elhorst (2014), section 3.3: y against (I - rho W)^-1 X beta, both without the effects.
@@ -344,9 +344,9 @@ fn squared_correlation(design: &Design<'_>, mut unpredicted: Vec<f64>) -> Option
     let y_level = mean(y);
     let level = mean(&predicted);
     let covariance: f64 = y.iter().zip(&predicted).map(|(y, predicted)| (y - y_level) * (predicted - level)).sum();
-    let y_spread = spread(y);
-    let predicted_spread = spread(&predicted);
+    let y_squares = centred_squares(y);
+    let predicted_squares = centred_squares(&predicted);
     let varies = design.regressors.iter().any(|regressor| regressor.role != crate::design::Role::Intercept);
-    (varies && y_spread > 0.0 && predicted_spread > 0.0)
-        .then(|| (covariance / y_spread) * (covariance / predicted_spread))
+    (varies && y_squares > 0.0 && predicted_squares > 0.0)
+        .then(|| (covariance / y_squares) * (covariance / predicted_squares))
 }

@@ -1,10 +1,10 @@
 //! The result of an estimation. Its serialized form is the JSON that `--format json` prints.
 
 mod comparison;
-mod further;
+mod model_parts;
 
 pub use comparison::Comparison;
-pub use further::{Equation, ErrorCorrection, Evidence, Group, Levels, Marginal, Posterior};
+pub use model_parts::{Equation, ErrorCorrection, Evidence, Group, Levels, Marginal, Posterior};
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;

@@ -1,6 +1,6 @@
 //! What Markov chains say of one parameter, and how far they can be trusted (Gelman et al. 2013, 11.4 and 11.5).
 
-use crate::dense::{central_interval, dot, mean, spread};
+use crate::dense::{central_interval, centred_squares, dot, mean};
 use crate::fit::Marginal;
 
 /// The interval, R-hat and effective sample size of `draws`, which run chain after chain.
@@ -18,7 +18,7 @@ pub(crate) fn marginal(name: &str, mut draws: Vec<f64>, chains: usize, level: f6
     let covariance =
         |lag: usize| centred.iter().map(|part| dot(&part[lag..], &part[..half - lag])).sum::<f64>() / total;
     let within = covariance(0) * half as f64 / (half - 1) as f64;
-    let pooled = covariance(0) + spread(&means) / (means.len() - 1) as f64;
+    let pooled = covariance(0) + centred_squares(&means) / (means.len() - 1) as f64;
     let correlation = |lag: usize| if lag == 0 { 1.0 } else { 1.0 - (within - covariance(lag)) / pooled };
     // Geyer's rule: add the correlations in pairs for as long as those are positive.
     let pairs = (0..half / 2).map(|pair| correlation(2 * pair) + correlation(2 * pair + 1));

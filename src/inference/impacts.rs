@@ -8,7 +8,7 @@
 
 use super::draws::{Draws, standard_normal};
 use super::{Combination, Estimates};
-use crate::dense::{central_interval, mean, spread};
+use crate::dense::{central_interval, centred_squares, mean};
 use crate::error::Result;
 use crate::fit::{Effect, Horizon, Impact};
 use crate::spec::{Estimator, ImpactErrors, Spec};
@@ -72,7 +72,7 @@ fn effect(spec: &Spec, estimate: f64, by_delta: Option<f64>, mut drawn: Vec<f64>
     let estimate = if spec.estimator == Estimator::Bayes { mean(&drawn) } else { estimate };
     let std_error = match spec.errors_of_impacts() {
         ImpactErrors::Delta => by_delta,
-        ImpactErrors::Draws => has_draws.then(|| (spread(&drawn) / (drawn.len() - 1) as f64).sqrt()),
+        ImpactErrors::Draws => has_draws.then(|| (centred_squares(&drawn) / (drawn.len() - 1) as f64).sqrt()),
     };
     let interval = has_draws.then(|| central_interval(&mut drawn, spec.level));
     // Adding 0 turns -0 into 0.

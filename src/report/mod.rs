@@ -7,10 +7,10 @@ mod benchmark;
 pub(crate) mod comparison;
 pub(crate) mod csv;
 pub(crate) mod document;
-mod further;
 mod html;
 mod latex;
 mod markdown;
+mod model_parts;
 #[cfg(feature = "cli")]
 pub(crate) mod plots;
 #[cfg(feature = "cli")]

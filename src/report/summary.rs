@@ -1,7 +1,7 @@
 //! A fit as a document for people.
 
 use super::document::{Cell, Document, Grid, Rounding, STARS};
-use super::further;
+use super::model_parts;
 use crate::error::counted;
 use crate::fit::{Coefficient, Effect, Fit, Horizon, Impact, Stability, Test, Variance};
 use crate::inference::statistics::two_sided;
@@ -52,7 +52,7 @@ pub(super) fn document(fit: &Fit) -> Document {
         [coefficients(&fit.coefficients), variances(fit), Grid::new(&["Fit", "Value"], measured)]
             .into_iter()
             .chain(horizons.into_iter().flat_map(of_horizon))
-            .chain(further::grids(fit))
+            .chain(model_parts::grids(fit))
             .chain([tests(&fit.tests)])
             .collect();
     grids.retain(|grid| !grid.rows.is_empty());
@@ -60,7 +60,7 @@ pub(super) fn document(fit: &Fit) -> Document {
         title: format!("{} of {}, by {estimator}", model_name(fit.model), fit.response),
         above: [sample(fit)]
             .into_iter()
-            .chain(further::lines(fit))
+            .chain(model_parts::lines(fit))
             .chain(fit.stability.as_ref().map(stability))
             .collect(),
         grids,

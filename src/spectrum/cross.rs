@@ -11,7 +11,7 @@ use super::cholesky::{Cholesky, Ordering};
 use super::factors::Factored;
 use super::{Form, Traces};
 use crate::backend::{Matrix, Probes, Program, Step};
-use crate::dense::{add_scaled, dot, mean, spread};
+use crate::dense::{add_scaled, centred_squares, dot, mean};
 use crate::error::Result;
 
 /// The relative noise in each trace that is good enough for standard errors, which get at most half of it.
@@ -136,7 +136,8 @@ fn column(samples: &[Sample], value: impl Fn(&Sample) -> f64) -> Vec<f64> {
 fn noise(samples: &[Sample], spectral: &Mat<f64>, two_maps: bool) -> f64 {
     // So few samples give only a rough idea of their own noise.
     let caution = if samples.len() < 16 { 2.0 } else { 1.0 };
-    let of_mean = |values: Vec<f64>| caution * (spread(&values) / (values.len() * (values.len() - 1)) as f64).sqrt();
+    let of_mean =
+        |values: Vec<f64>| caution * (centred_squares(&values) / (values.len() * (values.len() - 1)) as f64).sqrt();
     let excess = |at: usize| column(samples, |sample| 0.5 * sample[at]);
     let correlation =
         two_maps.then(|| 2.0 * of_mean(column(samples, |sample| sample[5] / (sample[3] * sample[4]).sqrt())));
@@ -320,13 +321,8 @@ fn by_derivatives(parameters: &[SpatialParameter<'_>], spectral: &Mat<f64>) -> R
     let mut cross = spectral * 0.5;
     for (&(a, b), direction) in wanted.iter().zip(&directions) {
         let step = 3e-4 * parameters[a].traces.top() * parameters[b].traces.top() / (gains[a] * gains[b]);
-        let entry = |row: usize, column: usize| direction.get(row, column).unwrap_or(0.0);
         let symmetric =
-            normal.map(
-                |row, column, _| {
-                    if a == b { entry(row, column) } else { 0.5 * (entry(row, column) + entry(column, row)) }
-                },
-            );
+            normal.map(|row, column, _| 0.5 * (direction.entry(row, column) + direction.entry(column, row)));
         let pivots = ordering.map(&[step, -step], |&step| {
             let mut values = normal.values().to_vec();
             add_scaled(&mut values, step, symmetric.values());

@@ -29,10 +29,6 @@ pub(crate) struct FilterFactors {
     known: Mutex<Vec<(Vec<f64>, Derivatives)>>,
 }
 
-fn entry(matrix: &Matrix, row: usize, column: usize) -> f64 {
-    matrix.get(row, column).unwrap_or(0.0)
-}
-
 impl FilterFactors {
     pub fn new(maps: Vec<Arc<Map>>) -> Result<Self> {
         let links = maps[1..].iter().fold(maps[0].matrix.clone(), |sum, map| sum.sum(&map.matrix));
@@ -50,7 +46,7 @@ impl FilterFactors {
         let all: Vec<&Matrix> = [&identity].into_iter().chain(maps.iter().map(|map| &map.matrix)).collect();
         let part = |[a, b]: [usize; 2]| {
             let product = all[a].transpose().product(all[b]);
-            let both = |row, column, _| entry(&product, row, column) + f64::from(a != b) * entry(&product, column, row);
+            let both = |row, column, _| product.entry(row, column) + f64::from(a != b) * product.entry(column, row);
             ([a, b], pattern.map(both))
         };
         let parts = (0..all.len()).flat_map(|b| (0..=b).map(move |a| [a, b])).map(part).collect();
@@ -141,7 +137,7 @@ impl FilterFactors {
             .collect();
         // The first two traces, which have most of the noise, are exact.
         let mut power = p.times_each(&p.times_each(&probes));
-        let square = p.entries().map(|(row, at, value)| value * entry(&p, at, row));
+        let square = p.entries().map(|(row, at, value)| value * p.entry(at, row));
         let mut logdet = -0.5 * square.sum::<f64>();
         for order in 3..=TERMS {
             power = p.times_each(&power);
@@ -153,7 +149,7 @@ impl FilterFactors {
     /// I - F.
     fn combined(&self, values: &[f64]) -> Matrix {
         self.links.map(|row, column, _| {
-            self.maps.iter().zip(values).map(|(map, value)| value * entry(&map.matrix, row, column)).sum()
+            self.maps.iter().zip(values).map(|(map, value)| value * map.matrix.entry(row, column)).sum()
         })
     }
 

@@ -19,7 +19,7 @@ pub(super) fn traces(map: &Map) -> Vec<f64> {
     let incoming = backward.unwrap_or(forward);
     let paths: usize = (0..size).map(|row| forward.neighbours(row).len() * incoming.neighbours(row).len()).sum();
     if paths > MOST_PATHS * forward.links() {
-        let mirrored = |(row, column, value): (usize, usize, f64)| value * incoming.get(row, column).unwrap_or(0.0);
+        let mirrored = |(row, column, value): (usize, usize, f64)| value * incoming.entry(row, column);
         return vec![size as f64, 0.0, forward.entries().map(mirrored).sum()];
     }
     let chunks = size.div_ceil(ROW_CHUNK);

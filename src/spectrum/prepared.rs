@@ -153,15 +153,15 @@ impl Spectrum {
 
     fn traces_for(&self, points: &[f64]) -> Result<Traces<'_>> {
         let central = self.central.attach(&self.core);
-        let mut further: Vec<f64> = points.iter().copied().filter(|&rho| !self.is_prepared(rho)).collect();
-        for &rho in &further {
+        let mut unprepared: Vec<f64> = points.iter().copied().filter(|&rho| !self.is_prepared(rho)).collect();
+        for &rho in &unprepared {
             if rho.is_nan() || rho / if rho > 0.0 { central.top() } else { central.bottom()? } > 1.0 - 1e-6 {
                 let (low, high) = self.range()?;
                 fail!(Input, "rho = {rho} is not inside its range, from {low:.6} to {high:.6}");
             }
         }
-        further.sort_by(f64::total_cmp);
-        match further[..] {
+        unprepared.sort_by(f64::total_cmp);
+        match unprepared[..] {
             [low, .., high] | [low @ high] if !central.is_exact() => {
                 let end = PREPARED * central.top();
                 within_tolerance(&self.core, &self.options, &[low.min(-end), high.max(end)])

@@ -45,8 +45,8 @@ impl Tiles {
                 let left = 1.0 / (rho - low);
                 let right = 1.0 / (high - rho);
                 let speed = (left + right) / half;
-                let bend = (right * right - left * left) / half;
-                return Ok([value, first * speed, second * speed * speed + first * bend]);
+                let acceleration = (right * right - left * left) / half;
+                return Ok([value, first * speed, second * speed * speed + first * acceleration]);
             }
             halvings += 1;
         }

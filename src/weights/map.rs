@@ -46,9 +46,7 @@ impl Symmetric {
         };
         let along_links = || {
             let mut mass = vec![1.0; matrix.size()];
-            breadth_first(matrix, |from, to| {
-                mass[to] = mass[from] * matrix.get(from, to).unwrap_or(0.0) / mirror.get(from, to).unwrap_or(0.0)
-            });
+            breadth_first(matrix, |from, to| mass[to] = mass[from] * matrix.entry(from, to) / mirror.entry(from, to));
             Some(mass).filter(|mass| balances(mass))
         };
         let mass = Some(likely).filter(|mass| balances(mass)).or_else(along_links)?;
@@ -167,8 +165,8 @@ impl Map {
 
     /// The trace of (W + W')/2 times the same of another.
     pub fn symmetric_product(&self, other: &Self) -> f64 {
-        let entry = |row, column| other.matrix.get(row, column).unwrap_or(0.0);
-        self.matrix.entries().map(|(row, column, value)| 0.5 * value * (entry(row, column) + entry(column, row))).sum()
+        let both_ways = |row, column| other.matrix.entry(row, column) + other.matrix.entry(column, row);
+        self.matrix.entries().map(|(row, column, value)| 0.5 * value * both_ways(row, column)).sum()
     }
 
     /// Whether the two differ at most in their scale.

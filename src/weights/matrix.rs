@@ -161,6 +161,11 @@ impl Matrix {
         columns.binary_search(&(column as u32)).ok().map(|at| values[at])
     }
 
+    /// An entry, which is 0 where there is no link.
+    pub(crate) fn entry(&self, row: usize, column: usize) -> f64 {
+        self.get(row, column).unwrap_or(0.0)
+    }
+
     /// The `(column, value)` entries of a row.
     #[inline]
     pub(crate) fn entries_of(&self, row: usize) -> impl Iterator<Item = (usize, f64)> + Clone {

@@ -71,7 +71,7 @@ pub(crate) fn write(weights: &Weights, extension: &str) -> Result<(Vec<u8>, Vec<
             for (row, word) in words.iter().enumerate() {
                 line(format_args!(
                     "{word} {}",
-                    (0..size).map(|at| number(matrix.get(row, at).unwrap_or(0.0))).collect::<Vec<_>>().join(" ")
+                    (0..size).map(|at| number(matrix.entry(row, at))).collect::<Vec<_>>().join(" ")
                 ));
             }
         }

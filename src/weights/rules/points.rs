@@ -184,14 +184,14 @@ impl<'a, const AXES: usize> Sites<'a, AXES> {
         };
         let last = near.iter().find(enough).map_or(0.0, |near| near.1);
         let closer = last * (1.0 - TIE);
-        let further = last * (1.0 + TIE);
-        if near.last().is_some_and(|near| near.1 <= further) && last > 0.0 {
-            near = within(further * (1.0 + 1e-12));
+        let farther = last * (1.0 + TIE);
+        if near.last().is_some_and(|near| near.1 <= farther) && last > 0.0 {
+            near = within(farther * (1.0 + 1e-12));
         }
         let members = |near: &(usize, f64)| self.members(near.0).iter().copied().take(count + 2);
         let mut chosen: Vec<u32> = near.iter().filter(|near| near.1 < closer).flat_map(members).collect();
         let sure = chosen.len();
-        chosen.extend(near.iter().filter(|near| (closer..=further).contains(&near.1)).flat_map(members));
+        chosen.extend(near.iter().filter(|near| (closer..=farther).contains(&near.1)).flat_map(members));
         chosen[sure..].sort_by_key(|&unit| self.ids.get(unit as usize));
         for &unit in self.members(site) {
             links.add(chosen.iter().filter(|&&other| other != unit).take(count).map(|&other| (other, 1.0)));

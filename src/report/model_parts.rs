@@ -50,13 +50,13 @@ pub(super) fn grids(fit: &Fit) -> Vec<Grid> {
         ]);
     }
     if let Some(posterior) = &fit.posterior {
-        let spread = |row: &Marginal| (row.upper - row.lower) / 4.0;
-        let rounding = Rounding::new(posterior.parameters.iter().map(spread));
+        let rough_error = |row: &Marginal| (row.upper - row.lower) / 4.0;
+        let rounding = Rounding::new(posterior.parameters.iter().map(rough_error));
         let row = |name: String, numbers: &[String]| {
             [Cell::Text(name)].into_iter().chain(numbers.iter().map(Cell::number)).collect()
         };
         let parameter = |own: &Marginal| {
-            let [lower, upper] = [own.lower, own.upper].map(|end| rounding.show(end, spread(own)));
+            let [lower, upper] = [own.lower, own.upper].map(|end| rounding.show(end, rough_error(own)));
             row(own.name.clone(), &[lower, upper, format!("{:.3}", own.r_hat), format!("{:.0}", own.ess)])
         };
         let model = |own: &Evidence| {
