@@ -26,8 +26,9 @@ type Product<'a, T> = Box<dyn Fn(Form, Vec<f64>) -> Result<T> + 'a>;
 /// A term l'L r of a score in a static model, where L acts on each period alike.
 pub(crate) struct QuadraticForm<'a> {
     pub score: usize,
-    /// Uncorrelated errors r, and the same over their variance, l.
+    /// l: the errors over their variance.
     pub left: &'a [f64],
+    /// r: the errors, which are uncorrelated.
     pub right: &'a [f64],
     /// The mean of a unit's sum of l r: its number of independent periods.
     pub periods: f64,

@@ -310,13 +310,8 @@ impl<'a> Design<'a> {
         (0..self.regressors.len()).filter(constant).map(|at| self.regressors[at].name.clone()).collect()
     }
 
-    /// The weights on the columns that give u = y - rho W y - X beta.
-    pub fn weights(&self, beta: &[f64], rho: &[f64]) -> Vec<f64> {
-        beta.iter().chain(rho).map(|value| -value).chain([1.0]).collect()
-    }
-
     pub fn residuals(&self, beta: &[f64], rho: &[f64], lambda: &[f64]) -> Residuals {
-        let weights = self.weights(beta, rho);
+        let weights = residual_weights(beta, rho);
         let mut u = combine(&self.columns, &weights);
         let mut effects = Effects::combined(&self.effects, &weights);
         let mut e = u.clone();
@@ -369,6 +364,11 @@ impl<'a> Design<'a> {
 fn keep<T>(items: &mut Vec<T>, kept: &[usize]) {
     let mut positions = 0..;
     items.retain(|_| positions.next().is_some_and(|at| kept.binary_search(&at).is_ok()));
+}
+
+/// The weights on a design's columns that give u = y - rho W y - X beta.
+pub(crate) fn residual_weights(beta: &[f64], rho: &[f64]) -> Vec<f64> {
+    beta.iter().chain(rho).map(|value| -value).chain([1.0]).collect()
 }
 
 /// The sum of the columns, each times its weight.

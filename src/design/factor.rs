@@ -139,7 +139,7 @@ impl QrFactor {
     }
 
     /// e'M u for each M, with the residuals u = C `weights` and e = B u: minus half the gradient of e'e in lambda.
-    pub fn slopes(&self, lambda: &[f64], weights: &[f64]) -> Vec<f64> {
+    pub fn lambda_products(&self, lambda: &[f64], weights: &[f64]) -> Vec<f64> {
         // The columns u, M1 u and so on, in the coordinates of some rows.
         let residuals = |rows: &Mat<f64>| {
             let combination = |row: usize, block: usize| -> f64 {
@@ -148,15 +148,15 @@ impl QrFactor {
             Mat::from_fn(rows.nrows(), 1 + lambda.len(), combination)
         };
         let products = |blocks: Mat<f64>| blocks.get(.., 1..).transpose() * filter_blocks(blocks.as_ref(), lambda);
-        let mut slopes = products(residuals(&self.upper));
+        let mut sums = products(residuals(&self.upper));
         if let Some(span) = &self.dummy_span {
             let dummy = span.dummy(lambda);
             for blocks in span.periods.iter().map(residuals) {
                 let errors = filter_blocks(blocks.as_ref(), lambda);
                 let time_effect: f64 = dummy.transpose() * errors.col(0) / dummy.squared_norm_l2();
-                slopes += products(blocks - time_effect * &span.sums);
+                sums += products(blocks - time_effect * &span.sums);
             }
         }
-        slopes.col_as_slice(0).to_vec()
+        sums.col_as_slice(0).to_vec()
     }
 }

@@ -12,7 +12,7 @@ mod regressors;
 mod row_sums;
 mod sample;
 
-pub(crate) use columns::{Design, Layout, Residuals, combine};
+pub(crate) use columns::{Design, Layout, Residuals, combine, residual_weights};
 pub(crate) use factor::{QrFactor, filter_blocks, reduce};
 pub(crate) use grouping::Grouping;
 pub(crate) use projection::{Components, Effects, Projection, add_to_each_period, unit_means, unit_products};

@@ -179,6 +179,12 @@ impl<'a> FilterPair<'a> {
         self.lag.values.len() + self.errors.values.len()
     }
 
+    /// tr A for each parameter, in one period.
+    pub fn traces(&self) -> Result<Vec<f64>> {
+        let gradient = self.lag.logdet()?.gradient.into_iter().chain(self.errors.logdet()?.gradient);
+        Ok(gradient.map(|derivative| -derivative).collect())
+    }
+
     /// The parameters that have a W to themselves, and so its traces.
     pub fn with_traces(&self) -> Vec<SpatialParameter<'a>> {
         let of = |filter: &Filter<'a>| {

@@ -384,3 +384,55 @@ fn with_effects_outside_the_filter_the_sandwiches_are_as_wide_as_the_estimates_v
         [0, 1, 2, 3, telling].into_iter().for_each(|at| assert_close(ratio(&sandwich, at), 1.0, 0.15, (se, at)));
     }
 }
+
+#[test]
+fn small_effects_leave_their_variance_a_standard_error_under_qml() {
+    let maps = [Links::queen(7)];
+    let process = Process { lambda: 0.4, unit_effects: 0.1, skewed: true, ..Process::default() };
+    for seed in 0..30 {
+        let panel = process.draw(&maps[0], 3, seed);
+        let [classic, qml] = [StdErrors::Classic, StdErrors::Qml].map(|se| {
+            let fit = fit_on(&panel, &maps, Model::Sem, |spec| (spec.random, spec.se) = (Some(Random::Kkp), Some(se)));
+            fit.variances[1].std_error
+        });
+        // At a variance of 0 the estimate is a sum of products of different errors, whose kurtosis does not matter.
+        assert!((0.8 * classic..f64::INFINITY).contains(&qml), "seed {seed}: {qml} against {classic}");
+    }
+}
+
+#[test]
+fn the_recentred_scores_of_two_ws_have_their_root_near_the_edge_too() {
+    let maps = [Links::rook(6).with_islands(4), Links::queen(6).with_islands(4)];
+    let w = maps.each_ref().map(|map| map.row_normalized().dense());
+    for seed in 0..4 {
+        let panel = Process { rho: 0.95, time_effects: 2.0, ..Process::default() }.draw(&maps[0], 4, seed);
+        let fit =
+            fit_on(&panel, &maps, Model::Sar, |spec| (spec.fixed, spec.lag_intercept) = (Some(Fixed::Time), true));
+        let rho = ["rho", "rho2"].map(|name| crate::estimate(&fit, name));
+        let s = dense::filter(&w[0], rho[0]) - rho[1] * &w[1];
+        let e = column(&Vec::from_iter(fit.series(Series::Residual).into_iter().flatten()));
+        let demeaning = identity(40) - ones(40) * ones(40).transpose() / 40.0;
+        for w in &w {
+            let score = (e.transpose() * identity(4).kron(w) * column(&panel.y))[(0, 0)] / fit.sigma2;
+            let mean = 4.0 * dense::trace(&(&demeaning * w * inverse(&s)));
+            assert_close(score / mean, 1.0, 1e-5, seed);
+        }
+    }
+}
+
+#[test]
+fn a_surs_variances_under_direct_have_errors_of_their_own_size() {
+    let map = Links::queen(6);
+    let panel = PROCESS.draw(&map, 2, 1);
+    let [direct, transform] = [geolag::Approach::Direct, geolag::Approach::Transform].map(|approach| {
+        let mut spec = panel.spec(Model::Sar);
+        (spec.formula, spec.equations) = (String::new(), vec!["y ~ x1".into(), "x2 ~ x1".into()]);
+        (spec.se, spec.approach) = (Some(StdErrors::Robust), Some(approach));
+        crate::fit(&panel, &map, &spec).variances
+    });
+    // With two periods the direct estimates are half of the others.
+    for (direct, transform) in direct.iter().zip(&transform) {
+        assert_close(direct.estimate / transform.estimate, 0.5, 1e-6, &direct.name);
+        assert_close(direct.std_error / transform.std_error, 0.5, 1e-6, &direct.name);
+    }
+}

@@ -21,7 +21,7 @@ pub(super) struct Sensitivity {
     /// Those of the coefficients, from the observed information.
     pub std_errors: Vec<f64>,
     /// Those of the spatial parameters alone.
-    spatial_errors: Vec<f64>,
+    spatial_std_errors: Vec<f64>,
 }
 
 impl Sensitivity {
@@ -36,7 +36,7 @@ impl Sensitivity {
         let moves = inherited * root.transpose();
         Some(Self {
             shifts: Mat::from_fn(moves.nrows(), moves.ncols(), |row, at| moves[(row, at)] / std_errors[row]),
-            spatial_errors: root.row_iter().map(|row| row.norm_l2()).collect(),
+            spatial_std_errors: root.row_iter().map(|row| row.norm_l2()).collect(),
             std_errors,
         })
     }
@@ -48,25 +48,25 @@ pub(crate) fn log_filter(rho: f64, w: c64) -> c64 {
 }
 
 /// A spatial parameter whose log-determinant comes from given traces.
-struct User {
+struct TracedParameter {
     /// Among the spatial parameters of all equations.
     position: usize,
     side: Side,
     value: f64,
 }
 
-fn users(traces: &Traces<'_>, operators: Operators<'_>, points: &[Point]) -> Vec<User> {
+fn traced_by(traces: &Traces<'_>, operators: Operators<'_>, points: &[Point]) -> Vec<TracedParameter> {
     let all = points.iter().flat_map(|point| {
         Side::BOTH.into_iter().flat_map(move |side| point.values(side).iter().map(move |&value| (side, value)))
     });
     let uses = |side: Side| operators.of(side).traces().is_some_and(|own| std::ptr::eq(own.spectrum, traces.spectrum));
-    let all = all.enumerate().map(|(position, (side, value))| User { position, side, value });
-    all.filter(|user| uses(user.side)).collect()
+    let all = all.enumerate().map(|(position, (side, value))| TracedParameter { position, side, value });
+    all.filter(|parameter| uses(parameter.side)).collect()
 }
 
 /// The sum of ln(1 - value w) over some parameters.
-fn log_filters(users: &[User], w: c64) -> c64 {
-    users.iter().map(|user| log_filter(user.value, w)).sum()
+fn log_filters(traced: &[TracedParameter], w: c64) -> c64 {
+    traced.iter().map(|parameter| log_filter(parameter.value, w)).sum()
 }
 
 /// What the estimates of some equations ask of the traces of one W.
@@ -77,19 +77,21 @@ pub(super) fn need(
     periods: f64,
     sensitivity: Option<&Sensitivity>,
 ) -> Need {
-    let users = users(traces, operators, points);
-    let need = Need { points: users.iter().map(|user| user.value).collect(), ..Need::default() };
+    let traced = traced_by(traces, operators, points);
+    let need = Need { points: traced.iter().map(|parameter| parameter.value).collect(), ..Need::default() };
     let Some(sensitivity) = sensitivity.filter(|_| !traces.is_exact()) else {
         // Where approximate traces give no proper peak, better ones must decide.
         return Need { budget: Budget { noise: f64::from(!traces.is_exact()), ..Budget::default() }, ..need };
     };
-    let lowest_draw = |user: &User| user.value - DRAWS_REACH * sensitivity.spatial_errors[user.position];
-    let scores = Vec::from_iter(users.iter().map(|user| move |w: c64| periods * w / (1.0 - user.value * w)));
+    let lowest_draw = |parameter: &TracedParameter| {
+        parameter.value - DRAWS_REACH * sensitivity.spatial_std_errors[parameter.position]
+    };
+    let scores = Vec::from_iter(traced.iter().map(|parameter| move |w: c64| periods * w / (1.0 - parameter.value * w)));
     let functions = Vec::from_iter(scores.iter().map(|score| score as Function<'_>));
     let shifts = &sensitivity.shifts;
-    let weights = Mat::from_fn(shifts.nrows(), users.len(), |row, at| shifts[(row, users[at].position)]);
+    let weights = Mat::from_fn(shifts.nrows(), traced.len(), |row, at| shifts[(row, traced[at].position)]);
     Need {
-        lowest_draw: users.iter().filter(|user| user.side == Side::Lag).map(lowest_draw).fold(0.0, f64::min),
+        lowest_draw: traced.iter().filter(|parameter| parameter.side == Side::Lag).map(lowest_draw).fold(0.0, f64::min),
         budget: traces.budget(&functions, weights.as_ref()),
         ..need
     }
@@ -105,22 +107,22 @@ pub(super) fn need_of_peaks(
     sensitivity: Option<&Sensitivity>,
 ) -> Result<Need> {
     let best = &peaks[0];
-    let users_at = |peak: &Peak| users(traces, operators, std::slice::from_ref(&peak.point));
+    let traced_at = |peak: &Peak| traced_by(traces, operators, std::slice::from_ref(&peak.point));
     let mut need = need(traces, operators, std::slice::from_ref(&best.point), periods, sensitivity);
     let contenders = peaks.iter().filter(|peak| peak.ceiling(operators) >= best.value);
-    let reaches = |bound: f64| contenders.clone().flat_map(users_at).any(|user| user.value == bound);
+    let reaches = |bound: f64| contenders.clone().flat_map(traced_at).any(|parameter| parameter.value == bound);
     let (low, high) = traces.bounds()?;
     need.below = reaches(low);
     need.above = reaches(high);
     if let Some(second) = peaks.get(1).filter(|second| second.value.is_finite() && sensitivity.is_some()) {
         // The error must be too small to make the wrong peak the highest: here 0.01 is a quarter of the gap.
-        let [at_best, at_second] = [best, second].map(users_at);
+        let [at_best, at_second] = [best, second].map(traced_at);
         let gap = |w: c64| log_filters(&at_best, w) - log_filters(&at_second, w);
         let weight = 0.04 * periods / (best.value - second.value).max(1e-9);
         let rival = traces.budget(&[&gap], Mat::full(1, 1, weight).as_ref());
         if rival.total() > need.budget.total() {
             need.budget = rival;
-            need.points.extend(at_second.iter().map(|user| user.value));
+            need.points.extend(at_second.iter().map(|parameter| parameter.value));
         }
     }
     Ok(need)
@@ -131,8 +133,8 @@ pub(crate) fn likelihood_error(operators: Operators<'_>, points: &[Point], perio
     let mut distinct = Vec::from_iter(Side::BOTH.into_iter().filter_map(|side| operators.of(side).traces()));
     distinct.dedup_by(|a, b| std::ptr::eq(a.spectrum, b.spectrum));
     let of_one = |traces: &Traces<'_>| {
-        let users = users(traces, operators, points);
-        traces.budget(&[&|w: c64| log_filters(&users, w)], Mat::full(1, 1, periods).as_ref()).total()
+        let traced = traced_by(traces, operators, points);
+        traces.budget(&[&|w: c64| log_filters(&traced, w)], Mat::full(1, 1, periods).as_ref()).total()
     };
     distinct.into_iter().map(of_one).fold(0.0, f64::hypot)
 }

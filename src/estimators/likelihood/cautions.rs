@@ -3,6 +3,7 @@
 use super::equation::{Operators, Point, Side};
 use crate::error::Result;
 use crate::estimators::problem::Problem;
+use crate::fit::Variance;
 use crate::plan::Family;
 use crate::spec::{Model, StdErrors};
 use crate::spectrum::Traces;
@@ -19,14 +20,37 @@ pub(super) fn on_edge(name: &str, traces: &Traces<'_>, value: f64) -> Result<Opt
     Ok((value / end > 1.0 - EDGE).then(|| format!("{name} = {value:.6} is on the edge of its range, which ends at {end:.6}; its standard error, the tests and the impacts are not reliable")))
 }
 
-/// Those of a model with one equation.
-pub(super) fn of_estimates(problem: &Problem<'_>, operators: Operators<'_>, point: &Point) -> Result<Vec<String>> {
+/// Those of the rho and the lambda of one equation, whose names in the fit begin with `prefix`.
+pub(super) fn on_edges(prefix: &str, operators: Operators<'_>, point: &Point) -> Result<Vec<String>> {
     let mut warnings = Vec::new();
     for side in Side::BOTH {
         if let (Some(traces), &[value]) = (operators.of(side).traces(), point.values(side)) {
-            warnings.extend(on_edge(side.parameter(), traces, value)?);
+            warnings.extend(on_edge(&format!("{prefix}{}", side.parameter()), traces, value)?);
         }
     }
+    Ok(warnings)
+}
+
+/// An estimated variance with its own `sampling_variance`. If a sandwich makes that negative, there is no standard
+/// error, and a warning says so.
+pub(super) fn variance_with_error(
+    name: String,
+    estimate: f64,
+    sampling_variance: f64,
+    warnings: &mut Vec<String>,
+) -> Variance {
+    if sampling_variance > 0.0 {
+        return Variance { name, estimate, std_error: sampling_variance.sqrt() };
+    }
+    warnings.push(format!(
+        "there is no standard error of {name}: on so few data the sandwich gives it no positive variance"
+    ));
+    Variance { name, estimate, std_error: f64::INFINITY }
+}
+
+/// Those of a model with one equation.
+pub(super) fn of_estimates(problem: &Problem<'_>, operators: Operators<'_>, point: &Point) -> Result<Vec<String>> {
+    let mut warnings = on_edges("", operators, point)?;
     if problem.plan.spec.random.is_some() && point.errors.effects_scale < EDGE {
         warnings.push(
             "sigma2_unit = 0 is on the edge of its range: the data show no unit effects, and the fit is the pooled one"

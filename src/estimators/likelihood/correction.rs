@@ -28,6 +28,13 @@ pub(super) struct Corrected<'a> {
     pub traces: Option<Traces<'a>>,
 }
 
+impl Corrected<'_> {
+    /// Estimates to which no approximation has added anything.
+    pub fn exactly(point: Point) -> Self {
+        Self { point, error: 0.0, traces: None }
+    }
+}
+
 /// Corrects the maximum of a model with one rho and one lambda at most, as far as the approach asks for that.
 ///
 /// Time effects lower the mean score of each spatial parameter by T 1'W F^-1 1 / N, and that of ln sigma2 by T / 2
@@ -47,7 +54,7 @@ pub(super) fn correct<'a>(
         .filter(|_| layout.dynamic.is_some() && layout.fixed.unit() && approach != Approach::Direct);
     let for_time_effects =
         layout.fixed.time() && matches!(approach, Approach::Corrected | Approach::Cointegrated | Approach::UnitRoot);
-    let mut corrected = Corrected { point: maximum.clone(), error: 0.0, traces: None };
+    let mut corrected = Corrected::exactly(maximum.clone());
     if for_time_effects || for_dynamics.is_some() {
         // A dynamic correction does not shrink with N, so the information behind it must get more precise.
         let for_large_panels = 10.0 * method.target / likelihood.observations().sqrt();
@@ -210,9 +217,8 @@ pub(super) fn correct_system(
     let mut bias = Vec::new();
     for (likelihood, point) in within.equations.iter().zip(&direct.equations) {
         let filters = Fitted::new(*likelihood, operators, point)?.filters;
-        let minus_traces = [filters.lag.logdet()?.gradient, filters.errors.logdet()?.gradient].concat();
         let along_dummy = filters.along_time_effect(design.units())?;
-        bias.extend(along_dummy.iter().zip(minus_traces).map(|(along, slope)| periods * (along + slope / units)));
+        bias.extend(along_dummy.iter().zip(filters.traces()?).map(|(along, trace)| periods * (along - trace / units)));
     }
     let out_of_range = || {
         Error::Estimation(

@@ -47,7 +47,7 @@ pub(crate) struct Fitted<'a> {
 }
 
 /// The residuals of an equation, and what follows from them through rho.
-pub(crate) struct Errors {
+pub(crate) struct FittedResiduals {
     pub residuals: Residuals,
     /// S^-1 u: the part of y that X and the effects do not predict.
     pub unpredicted: Vec<f64>,
@@ -91,7 +91,7 @@ impl<'a> Fitted<'a> {
         }
     }
 
-    pub fn errors(&self) -> Result<Errors> {
+    pub fn errors(&self) -> Result<FittedResiduals> {
         let Point { beta, rho, errors, .. } = &self.point;
         let residuals = self.design().residuals(beta, rho, &errors.lambda);
         let unpredicted = self.filters.lag.solve(Form::Plain, residuals.u.clone())?;
@@ -102,7 +102,7 @@ impl<'a> Fitted<'a> {
             Ok(noise)
         };
         let lag_noise = (0..rho.len()).map(noise).collect::<Result<_>>()?;
-        Ok(Errors { residuals, unpredicted, lag_noise })
+        Ok(FittedResiduals { residuals, unpredicted, lag_noise })
     }
 
     /// sigma2 times the inverse variance of the filtered errors, applied to a variable. Without random effects it

@@ -19,7 +19,7 @@ use faer::Mat;
 use super::concentrated::orthogonal_directions;
 use super::equation::{Likelihood, Operators, Point, Side};
 use super::errors::UnitVariance;
-use super::fitted::{Errors, Fitted, Parameter, parameters};
+use super::fitted::{Fitted, FittedResiduals, Parameter, parameters};
 use super::scores::LikelihoodScores;
 use super::system::{System, SystemPoint};
 use crate::dense::{add_scaled, cholesky, dot, invert_positive, invert_upper, mean, stacked, triangular};
@@ -30,10 +30,11 @@ use crate::spectrum::{Filter, Form, NOISE, Operator, Precision, cross_traces, pr
 
 pub(super) struct Information<'a> {
     pub equations: Vec<Fitted<'a>>,
-    pub errors: Vec<Errors>,
-    /// Sigma.
-    pub covariance: Mat<f64>,
-    /// Its rows are the [`parameters`].
+    pub errors: Vec<FittedResiduals>,
+    /// The covariance between the errors of the equations.
+    pub sigma: Mat<f64>,
+    /// Its rows are the [`parameters`]. With several equations, those of the variances hold the correlations fixed, and so
+    /// do not give their standard errors.
     pub inverse: Mat<f64>,
     /// The noise that probes leave in the entry of the first spatial parameter.
     pub noise: f64,
@@ -53,18 +54,22 @@ impl<'a> Information<'a> {
     pub fn new(system: &System<'a>, operators: Operators<'a>, point: &SystemPoint, allowed: f64) -> Result<Self> {
         let fit = |(likelihood, point): (&Likelihood<'a>, &Point)| Fitted::new(*likelihood, operators, point);
         let equations = system.equations.iter().zip(&point.equations).map(fit).collect::<Result<Vec<_>>>()?;
-        let covariance = point.covariance();
-        let precision = invert_positive(covariance.as_ref()).ok_or_else(singular)?;
-        let rows =
-            Rows { equations: &equations, parameters: parameters(&equations), covariance: &covariance, precision };
+        let sigma = point.sigma();
+        let sigma_inverse = invert_positive(sigma.as_ref()).ok_or_else(singular)?;
+        let parts = InformationParts {
+            equations: &equations,
+            parameters: parameters(&equations),
+            sigma: &sigma,
+            sigma_inverse,
+        };
         let (errors, traces) = rayon::join(
-            || equations.iter().map(Fitted::errors).collect::<Result<Vec<Errors>>>(),
-            || rows.spatial_traces(operators, allowed),
+            || equations.iter().map(Fitted::errors).collect::<Result<Vec<FittedResiduals>>>(),
+            || parts.spatial_traces(operators, allowed),
         );
         let errors = errors?;
         let traces = traces?;
-        let (directions, mean_part) = rows.mean_part(&system.whitened_columns(point)?, &errors);
-        let information = mean_part + rows.trace_part(&traces)?;
+        let (directions, mean_part) = parts.mean_part(&system.whitened_columns(point)?, &errors);
+        let information = mean_part + parts.trace_part(&traces)?;
 
         // The squared pivot of a parameter is the information that those before it leave.
         let is_identified = |root: &Mat<f64>| {
@@ -73,7 +78,7 @@ impl<'a> Information<'a> {
         let root = cholesky(information.as_ref()).filter(is_identified).ok_or_else(singular)?;
         let inverse_root = directions * invert_upper(root.as_ref());
         let inverse = &inverse_root * inverse_root.transpose();
-        Ok(Self { inverse, noise: traces.noise, traces: traces.single, equations, errors, covariance })
+        Ok(Self { inverse, noise: traces.noise, traces: traces.single, equations, errors, sigma })
     }
 
     pub fn of_one(likelihood: Likelihood<'a>, operators: Operators<'a>, point: &Point, allowed: f64) -> Result<Self> {
@@ -98,7 +103,7 @@ impl<'a> Information<'a> {
     }
 
     pub fn scores(&self) -> Result<LikelihoodScores<'_>> {
-        LikelihoodScores::new(&self.equations, &self.errors, &self.covariance, [&self.inverse; 2])
+        LikelihoodScores::new(&self.equations, &self.errors, &self.sigma, &self.inverse, &self.inverse)
     }
 }
 
@@ -114,14 +119,14 @@ struct SpatialTraces {
 }
 
 /// What the parts of the information have in common.
-struct Rows<'a> {
+struct InformationParts<'a> {
     equations: &'a [Fitted<'a>],
     parameters: Vec<(usize, Parameter)>,
-    covariance: &'a Mat<f64>,
-    precision: Mat<f64>,
+    sigma: &'a Mat<f64>,
+    sigma_inverse: Mat<f64>,
 }
 
-impl Rows<'_> {
+impl InformationParts<'_> {
     /// The rows of the parameters of one kind, with their equations.
     fn of_kind(&self, is_wanted: impl Fn(Parameter) -> bool) -> Vec<(usize, usize)> {
         let rows = self.parameters.iter().enumerate();
@@ -133,20 +138,20 @@ impl Rows<'_> {
     }
 
     /// Sigma^jl Sigma_jl, the weight of tr(A_a'A_b).
-    fn tie(&self, j: usize, l: usize) -> f64 {
-        self.precision[(j, l)] * self.covariance[(j, l)]
+    fn transposed_weight(&self, j: usize, l: usize) -> f64 {
+        self.sigma_inverse[(j, l)] * self.sigma[(j, l)]
     }
 
     /// The weight of a trace in which transposing changes nothing.
     fn weight(&self, j: usize, l: usize) -> f64 {
-        f64::from(j == l) + self.tie(j, l)
+        f64::from(j == l) + self.transposed_weight(j, l)
     }
 
     /// Sigma^jl z_a'z_b, along [`orthogonal_directions`], which it returns first.
     ///
     /// The expected value of W y is W y less its noise. W y is in the factor of the `columns`, so only the noise is new,
     /// and that has no large mean.
-    fn mean_part(&self, columns: &Mat<f64>, errors: &[Errors]) -> (Mat<f64>, Mat<f64>) {
+    fn mean_part(&self, columns: &Mat<f64>, errors: &[FittedResiduals]) -> (Mat<f64>, Mat<f64>) {
         let size = self.parameters.len();
         let mut directions = Mat::<f64>::identity(size, size);
         // The combination of the columns that each direction multiplies.
@@ -176,8 +181,8 @@ impl Rows<'_> {
             }
             noises.iter().for_each(|&(other, theirs)| gram[(row, other)] += dot(&weighted, theirs));
         }
-        let precision = |a: usize, b: usize| self.precision[(self.parameters[a].0, self.parameters[b].0)];
-        (directions, Mat::from_fn(size, size, |a, b| precision(a, b) * gram[(a, b)]))
+        let sigma_inverse = |a: usize, b: usize| self.sigma_inverse[(self.parameters[a].0, self.parameters[b].0)];
+        (directions, Mat::from_fn(size, size, |a, b| sigma_inverse(a, b) * gram[(a, b)]))
     }
 
     /// The likelihood of the periods in which the errors are white after their filter. Unit means whose variance is no
@@ -219,14 +224,20 @@ impl Rows<'_> {
         let size = parameters.len();
         let units = fitted.design().units();
         if variance.is_scalar() {
-            // The unit means are one more period, in which gamma has A = I / (2 (1 + gamma)). Its row is last but one.
+            // The unit means are one more period, which the other parameters have counted already. There gamma has
+            // A = I / (2 (1 + gamma)), so that I[gamma,b] = tr A_b / (1 + gamma).
             let share = 1.0 / (1.0 + variance.gamma());
-            let slopes = [fitted.filters.lag.logdet()?.gradient, fitted.filters.errors.logdet()?.gradient].concat();
-            let mut traces = Vec::from_iter(slopes.iter().map(|slope| -slope));
-            traces.extend([0.5 * share * units as f64, 0.5 * units as f64]);
-            let gamma = size - 2;
-            let entry = |a: usize, b: usize| if a == gamma { traces[b] } else { f64::from(b == gamma) * traces[a] };
-            return Ok(Mat::from_fn(size, size, |a, b| share * entry(a, b)));
+            let spatial = fitted.filters.traces()?;
+            let trace = |parameter: Parameter| match parameter {
+                Parameter::Spatial(at) => spatial[at],
+                Parameter::Gamma => 0.5 * share * units as f64,
+                _ => 0.5 * units as f64,
+            };
+            let entry = |a: usize, b: usize| match (parameters[a].1, parameters[b].1) {
+                (Parameter::Gamma, other) | (other, Parameter::Gamma) => share * trace(other),
+                _ => 0.0,
+            };
+            return Ok(Mat::from_fn(size, size, entry));
         }
         // Half of tr(V^-1 V_a V^-1 V_b), with V_a = N_a + N_a'.
         let changes = |probes: &Vec<f64>| {
@@ -293,8 +304,8 @@ impl Rows<'_> {
         let filters = Vec::from_iter(self.equations.iter().flat_map(|own| [&own.filters.lag, &own.filters.errors]));
         let logdets = filters.iter().map(|filter| filter.logdet()).collect::<Result<Vec<_>>>()?;
         let gains = Vec::from_iter(filters.iter().flat_map(|filter| gains_on_constant(filter)));
-        let slopes = logdets.iter().flat_map(|logdet| &logdet.gradient);
-        let single = slopes.zip(&gains).map(|(slope, gain)| -periods * slope - removed * gain).collect();
+        let traces = logdets.iter().flat_map(|logdet| &logdet.gradient).map(|derivative| -derivative);
+        let single = traces.zip(&gains).map(|(trace, gain)| periods * trace - removed * gain).collect();
         let untransposed = match filters.iter().position(|filter| matches!(filter.operator, Operator::Two(_))) {
             Some(at) => -&logdets[at].hessian,
             None => {
@@ -320,7 +331,7 @@ impl Rows<'_> {
         let product = |a: usize, b: usize| {
             let [j, l] = [a, b].map(|at| spatial[at].1);
             self.weight(j, l) * (periods * untransposed[(a, b)] - removed * gains[a] * gains[b])
-                + self.tie(j, l) * 0.5 * periods * dot(&asymmetries[a], &asymmetries[b])
+                + self.transposed_weight(j, l) * 0.5 * periods * dot(&asymmetries[a], &asymmetries[b])
         };
         // The second differences of a log-determinant have about seven digits.
         Ok(SpatialTraces {

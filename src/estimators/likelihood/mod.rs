@@ -43,7 +43,7 @@ use solution::Solution;
 use super::impacts::Impacts;
 use super::problem::{Outcome, Problem};
 use crate::design::{Design, Regressor, Role};
-use crate::error::{Result, fail};
+use crate::error::{Error, Result, fail};
 use crate::fit::{Fit, Variance};
 use crate::inference::lags::Lags;
 use crate::inference::statistics::Tests;
@@ -53,6 +53,7 @@ use crate::spectrum::Operator;
 
 /// Below this many periods, the standard errors of a static `corrected` fit get a warning.
 const FEW_PERIODS: usize = 20;
+const NO_ROOT: &str = "the recentred scores of fixed-t have no root, as can happen when y is very persistent";
 
 pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let spec = problem.plan.spec;
@@ -63,18 +64,20 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let factors = SparseFactors::if_needed(problem, &layout)?;
     let design = problem.design(layout)?;
 
-    let (likelihood, mut solution) = loop {
-        let likelihood = Likelihood::new(&design, approach, factors.as_ref());
-        let cause = "the recentred scores of fixed-t have no root, as can happen when y is very persistent";
-        match solution::solve(problem, &likelihood, approach)? {
-            Some(solution) => break (Likelihood { recentring: solution.maximum.recentring, ..likelihood }, solution),
-            None if spec.approach.is_some() => fail!(Estimation, "{cause}; try --approach corrected or unit-root"),
-            None => approach = approach::by_likelihood(&design.layout),
+    let solve =
+        |approach: Approach| solution::solve(problem, Likelihood::new(&design, approach, factors.as_ref()), approach);
+    let mut solution = match solve(approach)? {
+        Some(solution) => solution,
+        None if spec.approach.is_some() => fail!(Estimation, "{NO_ROOT}; try --approach corrected or unit-root"),
+        None => {
+            // The default was fixed-t, and the note that says so no longer holds.
+            notes.clear();
+            approach = approach::by_likelihood(&design.layout);
+            warnings.push(format!("{NO_ROOT}; the approach is {approach}, which keeps a bias if the periods are few"));
+            solve(approach)?.ok_or_else(|| Error::Estimation(NO_ROOT.into()))?
         }
-        // The note that chose fixed-t no longer holds.
-        notes.pop();
-        warnings.push(format!("{cause}; the approach is {approach}, which keeps a bias if the periods are few"));
     };
+    let likelihood = solution.likelihood;
     let mut estimates = named(&likelihood, &solution.point, &solution.covariance)?;
 
     // Fits are compared by their direct likelihood, whose peak also shows which correction suits a dynamic model.
@@ -104,7 +107,7 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         let rho = if restriction == Restriction::NoRho { Vec::new() } else { solution.point.rho.clone() };
         estimates = named(&likelihood, &Point { rho, ..solution.point.clone() }, &solution.covariance)?;
     }
-    let variances = variances(&design, &solution.point, &solution.covariance);
+    let variances = variances(&design, &solution.point, &solution.covariance, &mut warnings);
     warnings.extend(doubts(problem, &likelihood, approach, &solution, &variances)?);
 
     let operators = likelihood.operators(&solution.maximum.traces);
@@ -154,15 +157,15 @@ fn named(likelihood: &Likelihood<'_>, point: &Point, covariance: &Mat<f64>) -> R
 
 /// The two variances of a random-effects model. sigma2_unit = gamma sigma2 / T, and their standard errors follow by
 /// the delta method from those of gamma and ln sigma2, which are the last two rows of the covariance.
-fn variances(design: &Design<'_>, point: &Point, covariance: &Mat<f64>) -> Vec<Variance> {
+fn variances(design: &Design<'_>, point: &Point, covariance: &Mat<f64>, warnings: &mut Vec<String>) -> Vec<Variance> {
     if design.layout.random.is_none() {
         return Vec::new();
     }
     let gamma = covariance.nrows() - 2;
-    let variance = |name: &str, estimate: f64, gradient: [f64; 2]| {
+    let mut variance = |name: &str, estimate: f64, gradient: [f64; 2]| {
         let gradient = ColRef::from_slice(&gradient);
         let variance: f64 = gradient.transpose() * (covariance.get(gamma.., gamma..) * gradient);
-        Variance { name: name.into(), estimate, std_error: variance.max(0.0).sqrt() }
+        cautions::variance_with_error(name.into(), estimate, variance, warnings)
     };
     let per_gamma = point.sigma2 / design.periods() as f64;
     let sigma2_unit = per_gamma * point.errors.gamma();

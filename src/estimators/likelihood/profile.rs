@@ -20,7 +20,7 @@ use crate::spectrum::{Operator, Precision};
 /// Differences are taken over this share of a parameter's scale, or of its room.
 const STEP: f64 = 2e-4;
 /// Their rounding stays below this curvature. A standard error from less would be seven times the parameter's scale.
-const FLAT: f64 = 0.02;
+const FLAT_BY_DIFFERENCES: f64 = 0.02;
 /// A search that ends with a ratio of standard deviations below this has found a variance of 0.
 const NEGLIGIBLE_RATIO: f64 = 1e-4;
 
@@ -129,7 +129,7 @@ impl<'a> Profile<'a> {
         let latest = RefCell::new(None);
         let objective = |at: &[f64]| Ok(self.stencil(at)?.map(|stencil| latest.borrow_mut().insert(stencil).profile()));
         let scales = Vec::from_iter(self.axes.iter().map(|axis| axis.scale));
-        let optimum = optimize::maximize(&objective, start, &scales, FLAT)?;
+        let optimum = optimize::maximize(&objective, start, &scales, FLAT_BY_DIFFERENCES)?;
         let Some(stencil) = latest.take() else {
             fail!(
                 Estimation,
@@ -170,7 +170,8 @@ impl<'a> Profile<'a> {
             return (Mat::zeros(size, 0), (0..size).map(along).collect());
         };
         let direction = |which: usize| Vec::from_iter((0..size).map(|axis| scale(axis) * eigen.U()[(axis, which)]));
-        let (curved, flat): (Vec<usize>, Vec<usize>) = (0..size).partition(|&which| eigen.S()[which] > FLAT);
+        let (curved, flat): (Vec<usize>, Vec<usize>) =
+            (0..size).partition(|&which| eigen.S()[which] > FLAT_BY_DIFFERENCES);
         let root =
             Mat::from_fn(size, curved.len(), |axis, at| direction(curved[at])[axis] / eigen.S()[curved[at]].sqrt());
         (root, flat.into_iter().map(direction).collect())
@@ -225,7 +226,8 @@ impl ProfileMaximum {
 
     /// Whether the flat directions could add noticeably to the `variance` of a function with this gradient.
     fn is_flat_in(&self, gradient: &[f64], variance: f64) -> bool {
-        self.flat.iter().map(|direction| dot(direction, gradient).powi(2) / FLAT).sum::<f64>() > 0.1 * variance
+        self.flat.iter().map(|direction| dot(direction, gradient).powi(2) / FLAT_BY_DIFFERENCES).sum::<f64>()
+            > 0.1 * variance
     }
 
     /// Refuses a parameter of the errors that the data do not determine.

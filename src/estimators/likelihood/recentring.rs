@@ -25,11 +25,19 @@ use crate::spectrum::{Form, Operator, Rule, Traces};
 /// A number for each of at most two W's.
 type ByMap = [f64; 2];
 
+/// What the exact part of each tr G has beyond a removed eigenvalue, as a linear function of rho near a `centre`.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Remainder {
+    centre: ByMap,
+    offsets: ByMap,
+    slopes: [ByMap; 2],
+}
+
 /// What one time effect takes from ln|F|.
 #[derive(Clone, Copy)]
 pub(crate) enum TimeEffectPart<'a> {
-    /// `share` ln(1 - rho w) - `offsets` rho, with w the `eigenvalues`.
-    RemovedEigenvalue { eigenvalues: ByMap, share: f64, offsets: ByMap },
+    /// `share` ln(1 - rho w), with w the `eigenvalues`, less the integral of a `remainder`.
+    RemovedEigenvalue { eigenvalues: ByMap, share: f64, remainder: Remainder },
     /// Half of ln(b'b / N).
     FilteredDummy(RowSumMoments),
     /// 1' ln(S) 1 / N, from the rule for 1'f(W)1 and N.
@@ -40,13 +48,15 @@ impl TimeEffectPart<'_> {
     pub fn at(&self, values: &[f64]) -> Derivatives {
         let size = values.len();
         match *self {
-            Self::RemovedEigenvalue { eigenvalues, share, offsets } => {
+            Self::RemovedEigenvalue { eigenvalues, share, remainder: Remainder { centre, offsets, slopes } } => {
                 let filtered = 1.0 - dot(values, &eigenvalues[..size]);
                 let gains = eigenvalues.map(|eigenvalue| eigenvalue / filtered);
+                let moves: ByMap = std::array::from_fn(|k| values.get(k).map_or(0.0, |value| value - centre[k]));
+                let changes = slopes.map(|row| row[0] * moves[0] + row[1] * moves[1]);
                 Derivatives {
-                    value: share * filtered.ln() - dot(values, &offsets[..size]),
-                    gradient: (0..size).map(|k| -share * gains[k] - offsets[k]).collect(),
-                    hessian: Mat::from_fn(size, size, |k, l| -share * gains[k] * gains[l]),
+                    value: share * filtered.ln() - dot(values, &offsets[..size]) - 0.5 * dot(&moves, &changes),
+                    gradient: (0..size).map(|k| -share * gains[k] - offsets[k] - changes[k]).collect(),
+                    hessian: Mat::from_fn(size, size, |k, l| -share * gains[k] * gains[l] - slopes[k][l]),
                 }
             }
             Self::FilteredDummy(sums) => {
@@ -105,9 +115,9 @@ pub(crate) struct Recentring {
     share_by_lambda: [f64; 3],
     /// Whether the share follows lambda at all.
     follows_lambda: bool,
-    /// What matching has made of the share and the offsets, which start at 1 and 0.
+    /// What matching has made of the share and the remainder, which start at 1 and 0.
     scale: f64,
-    offsets: ByMap,
+    remainder: Remainder,
 }
 
 impl Recentring {
@@ -160,7 +170,7 @@ impl Recentring {
                 eigenvalues: self.eigenvalues,
                 // More than the whole eigenvalue would make the likelihood rise without end at its pole.
                 share: (self.scale * self.share_at_zero(lambda)).min(1.0),
-                offsets: self.offsets,
+                remainder: self.remainder,
             },
         }
     }
@@ -170,7 +180,7 @@ impl Recentring {
         self.part(Side::Lag, lambda).at(rho).gradient.iter().map(|slope| -slope).collect()
     }
 
-    /// The same with the exact value of rho's part at a point, unless it has that value already.
+    /// This recentring, matched to the exact value and slope of rho's part at a point. `None` if the value agrees already.
     fn matched(&self, operators: Operators<'_>, point: &Point) -> Result<Option<Self>> {
         let maps = operators.lag.maps();
         let lambda = &point.errors.lambda;
@@ -195,16 +205,24 @@ impl Recentring {
         if (0..maps.len()).all(|k| (exact[k] - current[k]).abs() <= tolerance * (exact[k].abs() + maps[k].radius)) {
             return Ok(None);
         }
-        let mut matched = Self { scale: 1.0, offsets: [0.0; 2], ..*self };
+        // The derivative of G_k in rho_l is G_k G_l.
+        let slope =
+            |k: usize, l: usize| lag.multiplier(k, Form::Plain, row_sums[l].clone()).map(|all| along_dummy(&all));
+        let mut matched = Self { scale: 1.0, remainder: Remainder::default(), ..*self };
         if let Operator::One(_) = operators.lag {
-            // Matching the slope as well saves searches. The derivative of G is its square.
-            let slope = along_dummy(&lag.multiplier(0, Form::Plain, row_sums[0].clone())?);
+            // With one W, a share of its largest eigenvalue keeps the pole in the right place.
             let gain = self.eigenvalues[0] / (1.0 - point.rho[0] * self.eigenvalues[0]);
-            let scale = slope / (gain * gain * self.share_at_zero(lambda));
+            let scale = slope(0, 0)? / (gain * gain * self.share_at_zero(lambda));
             matched.scale = if scale.is_finite() { scale } else { 1.0 };
+        } else {
+            let of_eigenvalue = -matched.part(Side::Lag, lambda).at(&point.rho).hessian;
+            let across = 0.5 * (slope(0, 1)? + slope(1, 0)?) - of_eigenvalue[(0, 1)];
+            matched.remainder.slopes =
+                [[slope(0, 0)? - of_eigenvalue[(0, 0)], across], [across, slope(1, 1)? - of_eigenvalue[(1, 1)]]];
+            matched.remainder.centre = [point.rho[0], point.rho[1]];
         }
         for (k, without_offset) in matched.stand_in(&point.rho, lambda).into_iter().enumerate() {
-            matched.offsets[k] = exact[k] - without_offset;
+            matched.remainder.offsets[k] = exact[k] - without_offset;
         }
         Ok(Some(matched))
     }

@@ -12,7 +12,7 @@ use super::jacobian::Jacobian;
 use super::profile::Profile;
 use super::solution::Solution;
 use crate::dense::triangular;
-use crate::design::{Design, Role};
+use crate::design::{Design, Role, residual_weights};
 use crate::error::{Result, fail};
 use crate::inference::statistics::two_sided;
 use crate::spec::{Approach, Restriction};
@@ -143,7 +143,7 @@ pub(super) fn impose(
     let rho = vec![if restriction == Restriction::NoRho { 0.0 } else { values[slopes] }];
     let upper = design.factor.unfiltered();
     let squares =
-        |beta: &[f64], rho: &[f64]| (&upper * ColRef::from_slice(&design.weights(beta, rho))).squared_norm_l2();
+        |beta: &[f64], rho: &[f64]| (&upper * ColRef::from_slice(&residual_weights(beta, rho))).squared_norm_l2();
     let variance_ratio = squares(&beta, &rho) / squares(&solution.point.beta, &solution.point.rho);
     solution.point = Point { beta, rho, ..solution.point.rescaled(variance_ratio) };
     // The covariance given c = 0 is V - V g g'V / g'V g.

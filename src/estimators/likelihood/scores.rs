@@ -8,7 +8,7 @@
 use faer::{Mat, MatRef};
 
 use super::errors::{InverseRoot, UnitVariance};
-use super::fitted::{Errors, Fitted, Parameter, parameters, replace_unit_means};
+use super::fitted::{Fitted, FittedResiduals, Parameter, parameters, replace_unit_means};
 use crate::cache::Lazy;
 use crate::covariance::{self, ByLag, Cumulants, LaggedForms, QuadraticForm, QuadraticParts, Scores, Shocks};
 use crate::dense::{add_scaled, dot, invert_positive, mean};
@@ -18,10 +18,10 @@ use crate::spectrum::{Form, Spectrum};
 
 pub(super) struct LikelihoodScores<'a> {
     equations: &'a [Fitted<'a>],
-    errors: &'a [Errors],
-    /// Sigma, and its inverse.
-    covariance: &'a Mat<f64>,
-    precision: Mat<f64>,
+    errors: &'a [FittedResiduals],
+    /// The covariance between the errors of the equations, and its inverse.
+    sigma: &'a Mat<f64>,
+    sigma_inverse: Mat<f64>,
     bread: &'a Mat<f64>,
     classic: &'a Mat<f64>,
     parameters: Vec<(usize, Parameter)>,
@@ -29,9 +29,11 @@ pub(super) struct LikelihoodScores<'a> {
     innovations: Lazy<Innovations<'a>>,
 }
 
-/// Errors r of each equation, and Sigma^-1 times them, l.
+/// The two sides of the scores of each equation.
 struct Weighted {
+    /// l = Sigma^-1 r.
     left: Vec<Vec<f64>>,
+    /// The errors r.
     right: Vec<Vec<f64>>,
 }
 
@@ -49,14 +51,15 @@ impl<'a> LikelihoodScores<'a> {
     /// maximum of the likelihood both are the inverse information.
     pub fn new(
         equations: &'a [Fitted<'a>],
-        errors: &'a [Errors],
-        covariance: &'a Mat<f64>,
-        [bread, classic]: [&'a Mat<f64>; 2],
+        errors: &'a [FittedResiduals],
+        sigma: &'a Mat<f64>,
+        bread: &'a Mat<f64>,
+        classic: &'a Mat<f64>,
     ) -> Result<Self> {
         let singular = || Error::Estimation("the errors have no positive variance; simplify the model".into());
-        let precision = invert_positive(covariance.as_ref()).ok_or_else(singular)?;
+        let sigma_inverse = invert_positive(sigma.as_ref()).ok_or_else(singular)?;
         let parameters = parameters(equations);
-        Ok(Self { equations, errors, covariance, precision, bread, classic, parameters, innovations: Lazy::default() })
+        Ok(Self { equations, errors, sigma, sigma_inverse, bread, classic, parameters, innovations: Lazy::default() })
     }
 
     /// Random effects and dynamics exist only in a model of one equation, which is this.
@@ -69,7 +72,7 @@ impl<'a> LikelihoodScores<'a> {
     }
 
     fn weighted(&self, right: Vec<Vec<f64>>) -> Weighted {
-        let left = (0..right.len()).map(|j| combine(&right, self.precision.col_as_slice(j))).collect();
+        let left = (0..right.len()).map(|j| combine(&right, self.sigma_inverse.col_as_slice(j))).collect();
         Weighted { left, right }
     }
 
@@ -77,7 +80,8 @@ impl<'a> LikelihoodScores<'a> {
         self.innovations.try_get(|| {
             let projection = self.projection();
             let root = self.first().unit_variance.as_ref().map(UnitVariance::inverse_root).transpose()?;
-            let whiten = |errors: &Errors| whitened(root.as_ref(), errors.residuals.e.clone(), projection.units);
+            let whiten =
+                |errors: &FittedResiduals| whitened(root.as_ref(), errors.residuals.e.clone(), projection.units);
             let all = self.weighted(self.errors.iter().map(whiten).collect());
             let strata = self.first().spatial_unit_variance().map(|_| {
                 let (within, between) = projection.split_by_unit(&all.right[0]);
@@ -176,7 +180,7 @@ impl<'a> LikelihoodScores<'a> {
         cumulants.fourth *= faer::Scale(1.0 / projection.cumulant_share(4));
         for j in 0..left.len() {
             // The variance of l r cannot be negative.
-            let if_normal = 1.0 + self.precision[(j, j)] * self.covariance[(j, j)];
+            let if_normal = 1.0 + self.sigma_inverse[(j, j)] * self.sigma[(j, j)];
             cumulants.fourth[(j, j)] = cumulants.fourth[(j, j)].max(-if_normal);
         }
         cumulants
@@ -190,16 +194,24 @@ impl<'a> LikelihoodScores<'a> {
         let mut cumulants = Cumulants::of_sample(&means.left, &means.right);
         cumulants.third[(0, 0)] -= of_errors.third[(0, 0)] / (periods as f64).powi(2);
         cumulants.fourth[(0, 0)] -= of_errors.fourth[(0, 0)] / (periods as f64).powi(3);
-        let Some(spectrum) = self.first().probing_spectrum().filter(|_| !variance.is_scalar()) else {
-            return Ok(cumulants);
-        };
-        let [squares, cubes, fourth_powers] = row_powers(spectrum, variance)?;
-        // The means differ in variance, and a mixture of normal distributions has a kurtosis of its own.
-        let variances = Vec::from_iter(squares.iter().map(|sum| 1.0 + variance.gamma() * sum));
-        let unevenness = dot(&variances, &variances) / units as f64 / mean(&variances).powi(2) - 1.0;
-        cumulants.fourth[(0, 0)] -= 3.0 * unevenness * (dot(&means.left[0], &means.right[0]) / units as f64).powi(2);
-        cumulants.third[(0, 0)] /= mean(&cubes);
-        cumulants.fourth[(0, 0)] /= mean(&fourth_powers);
+        let mut third = cumulants.third[(0, 0)];
+        let mut fourth = cumulants.fourth[(0, 0)];
+        if let Some(spectrum) = self.first().probing_spectrum().filter(|_| !variance.is_scalar()) {
+            let [squares, cubes, fourth_powers] = row_powers(spectrum, variance)?;
+            // The means differ in variance, and a mixture of normal distributions has a kurtosis of its own.
+            let variances = Vec::from_iter(squares.iter().map(|sum| 1.0 + variance.gamma() * sum));
+            let unevenness = dot(&variances, &variances) / units as f64 / mean(&variances).powi(2) - 1.0;
+            fourth -= 3.0 * unevenness * (dot(&means.left[0], &means.right[0]) / units as f64).powi(2);
+            third /= mean(&cubes);
+            fourth /= mean(&fourth_powers);
+        }
+        // Where the effects are small these differences are mostly noise. They must stay those of some distribution
+        // with the variance v, or a sandwich could be negative: kappa4 >= -2 v^2, and kappa3^2 <= v (kappa4 + 2 v^2).
+        let relative_variance = variance.gamma() / periods as f64;
+        let of_squares = (fourth + 2.0 * relative_variance.powi(2)).max(0.0);
+        let most_third = (relative_variance * of_squares / self.first().point.sigma2).sqrt();
+        cumulants.third[(0, 0)] = third.min(most_third).max(-most_third);
+        cumulants.fourth[(0, 0)] = fourth.max(-2.0 * relative_variance.powi(2));
         Ok(cumulants)
     }
 

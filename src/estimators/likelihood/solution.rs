@@ -2,9 +2,10 @@
 
 use faer::Mat;
 
-use super::correction;
-use super::equation::{Likelihood, Point};
-use super::fitted::{Errors, Fitted};
+use super::correction::{self, Corrected};
+use super::equation::{Likelihood, Operators, Point};
+use super::fitted::{Fitted, FittedResiduals};
+use super::fixed_t::Root;
 use super::information::Information;
 use super::maximum::{FIRST_TARGET, Maximum, maximize_within};
 use super::scores::LikelihoodScores;
@@ -12,16 +13,18 @@ use super::system::{System, SystemPoint};
 use crate::covariance;
 use crate::error::Result;
 use crate::estimators::problem::{ACCURACY, Problem};
-use crate::spec::{Approach, Fixed};
+use crate::spec::{Approach, Fixed, StdErrors};
 
 pub(super) struct Solution<'a> {
+    /// With its recentring made exact at the maximum.
+    pub likelihood: Likelihood<'a>,
     pub maximum: Maximum<'a>,
     /// The estimates, which are the maximum unless the approach corrects it.
     pub point: Point,
     /// Over beta, the spatial parameters, lambda_unit and gamma under random effects, and ln sigma2.
     pub covariance: Mat<f64>,
-    /// Their residuals are without any predicted random effects.
-    pub errors: Errors,
+    /// They are without any predicted random effects.
+    pub errors: FittedResiduals,
     pub error_in_se: f64,
 }
 
@@ -29,7 +32,7 @@ pub(super) struct Solution<'a> {
 /// is fixed-t and its scores have no root.
 pub(super) fn solve<'a>(
     problem: &Problem<'_>,
-    likelihood: &Likelihood<'a>,
+    likelihood: Likelihood<'a>,
     approach: Approach,
 ) -> Result<Option<Solution<'a>>> {
     let mut target = FIRST_TARGET;
@@ -46,60 +49,79 @@ pub(super) fn solve<'a>(
 
 fn solve_within<'a>(
     problem: &Problem<'_>,
-    likelihood: &Likelihood<'a>,
+    likelihood: Likelihood<'a>,
     approach: Approach,
     target: f64,
 ) -> Result<Option<Solution<'a>>> {
-    let layout = &likelihood.design.layout;
-    let se = problem.plan.se;
     // A dynamic correction has a numerical error of its own, and gets half of the variance allowed.
-    let has_dynamic_correction = layout.dynamic.is_some() && !matches!(approach, Approach::Direct | Approach::FixedT);
+    let is_dynamic = likelihood.design.layout.dynamic.is_some();
+    let has_dynamic_correction = is_dynamic && !matches!(approach, Approach::Direct | Approach::FixedT);
     let target = if has_dynamic_correction { 0.7 * target } else { target };
-    let mut maximum = maximize_within(problem, likelihood, target, approach == Approach::FixedT)?;
-    let likelihood = Likelihood { recentring: maximum.recentring, ..*likelihood };
+    let mut maximum = maximize_within(problem, &likelihood, target, approach == Approach::FixedT)?;
+    let likelihood = Likelihood { recentring: maximum.recentring, ..likelihood };
     let operators = likelihood.operators(&maximum.traces);
-    let mut correction_error = 0.0;
-    let mut correction_traces = None;
-    let point;
-    let covariance;
-    let errors;
-    if approach == Approach::FixedT {
-        let Some(root) = &maximum.fixed_t else { return Ok(None) };
-        point = root.point.clone();
-        let equations = [Fitted::new(likelihood, operators, &point)?];
-        errors = equations[0].errors()?;
-        let sigma2 = Mat::full(1, 1, point.sigma2);
-        let scores =
-            LikelihoodScores::new(&equations, std::slice::from_ref(&errors), &sigma2, [&root.bread, &root.covariance])?;
-        covariance = covariance::of_estimates(&scores, se)?;
-    } else {
-        let mut system = System::of_one(likelihood);
-        let mut estimates = SystemPoint::of_one(maximum.point.clone());
-        if layout.second_order().is_none() {
-            let method = problem.method(0.7 * target);
-            let corrected = correction::correct(likelihood, operators, &maximum.point, approach, method)?;
-            estimates = SystemPoint::of_one(corrected.point);
-            correction_error = corrected.error;
-            correction_traces = corrected.traces;
-        } else if approach == Approach::Corrected {
-            system = system.within();
-            estimates = correction::correct_system(&system, operators, &estimates)?;
-        }
-        let is_least_squares = problem.plan.spec.model.is_linear() && layout.random.is_none();
-        if is_least_squares && (layout.fixed == Fixed::None || approach.counts_effects()) {
-            // By convention, its variance divides by the observations less the slopes.
-            let observations = likelihood.observations();
-            estimates = estimates.rescaled(observations / (observations - likelihood.design.regressors.len() as f64));
-        }
-        let mut information = Information::for_standard_errors(&system, operators, &estimates, approach, se)?;
-        covariance = covariance::of_estimates(&information.scores()?, se)?;
-        point = estimates.equations.remove(0);
-        let found = information.errors.remove(0);
-        errors = Errors { residuals: information.equations[0].predict_effects(found.residuals)?, ..found };
-    }
+    let (estimates, covariance, errors) = match &maximum.fixed_t {
+        Some(root) => from_root(likelihood, operators, root, problem.plan.se)?,
+        None if approach == Approach::FixedT => return Ok(None),
+        None => from_maximum(problem, likelihood, operators, &maximum.point, approach, 0.7 * target)?,
+    };
     // The search measured the numerical error in first standard errors, and the final ones may be smaller.
     let ratios = maximum.std_errors.iter().enumerate().map(|(at, first)| first / covariance[(at, at)].sqrt());
-    let error_in_se = maximum.error.hypot(correction_error) * ratios.reduce(f64::max).unwrap_or(1.0);
-    maximum.traces.extend(correction_traces);
-    Ok(Some(Solution { maximum, point, covariance, errors, error_in_se }))
+    let error_in_se = maximum.error.hypot(estimates.error) * ratios.reduce(f64::max).unwrap_or(1.0);
+    maximum.traces.extend(estimates.traces);
+    Ok(Some(Solution { likelihood, maximum, point: estimates.point, covariance, errors, error_in_se }))
+}
+
+/// The estimates, their covariance and their residuals.
+type Estimated<'a> = (Corrected<'a>, Mat<f64>, FittedResiduals);
+
+/// Under fixed-t, whose root comes with its own Jacobian and normal covariance.
+fn from_root<'a>(
+    likelihood: Likelihood<'a>,
+    operators: Operators<'_>,
+    root: &Root,
+    se: StdErrors,
+) -> Result<Estimated<'a>> {
+    let equations = [Fitted::new(likelihood, operators, &root.point)?];
+    let errors = equations[0].errors()?;
+    let sigma2 = Mat::full(1, 1, root.point.sigma2);
+    let scores =
+        LikelihoodScores::new(&equations, std::slice::from_ref(&errors), &sigma2, &root.bread, &root.covariance)?;
+    let covariance = covariance::of_estimates(&scores, se)?;
+    Ok((Corrected::exactly(root.point.clone()), covariance, errors))
+}
+
+/// Under every other approach. `target` is the numerical error that a correction may add.
+fn from_maximum<'a>(
+    problem: &Problem<'_>,
+    likelihood: Likelihood<'a>,
+    operators: Operators<'_>,
+    maximum: &Point,
+    approach: Approach,
+    target: f64,
+) -> Result<Estimated<'a>> {
+    let layout = &likelihood.design.layout;
+    let mut system = System::of_one(likelihood);
+    let mut estimates = if layout.second_order().is_none() {
+        correction::correct(likelihood, operators, maximum, approach, problem.method(target))?
+    } else if approach == Approach::Corrected {
+        system = system.within();
+        let mut corrected = correction::correct_system(&system, operators, &SystemPoint::of_one(maximum.clone()))?;
+        Corrected::exactly(corrected.equations.remove(0))
+    } else {
+        Corrected::exactly(maximum.clone())
+    };
+    let is_least_squares = problem.plan.spec.model.is_linear() && layout.random.is_none();
+    if is_least_squares && (layout.fixed == Fixed::None || approach.counts_effects()) {
+        // By convention, its variance divides by the observations less the slopes.
+        let observations = likelihood.observations();
+        estimates.point.sigma2 *= observations / (observations - likelihood.design.regressors.len() as f64);
+    }
+    let se = problem.plan.se;
+    let point = SystemPoint::of_one(estimates.point.clone());
+    let mut information = Information::for_standard_errors(&system, operators, &point, approach, se)?;
+    let covariance = covariance::of_estimates(&information.scores()?, se)?;
+    let mut errors = information.errors.remove(0);
+    errors.residuals = information.equations[0].predict_effects(errors.residuals)?;
+    Ok((estimates, covariance, errors))
 }

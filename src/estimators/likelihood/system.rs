@@ -48,7 +48,7 @@ impl SystemPoint {
     }
 
     /// Sigma, the covariance between the errors of the equations.
-    pub fn covariance(&self) -> Mat<f64> {
+    pub fn sigma(&self) -> Mat<f64> {
         let size = self.equations.len();
         let deviation = |j: usize| self.equations[j].sigma2.sqrt();
         Mat::from_fn(size, size, |j, l| self.correlation[(j, l)] * deviation(j) * deviation(l))

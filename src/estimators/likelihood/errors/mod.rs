@@ -8,6 +8,10 @@
 //! | independent or spatial, with any kind of random unit effects | [`PanelErrors`] |
 //! | random coefficients of groups | `GroupErrors` in [`multilevel`](super::multilevel) |
 //! | a dynamic panel whose first period is modelled | `FirstPeriodErrors` in [`unconditional`](super::unconditional) |
+//!
+//! The trait asks for no derivatives, and [`Profile`](super::profile::Profile) takes differences. The commonest errors,
+//! whose random effects if any share the spatial filter, have derivatives in closed form. Their search therefore uses
+//! [`FilteredColumns`], the part of [`PanelErrors`] that whitens them, directly.
 
 mod panel;
 mod unit_effects;

@@ -8,6 +8,7 @@ use faer::{ColRef, Mat};
 
 use super::{Axis, ErrorModel, MOST_SCALE, Whitened};
 use crate::dense::{add_scaled, stacked, triangular};
+use crate::design::residual_weights;
 use crate::error::Result;
 use crate::estimators::likelihood::concentrated::Slice;
 use crate::estimators::likelihood::equation::{Likelihood, Operators, Point, Side};
@@ -83,7 +84,7 @@ impl<'a> FilteredColumns<'a> {
         // The score of ln sqrt(1 + gamma): the weighted squares of the unit means over sigma2, less their number.
         let score = |effects_scale: f64| {
             let (_, point) = at_scale(effects_scale)?;
-            let weights = self.likelihood.design.weights(&point.beta, &point.rho);
+            let weights = residual_weights(&point.beta, &point.rho);
             let squares = (between * ColRef::from_slice(&weights)).squared_norm_l2() / effects_scale.cosh().powi(2);
             Ok(squares / point.sigma2 - self.likelihood.design.units() as f64)
         };
@@ -96,13 +97,13 @@ impl<'a> FilteredColumns<'a> {
             return Vec::new();
         }
         let design = self.likelihood.design;
-        let weights = design.weights(&point.beta, &point.rho);
-        let mut products = design.factor.slopes(&self.lambda, &weights);
+        let weights = residual_weights(&point.beta, &point.rho);
+        let mut products = design.factor.lambda_products(&self.lambda, &weights);
         if let Some(between) = &design.between {
             add_scaled(
                 &mut products,
                 1.0 / (1.0 + point.errors.gamma()),
-                &between.factor.slopes(&self.lambda, &weights),
+                &between.factor.lambda_products(&self.lambda, &weights),
             );
         }
         products.iter().map(|product| product / point.sigma2).collect()

@@ -14,7 +14,9 @@ use super::jacobian::Jacobian;
 use super::profile::{ProfileMaximum, without_errors};
 use crate::backend::Matrix;
 use crate::dense::{add_scaled, invert_upper, pick, span, triangular};
-use crate::design::{COLLINEAR, Design, Effects, Grouping, Layout, Regressor, Residuals, Role, combine, dropped_note};
+use crate::design::{
+    COLLINEAR, Design, Effects, Grouping, Layout, Regressor, Residuals, Role, combine, dropped_note, residual_weights,
+};
 use crate::error::{Result, counted, fail};
 use crate::estimators::problem::{Outcome, Problem};
 use crate::fit::{Fit, Group, Levels, Variance};
@@ -97,15 +99,10 @@ impl<'a> Multilevel<'a> {
         Ok(maximum)
     }
 
-    /// The weights on the columns that give the residuals, with the groups' effects still in them.
-    fn weights(maximum: &ProfileMaximum) -> Vec<f64> {
-        maximum.beta.iter().chain(&maximum.rho).map(|value| -value).chain([1.0]).collect()
-    }
-
     /// The residuals, and the predicted effects with a column for each group.
     fn predict(&self, errors: &GroupErrors<'_>, maximum: &ProfileMaximum) -> Result<(Residuals, Mat<f64>)> {
         let mixed = &self.mixed;
-        let weights = Self::weights(maximum);
+        let weights = residual_weights(&maximum.beta, &maximum.rho);
         let root = errors.root(&maximum.parameters);
         let varying = self.terms.len();
         let (filter, _) = errors.filter.at(&maximum.parameters)?;
@@ -193,7 +190,7 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     // With --group-errors, a second step gives each group its own filter, and a third estimates the rest given those.
     let common_sigma2 = maximum.sigma2;
     let own_errors = spec.group_errors.then(|| {
-        let u = combine(&model.mixed.columns, &Multilevel::weights(&maximum));
+        let u = combine(&model.mixed.columns, &residual_weights(&maximum.beta, &maximum.rho));
         OwnErrors::new(problem, &model.mixed, &grouping, &u, (&errors.root(&maximum.parameters), common_sigma2))
     });
     let own_errors = own_errors.transpose()?;

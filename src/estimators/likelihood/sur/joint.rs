@@ -16,7 +16,7 @@ use std::ops::Range;
 use faer::{Col, ColRef, Mat, MatRef};
 
 use crate::dense::{invert_positive, invert_upper, log_diagonal, pick, stacked, triangular};
-use crate::design::{Design, Role, filter_blocks, reduce};
+use crate::design::{Design, Role, filter_blocks, reduce, residual_weights};
 use crate::error::{Result, fail};
 use crate::estimators::gls::{self, Gls};
 use crate::estimators::likelihood::concentrated::{gaussian, orthogonal_directions};
@@ -165,7 +165,7 @@ impl JointFactor {
             let directions = &alone[j].directions;
             let filtered = self.filtered_block(block, &point.errors.lambda);
             changes.subcols_mut(first, linear).copy_from(filtered.get(.., ..linear) * directions);
-            let weights = Col::from_iter(point.beta.iter().chain(&point.rho).map(|value| -value).chain([1.0]));
+            let weights = Col::from_iter(residual_weights(&point.beta, &point.rho));
             for (which, lambda) in (1..).zip(first + linear..block.parameters.end) {
                 let lagged = self.upper.subcols(block.columns.start + which * (linear + 1), linear + 1);
                 changes.col_mut(lambda).copy_from(lagged * &weights);

@@ -9,7 +9,7 @@ use equations::Equations;
 use faer::{Col, Mat};
 pub(super) use joint::JointFactor;
 
-use super::equation::{Likelihood, Side};
+use super::equation::Likelihood;
 use super::fitted::{Parameter, parameters};
 use super::information::Information;
 use super::maximum::unless_incomparable;
@@ -64,7 +64,7 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         Some(clustered) if se == StdErrors::Robust => clustered.covariance(),
         _ => covariance::of_estimates(&scores, se)?,
     };
-    let variances = variances(&names, &point, &information, clustered.as_ref());
+    let variances = variances(&names, &point, &information, clustered.as_ref(), &mut warnings);
     let (by_equation, estimates) = estimates(&names, &information, &covariance)?;
 
     for (name, design) in names.iter().zip(&designs) {
@@ -79,11 +79,7 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         impacts.draws = impacts.draws.max(found.draws);
         impacts.rows.extend(found.rows);
         warnings.extend(found.warnings);
-        for side in Side::BOTH {
-            if let (Some(traces), &[value]) = (operators.of(side).traces(), point.values(side)) {
-                warnings.extend(cautions::on_edge(&format!("{name}~{}", side.parameter()), traces, value)?);
-            }
-        }
+        warnings.extend(cautions::on_edges(&format!("{name}~"), operators, point)?);
     }
     warnings.extend(cautions::of_robust_errors(problem));
     let mut tests = Tests::default();
@@ -103,7 +99,7 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let maximum = &peak.state;
     let log_likelihood_error =
         accuracy::likelihood_error(operators, &maximum.point.equations, peak.system.equations[0].periods);
-    // These borrow the traces, which the outcome takes.
+    // The scores borrow the traces, which the outcome takes.
     drop(scores);
     let outcome = Outcome {
         approach,
@@ -160,11 +156,12 @@ fn variances(
     point: &SystemPoint,
     information: &Information<'_>,
     clustered: Option<&Clustered>,
+    warnings: &mut Vec<String>,
 ) -> Vec<Variance> {
     let likelihood = &information.equations[0].likelihood;
     let observations = likelihood.observations();
-    let reported = point.covariance();
-    let sigma = &information.covariance;
+    let reported = point.sigma();
+    let sigma = &information.sigma;
     let parameters = parameters(&information.equations);
     let spatial = (0..parameters.len()).filter(|&row| matches!(parameters[row].1, Parameter::Spatial(_)));
     let variance = |(j, l): (usize, usize)| {
@@ -186,7 +183,9 @@ fn variances(
             }
         };
         let name = if j == l { format!("{}~sigma2", names[j]) } else { format!("cov({},{})", names[j], names[l]) };
-        Variance { name, estimate: reported[(j, l)], std_error: variance.max(0.0).sqrt() }
+        // Under `direct`, a sandwich is taken at a Sigma that counts one period fewer than the reported one.
+        let ratio = reported[(j, j)] / sigma[(j, j)];
+        cautions::variance_with_error(name, reported[(j, l)], ratio * ratio * variance, warnings)
     };
     let count = names.len();
     let off_diagonal = (0..count).flat_map(|j| (j + 1..count).map(move |l| (j, l)));

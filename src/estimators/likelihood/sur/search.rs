@@ -1,6 +1,6 @@
 //! The maximum of a SUR's likelihood, on traces that are accurate enough for it.
 
-use crate::error::{Result, fail};
+use crate::error::Result;
 use crate::estimators::likelihood::accuracy::{self, Sensitivity};
 use crate::estimators::likelihood::equation::{Likelihood, Operators};
 use crate::estimators::likelihood::maximum::FIRST_TARGET;
@@ -12,7 +12,7 @@ use crate::spec::Approach;
 use crate::spectrum::{Precision, Settled, Traces, Trial, settle};
 
 /// A system with its recentring made exact at the maximum, and that maximum.
-pub(super) struct Peak<'a> {
+pub(super) struct SystemMaximum<'a> {
     pub system: System<'a>,
     pub state: State,
 }
@@ -32,7 +32,7 @@ fn start(problem: &Problem<'_>, system: &System<'_>, operators: Operators<'_>) -
     Ok(system.maximize(operators, start, Precision::Rough, problem.progress)?.at)
 }
 
-pub(super) fn maximize<'a>(problem: &Problem<'_>, system: &System<'a>) -> Result<Settled<'a, Peak<'a>>> {
+pub(super) fn maximize<'a>(problem: &Problem<'_>, system: &System<'a>) -> Result<Settled<'a, SystemMaximum<'a>>> {
     let first = system.equations[0];
     let settled = settle(&first.spectra(), problem.method(FIRST_TARGET), |traces| {
         let operators = first.operators(traces);
@@ -65,20 +65,20 @@ pub(super) fn maximize<'a>(problem: &Problem<'_>, system: &System<'a>) -> Result
         |state| state.point.equations.iter().collect(),
         |equations, state| ascend(problem, &System { equations: equations.to_vec(), ..*system }, operators, state),
     )?;
-    Ok(Settled { value: Peak { system: matched, state }, traces, error })
+    Ok(Settled { value: SystemMaximum { system: matched, state }, traces, error })
 }
 
 /// The peak of a system next to that of a similar one.
 fn ascend(problem: &Problem<'_>, system: &System<'_>, operators: Operators<'_>, near: &State) -> Result<State> {
     let optimum = system.maximize(operators, near.point.spatial(), Precision::Accurate, problem.progress)?;
     if !optimum.converged() {
-        fail!(Estimation, "the search found no maximum inside the range of the spatial parameters");
+        return Err(no_maximum(&optimum));
     }
     system.at(operators, &optimum.at, Precision::Accurate)
 }
 
 /// The maximum of the direct likelihood, by which fits are compared.
-pub(super) fn direct_value(problem: &Problem<'_>, peak: &Peak<'_>, operators: Operators<'_>) -> Result<f64> {
+pub(super) fn direct_value(problem: &Problem<'_>, peak: &SystemMaximum<'_>, operators: Operators<'_>) -> Result<f64> {
     let equations = peak.system.equations.iter().map(|fitted| Likelihood::new(fitted.design, Approach::Direct, None));
     let direct = System { equations: equations.collect(), ..peak.system };
     Ok(ascend(problem, &direct, operators, &peak.state)?.likelihood.value)
