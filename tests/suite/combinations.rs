@@ -174,10 +174,10 @@ impl Equation {
             let expected =
                 (&averaging * &variance * averaging.transpose()).diagonal().column_vector().as_mat().to_owned();
             let if_normal = 3.0 * mean_power(&expected, 2) * (mean_power(&means, 2) / mean_power(&expected, 1)).powi(2);
-            let of_effects = [
-                (mean_power(&means, 3) - of_errors[0] / periods.powi(2)) / mean_power(&h, 3),
-                (mean_power(&means, 4) - if_normal - of_errors[1] / periods.powi(3)) / mean_power(&h, 4),
-            ];
+            let third = (mean_power(&means, 3) - of_errors[0] / periods.powi(2)) / mean_power(&h, 3);
+            let fourth = (mean_power(&means, 4) - if_normal - of_errors[1] / periods.powi(3)) / mean_power(&h, 4);
+            // No distribution has a smaller fourth cumulant than this.
+            let of_effects = [third, fourth.max(-2.0 * sigma2_unit * sigma2_unit)];
             excess += non_normal(&in_errors, &loads, of_effects);
         }
         [bread + bread * excess * bread, bread * robust * bread]

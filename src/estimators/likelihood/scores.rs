@@ -205,13 +205,9 @@ impl<'a> LikelihoodScores<'a> {
             third /= mean(&cubes);
             fourth /= mean(&fourth_powers);
         }
-        // Where the effects are small these differences are mostly noise. They must stay those of some distribution
-        // with the variance v, or a sandwich could be negative: kappa4 >= -2 v^2, and kappa3^2 <= v (kappa4 + 2 v^2).
-        let relative_variance = variance.gamma() / periods as f64;
-        let of_squares = (fourth + 2.0 * relative_variance.powi(2)).max(0.0);
-        let most_third = (relative_variance * of_squares / self.first().point.sigma2).sqrt();
-        cumulants.third[(0, 0)] = third.min(most_third).max(-most_third);
-        cumulants.fourth[(0, 0)] = fourth.max(-2.0 * relative_variance.powi(2));
+        cumulants.third[(0, 0)] = third;
+        // Where the effects are small this difference is mostly noise, but the variance of mu^2 cannot be negative.
+        cumulants.fourth[(0, 0)] = fourth.max(-2.0 * (variance.gamma() / periods as f64).powi(2));
         Ok(cumulants)
     }
 
