@@ -1,5 +1,7 @@
 //! Moments against the exact path, on both backends.
 
+mod devices;
+
 use geolag::{BackendChoice, Estimation, Fit, Fixed, Logdet, Model};
 
 use crate::maps::{Links, Panel, Process, assert_close, has_adapter};

@@ -70,6 +70,17 @@ impl Adapter {
         self.open_within(self.handle.limits())
     }
 
+    /// For the tests, and no part of the interface: a device with no buffer above `most_bytes`, and a function that
+    /// destroys it.
+    #[doc(hidden)]
+    pub fn open_to_fail(&self, most_bytes: Option<u64>) -> Result<(Gpu, impl Fn() + Send + Sync + use<>)> {
+        let mut limits = self.handle.limits();
+        limits.max_buffer_size = most_bytes.unwrap_or(limits.max_buffer_size);
+        let gpu = self.open_within(limits)?;
+        let handle = gpu.device.handle.clone();
+        Ok((gpu, move || handle.destroy()))
+    }
+
     pub(super) fn open_within(&self, limits: wgpu::Limits) -> Result<Gpu> {
         let required_features = self.handle.features() & (wgpu::Features::SHADER_F64 | wgpu::Features::SHADER_INT64);
         let request =
