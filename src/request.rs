@@ -3,8 +3,6 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 #[cfg(feature = "cli")]
 use crate::analysis::{Analysis, Setup, Task};
 use crate::design::period_labels;
@@ -19,7 +17,7 @@ use crate::report::plots::Geometry;
 use crate::spec::Spec;
 use crate::spectrum::prepared::Spectrum;
 use crate::table::Table;
-use crate::threads::with_threads;
+use crate::threads::{self, with_threads};
 use crate::weights::Weights;
 use crate::weights::rules::{Rule, RuleOptions};
 
@@ -95,7 +93,7 @@ impl WeightsSource {
                 period_labels(known, time)?.iter().map(|label| name.replace(PERIOD, label)).collect();
             check_files(&files)?;
             let read = |path: &String| Weights::read_with(path, &options.reading);
-            let all = files.par_iter().map(read).collect::<Vec<_>>();
+            let all = threads::map(&files, read);
             return all
                 .into_iter()
                 .map(|weights| Ok(Self::Given(Arc::new(weights?))))

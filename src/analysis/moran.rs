@@ -13,6 +13,7 @@ use crate::error::{Result, fail};
 use crate::formula::Atom;
 use crate::spec::choice;
 use crate::spectrum::{Form, Spectrum};
+use crate::threads;
 use crate::weights::Map;
 
 const MOST_PERMUTATIONS: usize = 1_000_000;
@@ -193,7 +194,7 @@ impl MoranSpec {
             context.progress.report("permutations", forms.len(), self.permutations)?;
             columns.truncate(self.permutations - forms.len());
             let column_seeds: Vec<u64> = columns.iter().map(|_| seeds.random()).collect();
-            columns.par_iter_mut().zip(column_seeds).for_each(|(column, seed)| {
+            threads::map(columns.iter_mut().zip(column_seeds), |(column, seed)| {
                 column.copy_from_slice(z);
                 column.shuffle(&mut Xoshiro256PlusPlus::seed_from_u64(seed));
             });

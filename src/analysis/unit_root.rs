@@ -7,7 +7,6 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rand_distr::StandardNormal;
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use crate::analysis::{Context, Remarks};
@@ -16,6 +15,7 @@ use crate::error::{Result, fail, listing};
 use crate::inference::dependence::residual_moran;
 use crate::inference::statistics::two_sided;
 use crate::spec::Fixed;
+use crate::threads;
 
 /// With fewer degrees of freedom a t ratio has no variance.
 const LEAST_FREE: usize = 3;
@@ -127,7 +127,7 @@ impl UnitRootSpec {
             Ok(sums)
         };
         let mut sums = [0.0; 3];
-        for part in seeds.par_iter().enumerate().map(of_batch).collect::<Result<Vec<_>>>()? {
+        for part in threads::try_map(seeds.iter().enumerate(), of_batch)? {
             add_scaled(&mut sums, 1.0, &part);
         }
         let [count, sum, squares] = sums;
@@ -155,7 +155,7 @@ impl UnitRootSpec {
             let mut work = Vec::new();
             self.ratio(&series, &mut work).map(|t| (t, work.split_off(work.len() - rows)))
         };
-        let all: Vec<Option<(f64, Vec<f64>)>> = (0..units).into_par_iter().map(of_unit).collect();
+        let all: Vec<Option<(f64, Vec<f64>)>> = threads::map(0..units, of_unit);
         let singular = listing((0..units).filter(|&unit| all[unit].is_none()).map(|unit| context.label(unit)));
         if !singular.is_empty() {
             let name = &variable.name;

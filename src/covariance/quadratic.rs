@@ -4,12 +4,12 @@
 //! up to 256 units.
 
 use faer::Mat;
-use rayon::prelude::*;
 
 use crate::dense::{add_scaled, dot};
 use crate::design::{Projection, unit_means, unit_products};
 use crate::error::Result;
 use crate::spectrum::{Form, Spectrum};
+use crate::threads;
 
 /// Numbers held for one batch of probes.
 const BATCH: usize = 1 << 22;
@@ -188,6 +188,6 @@ fn sum_over_lags(projection: &Projection, left: &ByLag, weights: &[f64], right: 
         let sums: Vec<Vec<f64>> = left.iter().map(summed_over_h).collect();
         Mat::from_fn(count, count, |a, b| dot(&sums[a], &right[b][g]))
     };
-    let parts: Vec<Mat<f64>> = (0..projection.periods).into_par_iter().map(at_lag).collect();
+    let parts: Vec<Mat<f64>> = threads::map(0..projection.periods, at_lag);
     parts.into_iter().fold(Mat::zeros(count, count), |sum, part| sum + part)
 }

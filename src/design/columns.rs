@@ -1,7 +1,6 @@
 //! A model's columns: the regressors, W y and y, with the effects removed.
 
 use faer::Mat;
-use rayon::prelude::*;
 
 use super::factor::QrFactor;
 use super::{Components, Effects, Projection, Regressor, Role, Sample, rank};
@@ -10,6 +9,7 @@ use crate::error::{Result, counted, fail};
 use crate::formula::Variable;
 use crate::spec::{Dynamic, Fixed, Random};
 use crate::spectrum::{Form, Spectrum, filtered_dummy};
+use crate::threads;
 
 /// Which columns and effects a model has.
 #[derive(Clone)]
@@ -151,7 +151,7 @@ impl<'a> Layout<'a> {
             self.sources(sample, &ones).into_iter().map(|(regressor, values, lag)| (regressor, (values, lag))).unzip();
         self.check_size(sample, regressors.iter().filter(|regressor| !regressor.may_be_dropped()).count())?;
         sources.extend(self.lag_map().map(|_| (y, true)));
-        let mut columns: Vec<Vec<f64>> = sources.par_iter().map(|(values, _)| values.to_vec()).collect();
+        let mut columns: Vec<Vec<f64>> = threads::map(&sources, |(values, _)| values.to_vec());
         // W X, the lag of W y in time and W y itself all go to the backend as one job.
         if let Some(spectrum) = self.lag_map().or(self.durbin.map(|(spectrum, _)| spectrum)) {
             let to_lag = columns.iter_mut().zip(&sources).filter(|(_, (_, lag))| *lag);
@@ -168,7 +168,7 @@ impl<'a> Layout<'a> {
     /// The M of each lambda times each column.
     fn lag_for_errors(&self, columns: &[Vec<f64>]) -> Result<Vec<Vec<Vec<f64>>>> {
         let lag = |spectrum: &Spectrum| {
-            let mut lagged: Vec<Vec<f64>> = columns.par_iter().cloned().collect();
+            let mut lagged: Vec<Vec<f64>> = threads::map(columns, Vec::clone);
             spectrum.lag(Form::Plain, &mut lagged).map(|()| lagged)
         };
         self.error_maps.iter().map(lag).collect()
@@ -180,14 +180,14 @@ impl<'a> Design<'a> {
         let projection = layout.projection(sample);
         let (regressors, mut columns) = layout.columns(sample)?;
         let remove = |column: &mut Vec<f64>| (dot(column, column).sqrt(), projection.remove_effects(column));
-        let (mut lengths, effects): (Vec<f64>, Vec<Effects>) = columns.par_iter_mut().map(remove).unzip();
+        let (mut lengths, effects): (Vec<f64>, Vec<Effects>) = threads::map(&mut columns, remove).into_iter().unzip();
         let lagged = layout.lag_for_errors(&columns)?;
         let turn_dummies = layout.error_maps.iter().filter(|_| layout.fixed.time());
         let row_sums = Vec::from_iter(turn_dummies.map(|spectrum| &spectrum.map.row_sums[..]));
         let mut between = None;
         let factor = if layout.random.is_some() {
             let split = |all: &Vec<Vec<f64>>| -> (Vec<Vec<f64>>, Vec<Vec<f64>>) {
-                all.par_iter().map(|column| projection.split_by_unit(column)).unzip()
+                threads::map(all, |column| projection.split_by_unit(column)).into_iter().unzip()
             };
             let (within, means) = split(&columns);
             let (lagged_within, lagged_means): (Vec<_>, Vec<_>) = lagged.iter().map(split).unzip();
@@ -355,7 +355,7 @@ impl<'a> Design<'a> {
             let of_lags = self.lagged.iter().zip(lambda).map(|(lagged, value)| value * dot(&lagged[at], values));
             dot(&self.columns[at], values) - of_lags.sum::<f64>()
         };
-        let products: Vec<f64> = (0..self.columns.len()).into_par_iter().map(product).collect();
+        let products: Vec<f64> = threads::map(0..self.columns.len(), product);
         Mat::from_fn(products.len(), 1, |at, _| products[at])
     }
 }
@@ -375,7 +375,7 @@ pub(crate) fn residual_weights(beta: &[f64], rho: &[f64]) -> Vec<f64> {
 pub(crate) fn combine(columns: &[Vec<f64>], weights: &[f64]) -> Vec<f64> {
     const CHUNK: usize = 8192;
     let mut sum = vec![0.0; columns[0].len()];
-    sum.par_chunks_mut(CHUNK).enumerate().for_each(|(chunk, sum)| {
+    threads::map(sum.chunks_mut(CHUNK).enumerate(), |(chunk, sum)| {
         columns
             .iter()
             .zip(weights)

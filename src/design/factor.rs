@@ -1,9 +1,9 @@
 //! The data as one small triangular matrix, so that a likelihood evaluation costs O(k^3) whatever N and T.
 
 use faer::{Col, ColRef, Mat, MatRef};
-use rayon::prelude::*;
 
 use crate::dense::{add_scaled, dot, span, stacked, triangular};
+use crate::threads;
 
 /// Rows in the first QR step of each thread, and factors merged in each later step.
 const BLOCK: usize = 2048;
@@ -22,11 +22,11 @@ pub(crate) fn reduce(
         (0..width).for_each(|column| fill(rows.clone(), column, part.col_as_slice_mut(column)));
         triangular(part.as_ref())
     };
-    let mut factors: Vec<Mat<f64>> = (0..height.div_ceil(block)).into_par_iter().map(first).collect();
+    let mut factors: Vec<Mat<f64>> = threads::map(0..height.div_ceil(block), first);
     while factors.len() > 1 {
         let merge =
             |group: &[Mat<f64>]| triangular(stacked(&group.iter().map(Mat::as_ref).collect::<Vec<_>>()).as_ref());
-        factors = factors.par_chunks(MERGED).map(merge).collect();
+        factors = threads::map(factors.chunks(MERGED), merge);
     }
     factors.pop().unwrap_or_else(|| Mat::zeros(width, width))
 }

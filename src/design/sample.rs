@@ -3,8 +3,6 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 use super::keys::Keys;
 use super::matching::Match;
 use crate::error::{Result, counted, fail, listing};
@@ -12,6 +10,7 @@ use crate::formula::{Atom, Expr, Formula, Frame, Term, Variable};
 use crate::spec::{Missing, Model, Spec};
 use crate::spectrum::prepared::Spectrum;
 use crate::table::Table;
+use crate::threads;
 use crate::weights::{Map, Order, Weights, graph};
 
 /// Dropping units gets a warning if the others lose more than this share of their links.
@@ -134,19 +133,18 @@ impl Sample {
             || {
                 (
                     frame.values(&formula.response, lost..all),
-                    formula.terms.par_iter().map(|term| frame.variables(term, lost..all)).collect::<Vec<_>>(),
+                    threads::try_map(&formula.terms, |term| frame.variables(term, lost..all)),
                 )
             },
             || weights.iter().zip(&positions).map(map).collect::<Result<Vec<_>>>(),
         );
         let response = Variable::new(&formula.response.name, response?);
         let previous = previous.map(|atom| frame.values(&atom, lost..all)).transpose()?.unwrap_or_default();
-        let terms = terms.into_iter().collect::<Result<_>>()?;
+        let terms = terms?;
         let maps = maps?;
         let instruments =
             extra.instruments.iter().map(|term| frame.variables(term, lost..all)).collect::<Result<_>>()?;
-        let histories = extra.histories.par_iter().map(|term| history(&frame, term, all)).collect::<Vec<_>>();
-        let histories = histories.into_iter().collect::<Result<_>>()?;
+        let histories = threads::try_map(&extra.histories, |term| history(&frame, term, all))?;
         if spec.model != Model::Ols || spec.dynamic.is_some() {
             let cuts = maps.iter().zip(weights).zip(&positions).filter_map(|((map, weights), positions)| {
                 cut_links(weights, map, units.iter().map(|&unit| positions[unit as usize]))

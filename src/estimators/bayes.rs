@@ -10,7 +10,6 @@ use faer::{Mat, c64};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rand_distr::{ChiSquared, StandardNormal, StudentT};
-use rayon::prelude::*;
 use statrs::function::gamma::ln_gamma;
 
 use super::likelihood::concentrated::Slice;
@@ -34,6 +33,7 @@ use crate::optimize::maximize_scalar;
 use crate::plan::DEFAULT_CHAINS;
 use crate::spec::{Logdet, Model};
 use crate::spectrum::{Operator, Rule, Traces};
+use crate::threads;
 
 const BURN_IN: usize = 100;
 /// The proposal's degrees of freedom, and its scale in standard deviations.
@@ -189,7 +189,7 @@ impl<'a> Density<'a> {
             };
             places.into_iter().map(step).collect()
         };
-        Ok((0..chains).map(places).collect::<Result<Vec<_>>>()?.into_par_iter().map(steps).collect())
+        Ok(threads::map((0..chains).map(places).collect::<Result<Vec<_>>>()?, steps))
     }
 }
 
@@ -274,7 +274,7 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let estimates = Estimates::new(&design.regressors, &means[..k], rho, lambda, &covariance)?;
     let marginal =
         |(at, all)| chains::marginal(if at > k { "sigma2" } else { estimates.name(at) }, all, chains, spec.level);
-    let parameters: Vec<_> = by_parameter.into_par_iter().enumerate().map(marginal).collect();
+    let parameters: Vec<_> = threads::map(by_parameter.into_iter().enumerate(), marginal);
     let doubtful = listing(parameters.iter().filter(|row| row.r_hat > 1.02 || row.ess < 400.0).map(|row| &row.name));
     let mut tests = Tests::default();
     let approach = approach::by_likelihood(&design.layout);

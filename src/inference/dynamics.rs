@@ -1,7 +1,6 @@
 //! What the lags of y imply: impacts in the long run and on the way there (Elhorst 2014, sections 4.3 and 4.4).
 
 use faer::{Mat, c64};
-use rayon::prelude::*;
 
 use super::impacts::{DelayedSlopes, Multipliers, Points, Variable};
 use super::lags::{Lags, Recursion};
@@ -10,6 +9,7 @@ use crate::design::{Regressor, Role};
 use crate::error::Result;
 use crate::fit::{ErrorCorrection, Horizon, Impact, Stability};
 use crate::spectrum::{Function, Method, Rule, Traces, accurate};
+use crate::threads;
 
 /// The error allowed in an impact from approximate traces, in its standard errors.
 const IMPACT_ERROR: f64 = 0.02;
@@ -113,7 +113,7 @@ impl Dynamics {
         if let Some(horizon) = horizon {
             let rules = path_rules(&traces, estimates, estimated, horizon)?;
             let of_point = |recursion: &Recursion| path_multipliers(recursion, &rules, fitted.spectrum.size(), horizon);
-            let paths: Vec<Vec<Multipliers>> = recursions.par_iter().map(of_point).collect();
+            let paths: Vec<Vec<Multipliers>> = threads::map(&recursions, of_point);
             path = path_rows(points, &lags.long_run, &paths, &mut warnings);
         }
         let classification = regimes::classify(estimates, lags, fitted.spectrum.map.radius, largest);

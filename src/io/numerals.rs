@@ -3,10 +3,9 @@
 //! `1,200` and `23.517` are different numbers in London and in Berlin. A wrong choice is off by a factor of 1,000 and
 //! shows in no error, so thousands are never inferred from one odd cell.
 
-use rayon::prelude::*;
-
 use crate::error::{Result, excerpt, fail};
 use crate::table::{Column, FREE_FORM, is_missing, plain_number};
+use crate::threads;
 
 /// A number at the start of some bytes.
 pub(super) struct Numeral {
@@ -303,7 +302,7 @@ impl Evidence {
 /// Fills in the numbers of the cells that are still text, and returns notes on what was assumed. A column whose mark
 /// cannot be told is put in doubt, which matters only if it is used.
 pub(super) fn interpret(columns: &mut [Column], given: Option<Mark>, habit: Habit, source: &str) -> Vec<String> {
-    let evidence: Vec<Evidence> = columns.par_iter().map(Evidence::of).collect();
+    let evidence: Vec<Evidence> = threads::map(columns.iter(), Evidence::of);
     let file = Context::of(&evidence, habit);
     let read = |(column, found): (&mut Column, Evidence)| {
         let verdict = given.map_or_else(|| found.verdict(file), Verdict::Sure);
@@ -321,7 +320,7 @@ pub(super) fn interpret(columns: &mut [Column], given: Option<Mark>, habit: Habi
         }
         matches!(verdict, Verdict::Likely(_)).then(|| found.note(mark, &format!("column {} of {source}", column.name)))
     };
-    let notes: Vec<String> = columns.par_iter_mut().zip(evidence).filter_map(read).collect();
+    let notes: Vec<String> = threads::map(columns.iter_mut().zip(evidence), read).into_iter().flatten().collect();
     // The same choice is made for every such column, so one example serves.
     notes.into_iter().take(1).collect()
 }

@@ -5,6 +5,7 @@ use crate::fit::Fit;
 use crate::fit::Series;
 use crate::inference::statistics::two_sided;
 pub(crate) use crate::io::csv::{number, table};
+use crate::threads;
 
 pub(super) const HEADER: [&str; 9] =
     ["section", "name", "horizon", "estimate", "std_error", "statistic", "p", "df", "df2"];
@@ -145,7 +146,6 @@ pub(crate) fn effects(fit: &Fit, keys: &[&crate::table::Column]) -> String {
 /// A table whose first column is text, and whose others are numbers.
 #[cfg(feature = "cli")]
 pub(crate) fn data(data: &crate::table::Table) -> String {
-    use rayon::prelude::*;
     const ROWS: usize = 1 << 14;
     let names: Vec<&str> = data.columns.iter().map(|column| column.name.as_str()).collect();
     let cells = |row: usize| {
@@ -154,6 +154,6 @@ pub(crate) fn data(data: &crate::table::Table) -> String {
     };
     let head = table(&names, (0..0).map(cells));
     let part = |first: usize| table(&names, (first..data.rows().min(first + ROWS)).map(cells)).split_off(head.len());
-    let parts: Vec<String> = (0..data.rows()).into_par_iter().step_by(ROWS).map(part).collect();
+    let parts: Vec<String> = threads::map((0..data.rows()).step_by(ROWS), part);
     parts.iter().fold(head.clone(), |all, part| all + part)
 }

@@ -3,7 +3,6 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::design::Case;
@@ -16,7 +15,7 @@ use crate::fit::Fit;
 use crate::progress::Reporter;
 use crate::spec::Spec;
 use crate::spectrum::prepared::{Spectrum, SpectrumOptions};
-use crate::threads::with_threads;
+use crate::threads::{self, with_threads};
 use crate::weights::Weights;
 
 /// Replications in hand at once. They are added up in their order, so the threads cannot change a result.
@@ -122,7 +121,7 @@ impl Design {
             case.estimators.iter().map(|(name, _)| Record::new(&case.name, name, &range)).collect();
         for first in range.clone().step_by(BATCH) {
             let batch = first..(first + BATCH as u64).min(range.end() + 1);
-            for fits in batch.into_par_iter().map(replicate).collect::<Result<Vec<_>>>()? {
+            for fits in threads::try_map(batch, replicate)? {
                 records.iter_mut().zip(fits).for_each(|(record, fit)| record.add(fit, &case.process));
             }
         }

@@ -8,10 +8,10 @@ use faer::sparse::linalg::cholesky::{
     LltRef, SymbolicCholesky, SymbolicCholeskyRaw, SymmetricOrdering, factorize_symbolic_cholesky,
 };
 use faer::{Conj, MatMut, Par, Side};
-use rayon::prelude::*;
 
 use crate::backend::Matrix;
 use crate::error::{Error, Result};
+use crate::threads;
 
 /// Entries of all the factors that are held at one time: 4 GB.
 const MOST_ENTRIES: f64 = 5e8;
@@ -53,9 +53,7 @@ impl Ordering {
     /// Maps `work`, which holds one factor, over `points`: in parallel as far as memory allows.
     pub fn map<P: Sync, T: Send>(&self, points: &[P], work: impl Fn(&P) -> Result<T> + Sync) -> Result<Vec<T>> {
         let together = ((MOST_ENTRIES / self.entries) as usize).max(1);
-        let groups = points
-            .chunks(together)
-            .map(|group| group.par_iter().with_max_len(1).map(&work).collect::<Result<Vec<T>>>());
+        let groups = points.chunks(together).map(|group| threads::try_map(group, &work));
         Ok(groups.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
     }
 }

@@ -5,7 +5,6 @@
 //! A_a - A_a' and A_b - A_b'. Only this excess is probed: it is small, so a few probes are enough.
 
 use faer::{Mat, c64};
-use rayon::prelude::*;
 
 use super::cholesky::{Cholesky, Ordering};
 use super::factors::Factored;
@@ -13,6 +12,7 @@ use super::{Form, Traces};
 use crate::backend::{Matrix, Probes, Program, Step};
 use crate::dense::{add_scaled, centred_squares, dot, mean};
 use crate::error::Result;
+use crate::threads;
 
 /// The relative noise in each trace that is good enough for standard errors, which get at most half of it.
 pub(crate) const NOISE: f64 = 2e-3;
@@ -67,7 +67,7 @@ pub(crate) fn cross_traces(parameters: &[SpatialParameter<'_>], allowed: f64) ->
         .collect::<Result<Vec<_>>>()?;
     let (samples, noise) = if program.is_none() && size <= UNIT_VECTORS_AFFORDABLE {
         let unit = |at: usize| (0..size).map(|row| if row == at { (size as f64).sqrt() } else { 0.0 }).collect();
-        ((0..size).into_par_iter().map(|at| by_solves(parameters, &solvers, unit(at))).collect(), 0.0)
+        (threads::map(0..size, |at| by_solves(parameters, &solvers, unit(at))), 0.0)
     } else {
         random_samples(parameters, program.as_ref(), &solvers, &cross, allowed)?
     };
@@ -106,7 +106,7 @@ fn random_samples(
             samples.extend(dots.iter().map(|dots| measured(dots)));
         } else {
             let signs = |probe| (0..size).map(|row| probes.entry(row, probe)).collect();
-            samples.par_extend((done..end).into_par_iter().map(|probe| by_solves(parameters, solvers, signs(probe))));
+            samples.extend(threads::map(done..end, |probe| by_solves(parameters, solvers, signs(probe))));
         }
         let noise = noise(&samples, spectral, two_maps(parameters));
         let needs_more = noise > allowed && samples.len() < MOST_PROBES as usize;

@@ -1,10 +1,10 @@
 //! All eigenvalues, one connected component at a time. This is the small-N path: it holds a dense matrix.
 
 use faer::{Mat, Side, c64};
-use rayon::prelude::*;
 
 use super::rule::Rule;
 use crate::error::{Error, Result, fail};
+use crate::threads;
 use crate::weights::{Map, graph};
 
 /// A component this large takes 800 MB and minutes.
@@ -35,7 +35,7 @@ pub(super) fn eigenvalues(map: &Map) -> Result<Rule> {
         };
         found.map_err(|_| Error::Estimation("the eigenvalues of W did not converge; use --logdet sparse".into()))
     };
-    let all = components.par_iter().map(of_component).collect::<Result<Vec<Vec<c64>>>>()?;
+    let all = threads::try_map(&components, of_component)?;
     Ok(Rule(all.into_iter().flatten().map(|value| (value, 1.0)).collect()))
 }
 

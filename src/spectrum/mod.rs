@@ -26,7 +26,6 @@ mod traces;
 use std::sync::Arc;
 
 use faer::c64;
-use rayon::prelude::*;
 
 pub(crate) use adapt::{Method, Need, Settled, Trial, accurate, settle};
 pub(crate) use cholesky::CholeskyFactor;
@@ -41,6 +40,7 @@ use crate::backend::{Backend, Probes, Program, Resident, Step};
 use crate::cache::{Lazy, Memo};
 use crate::error::Result;
 use crate::progress::Reporter;
+use crate::threads;
 use crate::weights::Map;
 
 /// Which matrix a product uses.
@@ -121,7 +121,7 @@ impl Spectrum {
     pub fn largest(&self, function: &(dyn Fn(c64) -> f64 + Sync)) -> Result<f64> {
         const EIGEN_UP_TO: usize = 500;
         const STEPS: u32 = 200;
-        let most = |nodes: Vec<c64>| nodes.into_par_iter().map(function).max_by(f64::total_cmp).unwrap_or(0.0);
+        let most = |nodes: Vec<c64>| threads::map(nodes, function).into_iter().max_by(f64::total_cmp).unwrap_or(0.0);
         if self.size() <= EIGEN_UP_TO {
             return Ok(most(self.eigenvalues()?.0.iter().map(|node| node.0).collect()));
         }

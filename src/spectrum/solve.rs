@@ -1,7 +1,6 @@
 //! (I - rho W)^-1 times columns, and 1' G 1: by a series on the backend where that is short, else by a factor.
 
 use faer::c64;
-use rayon::prelude::*;
 
 use super::contour::terms_for;
 use super::rule::{Function, Rule};
@@ -10,6 +9,7 @@ use super::traces::Traces;
 use super::{Form, Spectrum};
 use crate::backend::Program;
 use crate::error::Result;
+use crate::threads;
 use crate::weights::NEAR_END;
 
 /// Products of one column that cost about as much as a factorization.
@@ -76,7 +76,7 @@ impl Spectrum {
             let step = series.step(order);
             let mut lagged = now.clone();
             self.lag(Form::Plain, &mut lagged)?;
-            before.par_iter_mut().zip(&now).zip(lagged).for_each(|((next, now), lagged)| {
+            threads::map(before.iter_mut().zip(&now).zip(lagged), |((next, now), lagged)| {
                 for (next, (now, lagged)) in next.iter_mut().zip(now.iter().zip(lagged)) {
                     *next = step.product * lagged + step.shift * now + step.keep * *next;
                 }

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use rayon::prelude::*;
 use sprs::{CsMatI, CsMatViewI, CsStructureI};
 
+use crate::threads;
+
 /// Rows that one thread takes at a time. Sums are formed per chunk, so they do not depend on the thread count.
 pub(crate) const ROW_CHUNK: usize = 2048;
 
@@ -191,7 +193,7 @@ impl Matrix {
     /// The same pattern, with each value replaced by `new(row, column, value)`.
     pub(crate) fn map(&self, new: impl Fn(usize, usize, f64) -> f64 + Sync) -> Self {
         let mut values = vec![0.0; self.links()];
-        split_by_chunk(self.starts(), &mut values).into_par_iter().enumerate().for_each(|(chunk, mut rest)| {
+        threads::map(split_by_chunk(self.starts(), &mut values).into_iter().enumerate(), |(chunk, mut rest)| {
             for row in chunk_rows(chunk, self.size()) {
                 let (columns, old) = self.row(row);
                 let out = rest.split_off_mut(..old.len()).unwrap_or_default();

@@ -7,7 +7,6 @@
 
 use faer::linalg::solvers::DenseSolveCore;
 use faer::{Col, ColRef, Mat, c64};
-use rayon::prelude::*;
 
 use super::system::{Influence, Solution, System};
 use crate::dense::{add_scaled, dot};
@@ -15,6 +14,7 @@ use crate::design::Projection;
 use crate::error::{Error, Result, fail};
 use crate::spec::Fixed;
 use crate::spectrum::Function;
+use crate::threads;
 
 const MOST_STEPS: usize = 2000;
 /// Steps end when they are this small, in standard errors.
@@ -109,9 +109,8 @@ impl Moments<'_> {
             if layout.structural { needed + needed / 2 } else { (needed + needed / 2).min(system.periods.max(needed)) };
         let columns = &system.columns;
         let count = system.columns.len();
-        let products = |lagged: &[Vec<f64>]| {
-            (0..count * count).into_par_iter().map(|at| dot(&columns[at / count], &lagged[at % count])).collect()
-        };
+        let products =
+            |lagged: &[Vec<f64>]| threads::map(0..count * count, |at| dot(&columns[at / count], &lagged[at % count]));
         let rules = system.spectrum.measured_rules(0.0, *terms, columns.clone(), &products)?;
         let weights = |node: usize| {
             Mat::from_fn(count, count, |a, b| rules[a * count + b].0[node].1 / (system.periods - 1) as f64)
@@ -134,7 +133,7 @@ impl Moments<'_> {
                     .sum::<f64>()
             })
         };
-        let all: Vec<Mat<f64>> = self.rule.par_iter().map(of_node).collect();
+        let all: Vec<Mat<f64>> = threads::map(&self.rule, of_node);
         let means = all.into_iter().fold(Mat::<f64>::zeros(layout.width(), layout.variables), |sum, part| sum + part);
         let mut step = Vec::new();
         for (equation, influence) in self.influences.iter().enumerate() {
@@ -177,7 +176,7 @@ impl Moments<'_> {
                 self.step(&there)
             })
         };
-        let all: Vec<[Vec<f64>; 2]> = (0..size).into_par_iter().map(moved).collect();
+        let all: Vec<[Vec<f64>; 2]> = threads::map(0..size, moved);
         let slope = Mat::from_fn(size, size, |row, at| (all[at][1][row] - all[at][0][row]) / (2.0 * BY * scale[row]));
         let inverse = slope.partial_piv_lu().inverse();
         Mat::from_fn(size, size, |row, at| inverse[(row, at)] * scale[row] / scale[at])

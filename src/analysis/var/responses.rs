@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use faer::{Mat, c64};
-use rayon::prelude::*;
 use serde::{Serialize, Serializer};
 
 use super::options::VarSpec;
@@ -16,6 +15,7 @@ use crate::inference::Estimates;
 use crate::inference::draws::Draws;
 use crate::spec::DEFAULT_LEVEL;
 use crate::spectrum::Form;
+use crate::threads;
 
 const MOST_VALUES: usize = 100_000_000;
 /// The neighbours, strongest first, that get bands of their own.
@@ -224,7 +224,7 @@ fn bands(
             if sums[(cell, set)].abs() < 1e-13 * all.row(cell).norm_max() { 0.0 } else { sums[(cell, set)] }
         })
     };
-    let drawn: Vec<Mat<f64>> = draws.par_iter().map(of_draw).collect();
+    let drawn: Vec<Mat<f64>> = threads::map(draws.iter(), of_draw);
     if !drawn.iter().all(|all| all.is_all_finite()) {
         fail!(Estimation, "the responses explode in some of the draws");
     }

@@ -2,7 +2,6 @@
 
 use faer::linalg::solvers::DenseSolveCore;
 use faer::{Col, ColRef, Mat, c64};
-use rayon::prelude::*;
 
 use crate::dense::{add_scaled, cholesky, dot, invert_upper, solve_upper, stacked, triangular};
 use crate::design::{Effects, Projection, Sample, check_rank, combine, reduce};
@@ -10,6 +9,7 @@ use crate::error::{Result, counted, fail};
 use crate::inference::statistics::weighting_inflation;
 use crate::spec::Fixed;
 use crate::spectrum::{Form, Spectrum};
+use crate::threads;
 
 /// Where each coefficient is. They run equation after equation: for each lag and variable its own value and its
 /// spatial lag, then any intercept, then any current spatial lag.
@@ -150,7 +150,7 @@ impl<'a> System<'a> {
         columns.extend(lagged.into_iter().filter(|_| structural).map(|lagged| ago(&lagged, 0)));
         let projection = Projection::new(units, columns[0].len() / units, fixed);
         let remove = |column: &mut Vec<f64>| (dot(column, column).sqrt(), projection.remove_effects(column));
-        let (lengths, means): (Vec<f64>, Vec<Effects>) = columns.par_iter_mut().map(remove).unzip();
+        let (lengths, means): (Vec<f64>, Vec<Effects>) = threads::map(&mut columns, remove).into_iter().unzip();
         let factor =
             |all: &[Vec<f64>]| reduce(periods * units, all.len(), |rows, at, out| out.copy_from_slice(&all[at][rows]));
         let names = Vec::from_iter(variables.iter().map(|variable| variable.name.clone()));

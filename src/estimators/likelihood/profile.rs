@@ -6,7 +6,6 @@
 use std::cell::RefCell;
 
 use faer::{Col, Mat, Side};
-use rayon::prelude::*;
 
 use super::concentrated::Slice;
 use super::errors::{Axis, ErrorModel};
@@ -16,6 +15,7 @@ use crate::error::{Result, fail, listing};
 use crate::fit::Variance;
 use crate::optimize::{self, Derivatives};
 use crate::spectrum::{Operator, Precision};
+use crate::threads;
 
 /// Differences are taken over this share of a parameter's scale, or of its room.
 const STEP: f64 = 2e-4;
@@ -100,7 +100,7 @@ impl<'a> Profile<'a> {
     fn conditionals(&self, points: &[Vec<f64>]) -> Result<Vec<Conditional>> {
         match self.errors.ordering() {
             Some(ordering) => ordering.map(points, |point| self.conditional(point)),
-            None => points.par_iter().map(|point| self.conditional(point)).collect(),
+            None => threads::try_map(points, |point| self.conditional(point)),
         }
     }
 

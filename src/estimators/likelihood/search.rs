@@ -3,8 +3,6 @@
 
 use std::f64::consts::PI;
 
-use rayon::prelude::*;
-
 use super::concentrated::Slice;
 use super::equation::{Likelihood, Operators, Point, Side};
 use super::errors::{ErrorParameters, FilteredColumns, PanelErrors};
@@ -15,6 +13,7 @@ use crate::error::{Error, Result, fail};
 use crate::optimize::{Optimum, maximize_scalar};
 use crate::progress::Reporter;
 use crate::spectrum::{Operator, Precision};
+use crate::threads;
 
 const RHO_GRID: usize = 41;
 const LAMBDA_GRID: usize = 81;
@@ -155,8 +154,7 @@ impl Search<'_> {
             let (_, scale, rho) = values.max_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default();
             self.ridge(&columns, &rhos[rho], scales[scale])
         };
-        let ridge =
-            grid(self.operators.errors, LAMBDA_GRID)?.par_iter().map(at_lambda).collect::<Result<Vec<Peak>>>()?;
+        let ridge = threads::try_map(&grid(self.operators.errors, LAMBDA_GRID)?, at_lambda)?;
         let rises = |at: usize| ridge[at].scores[1] > 0.0;
         let turns = |&at: &usize| if rises(at) { at + 1 == ridge.len() || !rises(at + 1) } else { at == 0 };
         let highest = (0..ridge.len()).max_by(|&a, &b| ridge[a].value.total_cmp(&ridge[b].value));

@@ -6,7 +6,6 @@
 use std::ops::Range;
 
 use faer::Mat;
-use rayon::prelude::*;
 
 use super::linear::{Block, Dimensions, Equation};
 use crate::dense::dot;
@@ -17,6 +16,7 @@ use crate::formula::{NO_ROW, Variable};
 use crate::plan::{Kind, LaggedTerm};
 use crate::spec::Estimator;
 use crate::spectrum::Form;
+use crate::threads;
 
 /// Far above good practice: each step takes the cube of this.
 const MOST_INSTRUMENTS: usize = 2000;
@@ -140,7 +140,7 @@ impl Differences {
         for column in columns.iter().chain(&outside) {
             complete.iter_mut().zip(column).for_each(|(flag, value)| *flag *= f64::from(!value.is_nan()));
         }
-        columns.par_iter_mut().chain(&mut outside).for_each(|column| {
+        threads::map(columns.iter_mut().chain(&mut outside), |column| {
             column.iter_mut().zip(&complete).for_each(|(value, &flag)| *value = if flag == 0.0 { 0.0 } else { *value })
         });
         let mut paired = vec![0.0; units];

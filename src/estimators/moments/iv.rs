@@ -4,7 +4,6 @@
 use std::ops::Range;
 
 use faer::{Col, Mat, MatRef};
-use rayon::prelude::*;
 
 use super::error_moments::{ErrorMoments, Influence};
 use super::linear::{Dimensions, Equation, Linear, Step};
@@ -20,6 +19,7 @@ use crate::inference::statistics::Tests;
 use crate::plan::Kind;
 use crate::spec::{Fixed, StdErrors};
 use crate::spectrum::Form;
+use crate::threads;
 
 const WAY_OUT: &str = "add --instruments, or raise --w-lags";
 
@@ -85,7 +85,7 @@ fn instruments(problem: &Problem<'_>, design: &Design<'_>, instrumented: &[bool]
         }
         all.extend(lagged.iter().cloned());
     }
-    all.par_iter_mut().for_each(|column| {
+    threads::map(&mut all, |column| {
         let before = dot(column, column);
         design.projection.remove_effects(column);
         // What the effects absorb leaves only rounding, which would pass for an instrument.

@@ -6,13 +6,13 @@
 use std::ops::Range;
 
 use faer::{Col, ColRef, Mat, MatRef, Side};
-use rayon::prelude::*;
 
 use crate::dense::{invert_upper, span, stacked, triangular};
 use crate::design::unit_products;
 use crate::error::{Error, Result, counted, fail, listing};
 use crate::inference::statistics::{Tests, WEAK};
 use crate::progress::Reporter;
+use crate::threads;
 
 const BLOCK_ROWS: usize = 2048;
 /// A column is redundant if those before it leave less than this share of its length.
@@ -89,7 +89,7 @@ fn fold(
         }
         Ok(total)
     };
-    let totals = (0..lanes).into_par_iter().map(lane).collect::<Result<Vec<_>>>()?;
+    let totals = threads::try_map(0..lanes, lane)?;
     Ok(totals.into_iter().flatten().reduce(merge).unwrap_or_else(Mat::new))
 }
 

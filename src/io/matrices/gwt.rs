@@ -1,12 +1,11 @@
 //! GWT and KWT: one link a line, as `FROM TO WEIGHT`.
 
-use rayon::prelude::*;
-
 use super::tokens::{decimal_mark, header};
 use crate::error::{Result, excerpt, fail};
 use crate::ids::Id;
 use crate::io::numerals::Mark;
 use crate::io::text;
+use crate::threads;
 use crate::weights::Weights;
 
 pub(super) fn parse(text: &str, source: &str, given: Option<Mark>) -> Result<Weights> {
@@ -14,7 +13,7 @@ pub(super) fn parse(text: &str, source: &str, given: Option<Mark>) -> Result<Wei
     let third_column = body.lines().filter_map(|line| line.split_whitespace().nth(2));
     let (mark, note) = decimal_mark(body, third_column, given, source)?;
     let mut links = Vec::new();
-    for part in text::pieces(body).into_par_iter().map(|piece| scan(piece, mark)).collect::<Vec<_>>() {
+    for part in threads::map(text::pieces(body), |piece| scan(piece, mark)) {
         match part {
             Ok(part) => links.extend(part),
             Err(line) => {

@@ -1,11 +1,10 @@
 //! What the formats of words between white space share: the header, the ids and the decimal mark.
 
-use rayon::prelude::*;
-
 use crate::error::{Result, excerpt, fail};
 use crate::ids::Id;
 use crate::io::numerals::{Evidence, Habit, Mark};
 use crate::io::text;
+use crate::threads;
 
 /// The number of units that the first line announces (`N`, or `0 N LAYER COLUMN`), the column if it names one, and
 /// the text after that line. Some programs write 1 for that 0.
@@ -55,7 +54,7 @@ pub(super) struct Words {
 
 impl Words {
     pub fn read(text: &str) -> Self {
-        let parts: Vec<Self> = text::pieces(text).into_par_iter().map(Self::scan).collect();
+        let parts: Vec<Self> = threads::map(text::pieces(text), Self::scan);
         let mut all = Self { codes: Vec::with_capacity(parts.iter().map(Self::len).sum()), others: Vec::new() };
         for part in parts {
             let before = all.others.len() as i64;

@@ -2,8 +2,6 @@
 
 use std::collections::VecDeque;
 
-use rayon::prelude::*;
-
 use super::markers;
 use crate::error::{Result, counted, fail};
 use crate::ids::{EXACT_BELOW, Id, Ids};
@@ -12,6 +10,7 @@ use crate::io::numerals::{Mark, Numeral, leading_number};
 use crate::io::records::{self, Delimited, cell_text, first_rows};
 use crate::io::{ReadOptions, text};
 use crate::table::{Column, FREE_FORM, Table, Texts, is_missing};
+use crate::threads;
 
 pub(super) fn parse(text: &str, source: &str, options: &ReadOptions) -> Result<Table> {
     let mark = Mark::given(options.decimal)?;
@@ -98,7 +97,7 @@ impl<'a> Body<'a> {
         let Self { names, text, separator, spans_lines } = self;
         let width = names.len();
         let pieces = if spans_lines { vec![text] } else { text::pieces(text) };
-        let parts: Vec<Part> = pieces.par_iter().map(|piece| Part::scan(piece, separator, width)).collect();
+        let parts: Vec<Part> = threads::map(&pieces, |piece| Part::scan(piece, separator, width));
         let mut rows = 0;
         for part in &parts {
             rows += part.columns[0].numbers.len();
@@ -131,7 +130,7 @@ impl<'a> Body<'a> {
             }
             Column { decimals, ..Column::from_numbers(name, numbers) }
         };
-        Ok(names.into_par_iter().zip(gather_text(text, separator, &keep)).enumerate().map(column).collect())
+        Ok(threads::map(names.into_iter().zip(gather_text(text, separator, &keep)).enumerate(), column))
     }
 }
 

@@ -13,6 +13,7 @@ use super::{Made, Rule, check_links};
 use crate::error::{Result, counted, fail};
 use crate::ids::Ids;
 use crate::shapes::Place;
+use crate::threads;
 use crate::weights::matrix::Rows;
 
 /// The mean radius of the Earth, in km.
@@ -211,8 +212,7 @@ impl<'a, const AXES: usize> Sites<'a, AXES> {
             total.fetch_add(lists.links.len(), Ordering::Relaxed);
             Ok(lists)
         };
-        let chunks =
-            (0..self.points.len().div_ceil(CHUNK)).into_par_iter().map(of_chunk).collect::<Result<Vec<Lists>>>()?;
+        let chunks = threads::try_map(0..self.points.len().div_ceil(CHUNK), of_chunk)?;
         let mut of_unit: Vec<&[(u32, f64)]> = vec![&[]; self.units.len()];
         let lists = chunks.iter().flat_map(|chunk| {
             [&0].into_iter().chain(&chunk.ends).zip(&chunk.ends).map(|(&start, &end)| &chunk.links[start..end])

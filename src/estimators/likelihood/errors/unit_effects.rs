@@ -13,7 +13,6 @@
 use std::f64::consts::FRAC_PI_2;
 
 use faer::{Mat, MatRef};
-use rayon::prelude::*;
 
 use super::Whitened;
 use crate::backend::Probes;
@@ -21,6 +20,7 @@ use crate::dense::{add_scaled, cholesky, dot};
 use crate::error::{Error, Result};
 use crate::spectrum::cholesky::CholeskyFactor;
 use crate::spectrum::{FilterFactors, Form, SpatialParameter};
+use crate::threads;
 
 /// V where H is not the identity.
 pub(crate) struct SpatialVariance<'a> {
@@ -68,7 +68,7 @@ impl<'a> SpatialVariance<'a> {
                 let once = self.filters.apply(values, Form::Plain, basis.col_as_slice(at));
                 self.filters.apply(values, Form::Transposed, &once)
             };
-            (0..basis.ncols()).into_par_iter().map(twice).collect::<Vec<_>>().concat()
+            threads::map(0..basis.ncols(), twice).concat()
         };
         // B'V^-1 B = B'B K^-1 C'C, which has no difference to cancel.
         let left = normal_product(&self.lambda);
@@ -157,7 +157,7 @@ impl<'a> UnitVariance<'a> {
             let shifted = SpatialVariance::new(variance.filters, &variance.lambda, gamma, variance.lambda_unit)?;
             Ok((c / (multiple * angles as f64), Self::Spatial(shifted)))
         };
-        (0..angles).into_par_iter().map(term).collect::<Result<_>>().map(InverseRoot)
+        threads::try_map(0..angles, term).map(InverseRoot)
     }
 }
 
@@ -166,7 +166,7 @@ pub(crate) struct InverseRoot<'a>(Vec<(f64, UnitVariance<'a>)>);
 
 impl InverseRoot<'_> {
     pub fn times(&self, variable: &[f64]) -> Vec<f64> {
-        let terms: Vec<Vec<f64>> = self.0.par_iter().map(|(_, variance)| variance.solve(variable.to_vec())).collect();
+        let terms: Vec<Vec<f64>> = threads::map(&self.0, |(_, variance)| variance.solve(variable.to_vec()));
         let mut sum = vec![0.0; variable.len()];
         self.0.iter().zip(terms).for_each(|((weight, _), term)| add_scaled(&mut sum, *weight, &term));
         sum
