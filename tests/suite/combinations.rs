@@ -239,6 +239,8 @@ fn second_order_and_random_effects_fits_match_the_dense_likelihood_and_sandwiche
         for (se, want) in [StdErrors::Qml, StdErrors::Robust].into_iter().zip(equation.sandwiches(&at, &bread)) {
             let (estimates, std_errors) = parameters(&with(se));
             assert_eq!(estimates, at[..estimates.len()]);
+            // The inverse information, with that error, stands twice in a sandwich.
+            let tolerance = if order == 2 { 2.0 * tolerance } else { tolerance };
             for (row, got) in std_errors.iter().enumerate() {
                 assert_close(got / want[(row, row)].sqrt(), 1.0, tolerance, (order, model, random, se, row));
             }
