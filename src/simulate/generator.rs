@@ -13,7 +13,8 @@ use crate::backend::Cpu;
 use crate::dense::add_scaled;
 use crate::error::{Result, fail};
 use crate::progress::Reporter;
-use crate::spectrum::{CholeskyFactor, FilterFactors, Form, Spectrum};
+use crate::spectrum::cholesky::CholeskyFactor;
+use crate::spectrum::{FilterFactors, Form, Spectrum};
 use crate::table::Table;
 use crate::weights::{Map, Order, Weights, graph};
 

@@ -28,7 +28,6 @@ use std::sync::Arc;
 use faer::c64;
 
 pub(crate) use adapt::{Method, Need, Settled, Trial, accurate, settle};
-pub(crate) use cholesky::CholeskyFactor;
 pub(crate) use cross::{NOISE, SpatialParameter, cross_traces, probe_block, spectral_part};
 pub(crate) use filter_factors::FilterFactors;
 pub(crate) use moments::Budget;

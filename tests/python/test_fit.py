@@ -137,7 +137,10 @@ def test_errors_are_exceptions_and_warnings_are_warnings(columbus, queen):
         geolag.fit(columbus, CRIME, queen, id="POLYID", se="robust")
 
 
-def test_another_thread_runs_during_a_fit_and_can_interrupt_it():
+def test_another_thread_runs_during_a_fit_and_can_interrupt_it(request):
+    # A shell starts a background job with SIGINT ignored, and Python then leaves it so.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     rng = np.random.default_rng(1)
     data = {name: rng.random(60_000) for name in ["y", "x", "east", "north"]}
     # The timer is Python code, so it fires only if the fit has released the GIL.
