@@ -237,7 +237,11 @@ fn second_order_and_random_effects_fits_match_the_dense_likelihood_and_sandwiche
         let tolerance = if order == 2 { 1e-3 } else { 1e-5 };
         assert_std_errors(&std_errors, &bread, tolerance);
         for (se, want) in [StdErrors::Qml, StdErrors::Robust].into_iter().zip(equation.sandwiches(&at, &bread)) {
-            let (estimates, std_errors) = parameters(&with(se));
+            let got = with(se);
+            let is_unfiltered =
+                random == Some(Random::Spatial) || (random == Some(Random::Unit) && model != Model::Sar);
+            assert_eq!(says(&got.warnings, "neighbours' means"), is_unfiltered && se == StdErrors::Robust);
+            let (estimates, std_errors) = parameters(&got);
             assert_eq!(estimates, at[..estimates.len()]);
             // The inverse information, with that error, stands twice in a sandwich.
             let tolerance = if order == 2 { 2.0 * tolerance } else { tolerance };

@@ -198,6 +198,9 @@ fn doubts(
     if counts_all_periods && layout.fixed.unit() && periods < FEW_PERIODS {
         warnings.push(format!("the standard errors of --approach corrected count all {periods} periods, although the unit effects use one up, so they are too small; the default approach has the right ones"));
     }
+    if problem.plan.se == StdErrors::Robust && likelihood.unfiltered_effects().is_some() {
+        warnings.push("with these random effects, --se robust takes the correlation between neighbours' means from the model, so under serially correlated errors it can be too small for the intercept and for terms that are constant over time".into());
+    }
     if of_effects.is_some() && variances[1].estimate < 2.0 * variances[1].std_error {
         warnings.push("sigma2_unit cannot be told from 0, where lambda_unit has no meaning, so its estimate and its tests are not reliable; consider --random unit".into());
     }
