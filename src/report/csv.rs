@@ -5,6 +5,7 @@ use crate::fit::Fit;
 use crate::fit::Series;
 use crate::inference::statistics::two_sided;
 pub(crate) use crate::io::csv::{number, table};
+#[cfg(feature = "cli")]
 use crate::threads;
 
 pub(super) const HEADER: [&str; 9] =
