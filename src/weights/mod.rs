@@ -1,5 +1,6 @@
 //! Sparse W: as given ([`Weights`]), and normalized for a model ([`Map`]).
 
+pub(crate) mod decay;
 pub(crate) mod extremes;
 pub(crate) mod graph;
 mod map;

@@ -6,6 +6,7 @@ mod points;
 
 use serde::{Deserialize, Serialize};
 
+use super::decay::Decay;
 use super::matrix::Rows;
 use super::{Order, Weights};
 use crate::error::{Error, Result, excerpt, fail};
@@ -47,9 +48,10 @@ pub(crate) enum Rule {
         corners: bool,
     },
     Nearest(usize),
+    /// Every pair within the distance, which is infinite for all pairs.
     Band {
         distance: f64,
-        inverse: bool,
+        decay: Decay,
     },
 }
 
@@ -57,23 +59,35 @@ impl Rule {
     /// `None` if the text names a file.
     pub fn parse(text: &str) -> Result<Option<Self>> {
         let lower = text.trim().to_lowercase();
-        let (name, argument) =
-            lower.split_once(':').map_or((lower.as_str(), None), |(name, argument)| (name, Some(argument.trim())));
-        let distance = argument.and_then(|text| text.parse::<f64>().ok()).filter(|distance| *distance > 0.0);
-        Ok(Some(match (name, argument.and_then(|text| text.parse().ok()), distance) {
-            ("queen" | "rook", ..) if argument.is_none() => Self::Contiguity { corners: name == "queen" },
-            ("grid-queen" | "grid-rook", ..) if argument.is_none() => Self::Lattice { corners: name == "grid-queen" },
-            ("knn", Some(count @ 1..), _) => Self::Nearest(count),
-            ("band" | "idw", _, Some(distance)) => Self::Band { distance, inverse: name == "idw" },
-            ("queen" | "rook" | "grid-queen" | "grid-rook" | "knn" | "band" | "idw", ..) => {
-                fail!(
-                    Usage,
-                    "cannot read the rule {}; the rules are queen, rook, grid-queen, grid-rook, knn:6, band:50 and idw:50",
-                    excerpt(text)
-                )
-            }
+        let mut parts = lower.split(':').map(str::trim);
+        let name = parts.next().unwrap_or_default();
+        let arguments: Vec<&str> = parts.collect();
+        let positive = |text: &str| text.parse::<f64>().ok().filter(|number| *number > 0.0);
+        let within = |distance: &str, decay: Decay| positive(distance).map(|distance| Self::Band { distance, decay });
+        let kernel = |range: &str, distance: &str| {
+            let range = positive(range).filter(|range| range.is_finite())?;
+            within(distance, if name == "exp" { Decay::Exponential { range } } else { Decay::Gaussian { range } })
+        };
+        let rule = match (name, &arguments[..]) {
+            ("queen" | "rook", []) => Some(Self::Contiguity { corners: name == "queen" }),
+            ("grid-queen" | "grid-rook", []) => Some(Self::Lattice { corners: name == "grid-queen" }),
+            ("knn", [count]) => count.parse().ok().filter(|&count| count > 0).map(Self::Nearest),
+            ("band", [distance]) => within(distance, Decay::Flat),
+            ("idw", [distance]) => within(distance, Decay::Inverse { power: 1.0 }),
+            ("exp" | "gauss", [range]) => kernel(range, "inf"),
+            ("exp" | "gauss", [range, distance]) => kernel(range, distance),
+            ("queen" | "rook" | "grid-queen" | "grid-rook" | "knn" | "band" | "idw" | "exp" | "gauss", _) => None,
             _ => return Ok(None),
-        }))
+        };
+        if rule.is_none() {
+            fail!(
+                Usage,
+                "cannot read the rule {}; the rules are queen, rook, grid-queen, grid-rook, knn:6, band:50, idw:50, idw:inf, \
+                 exp:20 and gauss:20, or exp:20:50 and gauss:20:50 within a distance",
+                excerpt(text)
+            );
+        }
+        Ok(rule)
     }
 }
 

@@ -14,6 +14,7 @@ use crate::error::{Result, counted, fail};
 use crate::ids::Ids;
 use crate::shapes::Place;
 use crate::threads;
+use crate::weights::decay::Decay;
 use crate::weights::matrix::Rows;
 
 /// The mean radius of the Earth, in km.
@@ -120,8 +121,8 @@ impl<'a, const AXES: usize> Sites<'a, AXES> {
                 })?
             }
             _ => {
-                let (distance, inverse) =
-                    if let Rule::Band { distance, inverse } = rule { (distance, inverse) } else { (0.0, false) };
+                let (distance, decay) =
+                    if let Rule::Band { distance, decay } = rule { (distance, decay) } else { (0.0, Decay::Flat) };
                 let reach = chord(distance).min(1e150).powi(2) * (1.0 + 1e-12);
                 let site_of = |at: usize| self.starts.partition_point(|&start| start as usize <= at) - 1;
                 let sample: Vec<usize> = (0..size)
@@ -132,9 +133,7 @@ impl<'a, const AXES: usize> Sites<'a, AXES> {
                 self.gather(name, |site, links| {
                     let near = within(site, reach);
                     for &unit in self.members(site) {
-                        let weighed = near
-                            .iter()
-                            .map(|&(other, squared)| (other, if inverse { 1.0 / arc(squared.sqrt()) } else { 1.0 }));
+                        let weighed = near.iter().map(|&(other, squared)| (other, decay.weight(arc(squared.sqrt()))));
                         links.add(
                             weighed
                                 .flat_map(|(other, weight)| {
@@ -149,7 +148,7 @@ impl<'a, const AXES: usize> Sites<'a, AXES> {
         let mut notes = Vec::new();
         if self.points.len() < size {
             let sharing = (0..self.points.len()).map(|site| self.members(site).len()).filter(|&count| count > 1).sum();
-            let inverse = matches!(rule, Rule::Band { inverse: true, .. });
+            let inverse = matches!(rule, Rule::Band { decay: Decay::Inverse { .. }, .. });
             let weight = if inverse { ", with the weight of the closest pair that is apart" } else { "" };
             notes.push(format!(
                 "{} share their place with another; they are neighbours at distance 0{weight}",
