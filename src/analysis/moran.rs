@@ -105,8 +105,7 @@ impl WeightSums {
     fn new(map: &Map) -> Self {
         let s0 = map.row_sums.iter().sum::<f64>();
         let s1 = 2.0 * map.symmetric_product(map);
-        let s2: f64 =
-            map.row_sums.iter().zip(map.transposed().row_sums()).map(|(row, column)| (row + column).powi(2)).sum();
+        let s2: f64 = map.row_sums.iter().zip(map.column_sums()).map(|(row, column)| (row + column).powi(2)).sum();
         Self { s0, s1, s2 }
     }
 
@@ -215,7 +214,7 @@ impl MoranSpec {
         lag: &[f64],
         seeds: &mut ChaCha8Rng,
     ) -> Result<Vec<f64>> {
-        let matrix = &spectrum.map.matrix;
+        let matrix = spectrum.map.matrix.stored()?;
         let last = z.len() - 1;
         let most = (0..z.len()).map(|unit| matrix.neighbours(unit).len()).fold(1, usize::max);
         let batch = (BATCH / most).clamp(1, 1024);

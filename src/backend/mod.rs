@@ -1,4 +1,4 @@
-//! The heavy work: sparse products and recurrences over blocks of columns. It knows nothing of econometrics.
+//! The heavy work: products and recurrences over blocks of columns. It knows nothing of econometrics.
 //!
 //! A job is a whole [`Program`], so that data stay where the backend keeps them. Log-determinant series, trace
 //! estimates and solves are all programs of one kind of [`Step`].
@@ -16,6 +16,7 @@ use std::any::Any;
 use serde::{Deserialize, Serialize};
 
 pub use crate::weights::matrix::Matrix;
+pub use crate::weights::pairs::Pairs;
 pub use cpu::Cpu;
 #[cfg(feature = "gpu")]
 pub use gpu::{Adapter, Gpu, adapters};
@@ -25,6 +26,8 @@ pub(crate) use select::Selection;
 pub(crate) use select::WORTH_A_GPU;
 
 use crate::error::{Error, Result};
+use crate::progress::Reporter;
+use crate::weights::Links;
 
 /// A matrix in whatever form the backend that made it needs.
 pub type Resident = Box<dyn Any + Send + Sync>;
@@ -42,9 +45,20 @@ pub trait Backend: Send + Sync {
     /// Prepares a matrix for use in any number of programs.
     fn upload(&self, matrix: &Matrix) -> Result<Resident>;
 
+    /// The same for weights that are computed from coordinates. By default they are stored first, which is an error if
+    /// they are too many.
+    fn upload_pairs(&self, pairs: &Pairs) -> Result<Resident> {
+        self.upload(pairs.stored()?)
+    }
+
     /// Runs the program on each column of data, in double precision, and overwrites the column with the last step's
     /// target. Returns the dot products of each column.
     fn apply(&self, program: &Program<'_>, columns: &mut [&mut [f64]]) -> Result<Vec<Dots>>;
+
+    /// The same in single precision or better, for columns that are no data, such as approximate eigenvectors.
+    fn apply_single(&self, program: &Program<'_>, columns: &mut [&mut [f64]]) -> Result<Vec<Dots>> {
+        self.apply(program, columns)
+    }
 
     /// Runs the program on each probe, in single precision or better. Returns the dot products of each probe.
     fn probe(&self, program: &Program<'_>, probes: &Probes<'_>) -> Result<Vec<Dots>>;
@@ -52,6 +66,25 @@ pub trait Backend: Send + Sync {
     /// What has crossed to and from the device so far.
     fn traffic(&self) -> Traffic {
         Traffic::default()
+    }
+}
+
+impl dyn Backend + '_ {
+    pub(crate) fn upload_links(&self, links: &Links) -> Result<Resident> {
+        match links {
+            Links::Stored(matrix) => self.upload(matrix),
+            Links::Pairs(pairs) => self.upload_pairs(pairs),
+        }
+    }
+
+    /// One product with a matrix that is of no further use to the backend.
+    pub(crate) fn times(&self, links: &Links, vector: &[f64], progress: &Reporter) -> Result<Vec<f64>> {
+        let resident = self.upload_links(links)?;
+        let mut program = Program::new(links.size(), progress);
+        program.slot(&resident);
+        program.steps.push(Step { target: 1, product: 1.0, ..Step::default() });
+        let mut product = vector.to_vec();
+        self.apply(&program, &mut [&mut product]).map(|_| product)
     }
 }
 

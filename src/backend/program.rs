@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::Resident;
 use crate::error::{Result, fail};
+use crate::progress::Reporter;
 
 /// One fused pass over the rows:
 ///
@@ -47,6 +48,7 @@ pub struct Program<'a> {
     pub matrices: Vec<&'a Resident>,
     /// The steps.
     pub steps: Vec<Step>,
+    pub(crate) progress: Reporter,
 }
 
 impl<'a> Program<'a> {
@@ -60,11 +62,16 @@ impl<'a> Program<'a> {
             measure: true,
             ..Step::default()
         };
-        Self { size, matrices: vec![matrix], steps: (0..count).map(step).collect() }
+        Self { size, matrices: vec![matrix], steps: (0..count).map(step).collect(), progress: Reporter::default() }
     }
 
-    pub(crate) fn new(size: usize) -> Self {
-        Self { size, matrices: Vec::new(), steps: Vec::new() }
+    pub(crate) fn new(size: usize, progress: &Reporter) -> Self {
+        Self { size, matrices: Vec::new(), steps: Vec::new(), progress: progress.clone() }
+    }
+
+    /// Tells the caller how far a long job has come. The error is the caller's wish to stop, and should be returned.
+    pub fn report(&self, done: usize, total: usize) -> Result<()> {
+        self.progress.report("multiplying by W", done, total)
     }
 
     /// The position of a matrix, which is added if it is new.

@@ -58,8 +58,9 @@ pub(super) fn agrees_with_dense_products(backend: &dyn Backend) {
         .map(|map| map.row_normalized());
         let size = maps[0].units;
         let dense = maps.each_ref().map(Links::dense);
-        let residents = maps.each_ref().map(|map| backend.upload(&map.weights().matrix).unwrap());
-        let program = Program { size, matrices: residents.iter().collect(), steps: steps() };
+        let residents = maps.each_ref().map(|map| backend.upload(map.weights().matrix()).unwrap());
+        let program =
+            Program { matrices: residents.iter().collect(), steps: steps(), ..Program::powers(&residents[0], size, 0) };
         for count in [1, 3, 17] {
             let inputs: Vec<Vec<f64>> = (0..count).map(|seed| Noise::new(seed).normal(size)).collect();
             let mut outputs = inputs.clone();
@@ -113,7 +114,7 @@ fn probes_are_balanced_and_unrelated() {
 
 #[test]
 fn a_program_that_does_not_fit_is_refused() {
-    let resident = Cpu::new().upload(&Links::rook(3).weights().matrix).unwrap();
+    let resident = Cpu::new().upload(Links::rook(3).weights().matrix()).unwrap();
     let mut program = Program::powers(&resident, 9, 2);
     assert!(Cpu::new().apply(&program, &mut [&mut [0.0; 8]]).unwrap_err().to_string().contains("9 rows"));
     program.steps[0].target = 0;

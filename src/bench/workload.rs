@@ -66,7 +66,7 @@ impl Workload {
     pub fn new(weights: Weights, seed: u64) -> Result<Self> {
         Self::check_memory(weights.matrix.size())?;
         let weights = Weights { unnamed: 0, order: crate::weights::Order::Rows, ..weights };
-        let w = Map::new(&weights.matrix, Normalize::Row, &weights.source)?.matrix;
+        let w = Map::new(&weights.matrix, Normalize::Row, &weights.source)?.matrix.stored()?.clone();
         let mut generator = ChaCha8Rng::seed_from_u64(seed);
         let [x1, x2, x3, mut shock] =
             [(); 4].map(|()| (0..w.size()).map(|_| generator.sample(StandardNormal)).collect::<Vec<f64>>());

@@ -11,7 +11,7 @@ use crate::spec::{Missing, Model, Spec};
 use crate::spectrum::prepared::Spectrum;
 use crate::table::Table;
 use crate::threads;
-use crate::weights::{Map, Order, Weights, graph};
+use crate::weights::{Map, Order, Weights};
 
 /// Dropping units gets a warning if the others lose more than this share of their links.
 const FEW_LINKS: f64 = 0.03;
@@ -68,7 +68,7 @@ impl Sample {
         let unbalanced = spec.estimator.differences() && weights.is_empty();
         let (keys, order) = rayon::join(
             || Keys::read(table, spec, unbalanced),
-            || weights.first().map(|first| graph::locality_order(&first.matrix)),
+            || weights.first().map(|first| first.matrix.locality_order()),
         );
         let keys = keys?;
         let mut notes = table.notes.clone();
@@ -210,11 +210,11 @@ impl Sample {
 
 /// The warning that the units in use, which are at `positions` in the whole W, have lost many of their links.
 fn cut_links(whole: &Weights, left: &Map, positions: impl Iterator<Item = u32>) -> Option<String> {
-    if left.matrix.links() == whole.links() {
+    if left.size() == whole.units() || left.matrix.links() == whole.links() {
         return None;
     }
     let in_matrix = positions.map(|at| at as usize).filter(|&at| at < whole.matrix.size());
-    let before: usize = in_matrix.map(|at| whole.matrix.neighbours(at).len()).sum();
+    let before: usize = in_matrix.map(|at| whole.matrix.neighbour_count(at)).sum();
     let share = 1.0 - left.matrix.links() as f64 / before as f64;
     (share > FEW_LINKS).then(|| {
         format!(

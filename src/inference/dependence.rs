@@ -27,7 +27,7 @@ impl ResidualSpace {
 
     /// A times a column of ones.
     fn row_sums(spectrum: &Spectrum) -> Vec<f64> {
-        let pairs = spectrum.map.row_sums.iter().zip(spectrum.map.transposed().row_sums());
+        let pairs = spectrum.map.row_sums.iter().zip(spectrum.map.column_sums());
         pairs.map(|(row, column)| 0.5 * (row + column)).collect()
     }
 

@@ -16,7 +16,7 @@ use crate::progress::Reporter;
 use crate::spectrum::cholesky::CholeskyFactor;
 use crate::spectrum::{FilterFactors, Form, Spectrum};
 use crate::table::Table;
-use crate::weights::{Map, Order, Weights, graph};
+use crate::weights::{Map, Order, Weights};
 
 const DEFAULT_UNITS: usize = 400;
 const BURN_IN: usize = 50;
@@ -109,7 +109,7 @@ impl Generator {
                 "these data would have more than {MOST_VALUES:e} values; use fewer units, periods or regressors"
             );
         }
-        let order = graph::locality_order(&weights.matrix);
+        let order = weights.matrix.locality_order();
         let error_weights = process.error_weights.as_ref();
         let error_weights = error_weights.map(|path| read(&folder.join(path))).transpose()?;
         let mut second_weights = process.second_weights.as_ref().map(|path| read(&folder.join(path))).transpose()?;

@@ -81,5 +81,5 @@ fn nearest(size: usize, count: usize, seed: u64) -> Result<Vec<(u32, u32)>> {
         .try_fold(Table::new(), |table, name| table.with_numbers(name, (0..size).map(|_| random.random::<f64>())))?;
     let options = RuleOptions { coords: vec!["x,y".into()], ..RuleOptions::default() };
     let weights = Weights::from_rule(&format!("knn:{count}"), &points, None, &options)?;
-    Ok(weights.matrix.entries().map(|(from, to, _)| (from as u32, to as u32)).collect())
+    Ok(weights.matrix.stored()?.entries().map(|(from, to, _)| (from as u32, to as u32)).collect())
 }

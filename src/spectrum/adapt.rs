@@ -141,7 +141,7 @@ impl Spectrum {
         let basis = if symmetric && method.logdet != Logdet::BarryPace { Basis::Chebyshev } else { Basis::Power };
         let may_choose = method.logdet == Logdet::Auto && !method.prefers_moments;
         let suits_eigenvalues =
-            size <= EIGEN_UP_TO || (size <= EIGEN_OF_DENSE_UP_TO && self.map.matrix.links() > size * size / 10);
+            size <= EIGEN_UP_TO || (size <= EIGEN_OF_DENSE_UP_TO && self.map.matrix.work() > size * size / 10);
         if method.logdet == Logdet::Chebyshev && !symmetric {
             fail!(
                 Estimation,
@@ -184,7 +184,7 @@ impl Spectrum {
 
     fn cost(&self, plan: ProbePlan) -> f64 {
         let size = self.size() as f64;
-        let links = self.map.matrix.links() as f64;
+        let links = self.map.matrix.work() as f64;
         let probes = f64::from(plan.probes);
         let products = if self.map.symmetric.is_some() { plan.terms / 2 } else { plan.terms } as f64;
         let per_probe = 0.07 * (links + 3.0 * size) * products;
@@ -227,7 +227,7 @@ impl<'a> Traces<'a> {
         let stuck = next == plan || spectrum.cost(next) > MOST_COST;
         if method.logdet == Logdet::Auto {
             // Ordering W costs about as much as this, so cheaper moments are not worth comparing.
-            let compared = !method.prefers_moments && spectrum.cost(next) > 150.0 * spectrum.map.matrix.links() as f64;
+            let compared = !method.prefers_moments && spectrum.cost(next) > 150.0 * spectrum.map.matrix.work() as f64;
             let limit = if stuck || !promising { EXACT_LAST_COST } else { spectrum.cost(next) };
             if (stuck || !promising || compared) && spectrum.exact_cost()? <= limit {
                 return spectrum.exact(method, plan.wide || need.below, plan.terms).map(Some);

@@ -166,7 +166,7 @@ pub(crate) fn spectral_part(parameters: &[SpatialParameter<'_>]) -> Result<Mat<f
 /// A program that measures one [`Sample`] for each probe, unless a series would be too long.
 fn series_program<'a>(parameters: &[SpatialParameter<'a>], tolerance: f64) -> Result<Option<Program<'a>>> {
     let has_two_maps = two_maps(parameters);
-    let mut program = Program::new(parameters[0].traces.spectrum.size());
+    let mut program = parameters[0].traces.spectrum.program(Form::Plain)?;
     let mut free: Vec<usize> = (1..8).rev().collect();
     // f(W) or its transpose times a register, into a new one. The input is released unless it is the probe.
     let mut apply = |program: &mut Program<'a>,
@@ -272,7 +272,9 @@ fn by_solves(parameters: &[SpatialParameter<'_>], solvers: &[Factored<'_>], vect
 ///
 /// Each A is P Q^-1 with Q = B S, so tr(A_a' A_b) is the derivative of ln|Q'Q + t P_a' P_b| at t = 0.
 fn by_derivatives(parameters: &[SpatialParameter<'_>], spectral: &Mat<f64>) -> Result<Option<Mat<f64>>> {
-    let matrix = |at: usize| &parameters[at].traces.spectrum.map.matrix;
+    let stored = parameters.iter().map(|parameter| parameter.traces.spectrum.map.matrix.if_stored());
+    let Some(matrices) = stored.collect::<Option<Vec<&Matrix>>>() else { return Ok(None) };
+    let matrix = |at: usize| matrices[at];
     let gains = parameters.iter().map(|parameter| {
         parameter
             .traces

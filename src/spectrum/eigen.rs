@@ -5,13 +5,13 @@ use faer::{Mat, Side, c64};
 use super::rule::Rule;
 use crate::error::{Error, Result, fail};
 use crate::threads;
-use crate::weights::{Map, graph};
+use crate::weights::{Links, Map};
 
 /// A component this large takes 800 MB and minutes.
 const MOST_UNITS: usize = 10_000;
 
 pub(super) fn eigenvalues(map: &Map) -> Result<Rule> {
-    let components = graph::components(&map.undirected());
+    let components = map.components()?;
     let largest = components.iter().map(Vec::len).max().unwrap_or(0);
     if largest > MOST_UNITS {
         fail!(
@@ -19,14 +19,19 @@ pub(super) fn eigenvalues(map: &Map) -> Result<Rule> {
             "--logdet eigen is dense, and W connects {largest} units where the limit is {MOST_UNITS}; --logdet sparse is exact too"
         );
     }
-    let matrix = map.symmetric.as_ref().map_or(&map.matrix, |form| &form.matrix);
     let mut local = vec![0; map.size()];
     components.iter().for_each(|nodes| nodes.iter().enumerate().for_each(|(at, &node)| local[node as usize] = at));
     let of_component = |nodes: &Vec<u32>| {
-        let mut dense = Mat::<f64>::zeros(nodes.len(), nodes.len());
-        for (row, &node) in nodes.iter().enumerate() {
-            matrix.entries_of(node as usize).for_each(|(column, value)| dense[(row, local[column])] = value);
-        }
+        let dense = match map.similar() {
+            Links::Pairs(pairs) => pairs.select(nodes).dense(),
+            Links::Stored(matrix) => {
+                let mut dense = Mat::<f64>::zeros(nodes.len(), nodes.len());
+                for (row, &node) in nodes.iter().enumerate() {
+                    matrix.entries_of(node as usize).for_each(|(column, value)| dense[(row, local[column])] = value);
+                }
+                dense
+            }
+        };
         let found = match map.symmetric {
             Some(_) => {
                 dense.self_adjoint_eigenvalues(Side::Lower).map(|real| real.into_iter().map(c64::from).collect())

@@ -41,7 +41,7 @@ pub(super) enum Factored<'a> {
 
 impl Factors {
     pub fn new(map: Arc<Map>) -> Result<Self> {
-        let unit_filter = map.symmetric.as_ref().map_or(&map.matrix, |form| &form.matrix).filter(1.0);
+        let unit_filter = map.similar().stored()?.filter(1.0);
         // The ordering is that of the pattern plus its transpose.
         Ok(Self { ordering: Ordering::new(&unit_filter)?, unit_filter, map, cholesky: Lazy::default() })
     }

@@ -31,7 +31,8 @@ pub(crate) struct FilterFactors {
 
 impl FilterFactors {
     pub fn new(maps: Vec<Arc<Map>>) -> Result<Self> {
-        let links = maps[1..].iter().fold(maps[0].matrix.clone(), |sum, map| sum.sum(&map.matrix));
+        let stored = maps.iter().map(|map| map.matrix.stored()).collect::<Result<Vec<_>>>()?;
+        let links = stored[1..].iter().fold(stored[0].clone(), |sum, matrix| sum.sum(matrix));
         let size = links.size();
         let any = links.filter(-1.0);
         let paths: f64 = (0..size).map(|row| (any.neighbours(row).len() as f64).powi(2)).sum();
@@ -43,7 +44,7 @@ impl FilterFactors {
         }
         let pattern = any.transpose().product(&any);
         let identity = Matrix::identity(size);
-        let all: Vec<&Matrix> = [&identity].into_iter().chain(maps.iter().map(|map| &map.matrix)).collect();
+        let all: Vec<&Matrix> = [&identity].into_iter().chain(stored).collect();
         let part = |[a, b]: [usize; 2]| {
             let product = all[a].transpose().product(all[b]);
             let both = |row, column, _| product.entry(row, column) + f64::from(a != b) * product.entry(column, row);

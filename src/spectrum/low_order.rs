@@ -3,6 +3,7 @@
 use rayon::prelude::*;
 
 use crate::backend::Matrix;
+use crate::error::Result;
 use crate::weights::Map;
 use crate::weights::matrix::{ROW_CHUNK, chunk_rows};
 
@@ -10,17 +11,14 @@ use crate::weights::matrix::{ROW_CHUNK, chunk_rows};
 const MOST_PATHS: usize = 100;
 
 /// tr W^0 to tr W^4, or only to tr W^2 if W has hubs or is dense.
-pub(super) fn traces(map: &Map) -> Vec<f64> {
-    let (forward, backward) = match &map.symmetric {
-        Some(form) => (&form.matrix, None),
-        None => (&map.matrix, Some(map.transposed())),
-    };
+pub(super) fn traces(map: &Map) -> Result<Vec<f64>> {
+    let forward = map.similar().stored()?;
+    let backward = map.symmetric.is_none().then(|| map.transposed().stored()).transpose()?;
     let size = map.size();
     let incoming = backward.unwrap_or(forward);
     let paths: usize = (0..size).map(|row| forward.neighbours(row).len() * incoming.neighbours(row).len()).sum();
     if paths > MOST_PATHS * forward.links() {
-        let mirrored = |(row, column, value): (usize, usize, f64)| value * incoming.entry(row, column);
-        return vec![size as f64, 0.0, forward.entries().map(mirrored).sum()];
+        return Ok(vec![size as f64, 0.0, forward.inner_product(incoming)]);
     }
     let chunks = size.div_ceil(ROW_CHUNK);
     let sums: Vec<[f64; 3]> = (0..chunks)
@@ -28,7 +26,7 @@ pub(super) fn traces(map: &Map) -> Vec<f64> {
         .with_min_len(chunks.div_ceil(rayon::current_num_threads()))
         .map_init(|| vec![0.0; size], |square, chunk| chunk_traces(forward, backward, chunk_rows(chunk, size), square))
         .collect();
-    [size as f64, 0.0].into_iter().chain((0..3).map(|order| sums.iter().map(|sum| sum[order]).sum())).collect()
+    Ok([size as f64, 0.0].into_iter().chain((0..3).map(|order| sums.iter().map(|sum| sum[order]).sum())).collect())
 }
 
 /// Calls `visit` with the end and the weight of each path of two links from `row`.

@@ -95,7 +95,19 @@ impl Spectrum {
             (Form::Similar, Some(symmetric)) => (2, &symmetric.matrix),
             _ => (0, &self.map.matrix),
         };
-        self.residents[slot].try_get(|| self.backend.upload(matrix))
+        self.residents[slot].try_get(|| self.backend.upload_links(matrix))
+    }
+
+    /// A program without steps, whose matrix 0 is this form of W.
+    fn program(&self, form: Form) -> Result<Program<'_>> {
+        let mut program = Program::new(self.size(), &self.progress);
+        program.slot(self.resident(form)?);
+        Ok(program)
+    }
+
+    /// The smallest real eigenvalue, with the backend's help.
+    fn lowest(&self) -> Result<f64> {
+        self.map.lowest_by(&|matrix, vector| self.backend.times(matrix, vector, &self.progress))
     }
 
     /// Replaces each period of each variable by its product with W or W'.
@@ -104,14 +116,15 @@ impl Spectrum {
     }
 
     pub fn lag_periods(&self, form: Form, periods: &mut [&mut [f64]]) -> Result<()> {
-        let mut program = Program::powers(self.resident(form)?, self.size(), 1);
-        program.steps[0].measure = false;
+        let mut program = self.program(form)?;
+        program.steps.push(Step { target: 1, product: 1.0, ..Step::default() });
         if periods.is_empty() { Ok(()) } else { self.backend.apply(&program, periods).map(drop) }
     }
 
     /// z'Wz for each column z, which is overwritten.
     pub fn quadratic_forms(&self, columns: &mut [Vec<f64>]) -> Result<Vec<f64>> {
-        let program = Program::powers(self.resident(Form::Plain)?, self.size(), 1);
+        let mut program = self.program(Form::Plain)?;
+        program.steps.push(Step { target: 1, product: 1.0, measure: true, ..Step::default() });
         Ok(self.backend.apply(&program, &mut self.periods(columns))?.iter().map(|dots| dots[0][1]).collect())
     }
 
@@ -129,7 +142,7 @@ impl Spectrum {
             most((0..=STEPS).map(|at| (radius + (low - radius) * f64::from(at) / f64::from(STEPS)).into()).collect())
         };
         let positive = from(0.0);
-        Ok(if from(-radius) <= positive { positive } else { from(self.map.lowest()?).max(positive) })
+        Ok(if from(-radius) <= positive { positive } else { from(self.lowest()?).max(positive) })
     }
 
     fn eigenvalues(&self) -> Result<Arc<Rule>> {
@@ -139,8 +152,7 @@ impl Spectrum {
 
     /// (I - value W), or its transpose, times each period of a variable.
     pub fn filter(&self, value: f64, form: Form, mut variable: Vec<f64>) -> Result<Vec<f64>> {
-        let mut program = Program::new(self.size());
-        program.slot(self.resident(form)?);
+        let mut program = self.program(form)?;
         program.steps.push(Step { target: 1, product: -value, shift: 1.0, ..Step::default() });
         self.backend.apply(&program, &mut variable.chunks_mut(self.size()).collect::<Vec<_>>())?;
         Ok(variable)
@@ -179,7 +191,7 @@ impl Spectrum {
     }
 
     fn colours(&self, palette: u32) -> Result<Arc<Vec<u32>>> {
-        self.kept.colourings.try_get(palette, || colouring::colour(&self.map.undirected(), palette, &self.progress))
+        self.kept.colourings.try_get(palette, || colouring::colour(&self.map.proximity()?, palette, &self.progress))
     }
 
     fn periods<'a>(&self, variables: &'a mut [Vec<f64>]) -> Vec<&'a mut [f64]> {

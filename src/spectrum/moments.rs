@@ -5,9 +5,10 @@ use faer::{ColRef, Mat, MatRef};
 use super::rule::{Function, Rule};
 use super::series::{Basis, Series};
 use super::{Form, Spectrum, low_order};
-use crate::backend::{Probes, Program};
+use crate::backend::Probes;
 use crate::dense::{invert_upper, triangular};
 use crate::error::Result;
+use crate::weights::Links;
 
 /// Colours that are probed a second time, with other signs, to measure the noise.
 pub(super) const REPEATED: u32 = 16;
@@ -54,7 +55,7 @@ pub(super) struct Moments {
 
 impl Spectrum {
     pub(super) fn series(&self, basis: Basis, wide: bool) -> Result<Series> {
-        let lowest = if wide && self.map.symmetric.is_some() { self.map.lowest()? } else { -self.map.radius };
+        let lowest = if wide && self.map.symmetric.is_some() { self.lowest()? } else { -self.map.radius };
         Ok(Series::new(basis, lowest, self.map.radius))
     }
 
@@ -75,8 +76,7 @@ impl Spectrum {
             self.progress.report("probing W", first as usize, total as usize)?;
             let end = total.min(if plan.coloured { first + 256 } else { (2 * first).max(16) });
             let batch = self.kept.batches.try_get((self.seed, self.backend.name().into(), key, first), || {
-                let mut program = Program::new(self.size());
-                program.slot(self.resident(Form::Similar)?);
+                let mut program = self.program(Form::Similar)?;
                 program.steps = series.moment_steps(plan.terms, symmetric);
                 let colouring = colours.as_ref().map(|colours| (&colours[..], plan.probes));
                 let dots = self
@@ -93,14 +93,24 @@ impl Spectrum {
         Ok(all)
     }
 
+    /// The exact traces of W's first powers, from W^0.
+    pub(super) fn low_order_traces(&self) -> Result<&Vec<f64>> {
+        self.kept.low_order.try_get(|| match self.map.similar() {
+            Links::Stored(_) => low_order::traces(&self.map),
+            // tr W^2 is the sum of the squared weights of the symmetric form.
+            Links::Pairs(pairs) => {
+                let sums =
+                    self.backend.times(&Links::Pairs(pairs.squares()), &vec![1.0; self.size()], &self.progress)?;
+                Ok(vec![self.size() as f64, 0.0, sums.iter().sum()])
+            }
+        })
+    }
+
     pub(super) fn moments(&self, plan: ProbePlan) -> Result<Moments> {
         let series = self.series(plan.basis, plan.wide)?;
-        let (each, powers) = rayon::join(
-            || self.probe_moments(plan, series),
-            || self.kept.low_order.get(|| low_order::traces(&self.map)),
-        );
+        let (each, powers) = rayon::join(|| self.probe_moments(plan, series), || self.low_order_traces());
         let each = each?;
-        let exact = series.moments_of_powers(powers);
+        let exact = series.moments_of_powers(powers?);
         let each = Mat::from_fn(each.len(), each[0].len(), |probe, order| each[probe][order]);
         let (mut values, mut deviations) = match (plan.coloured, plan.basis) {
             (true, _) => sum_of_colours(each.as_ref(), plan.probes as usize),

@@ -12,7 +12,7 @@ use crate::error::{Result, fail};
 use crate::progress::Reporter;
 use crate::spec::{BackendChoice, Logdet, Normalize, Spec};
 use crate::threads::with_threads;
-use crate::weights::{Map, Weights, graph};
+use crate::weights::{Map, Weights};
 
 /// The share of 1/radius, on either side of 0, that is prepared at once.
 const PREPARED: f64 = 0.95;
@@ -108,7 +108,7 @@ impl Spectrum {
         }
         Weights::check_units(&weights.source, weights.units())?;
         with_threads(options.threads, || {
-            let mut order = graph::locality_order(&weights.matrix);
+            let mut order = weights.matrix.locality_order();
             order.extend(order.len() as u32..weights.units() as u32);
             let map = Arc::new(Map::new(&weights.matrix.select(&order), options.normalize, &weights.source)?);
             let end = PREPARED / map.radius;

@@ -7,7 +7,6 @@ use super::rule::{Function, Rule};
 use super::series::{Basis, Series};
 use super::traces::Traces;
 use super::{Form, Spectrum};
-use crate::backend::Program;
 use crate::error::Result;
 use crate::threads;
 use crate::weights::NEAR_END;
@@ -46,9 +45,8 @@ impl Spectrum {
             self.factors()?.at(rho)?.solve(form, &mut columns);
             return Ok(variable);
         }
-        let mut program = Program::new(self.size());
-        let matrix = program.slot(self.resident(form)?);
-        series.evaluate(&mut program, matrix, &|w: c64| 1.0 / (1.0 - rho * w), terms, 0, [1, 2]);
+        let mut program = self.program(form)?;
+        series.evaluate(&mut program, 0, &|w: c64| 1.0 / (1.0 - rho * w), terms, 0, [1, 2]);
         self.backend.apply(&program, &mut columns)?;
         Ok(variable)
     }
@@ -98,8 +96,7 @@ impl Spectrum {
 
     /// The rule for 1' f(W) 1, exact for polynomials up to order `terms`.
     fn ones(&self, series: Series, terms: usize) -> Result<Rule> {
-        let mut program = Program::new(self.size());
-        program.slot(self.resident(Form::Plain)?);
+        let mut program = self.program(Form::Plain)?;
         program.steps = series.moment_steps(terms, false);
         let dots = self.backend.apply(&program, &mut [&mut vec![1.0; self.size()]])?;
         Ok(series.rule(&series.moments(&dots[0], self.size() as f64, false)))

@@ -88,7 +88,7 @@ impl Traces<'_> {
         let map = &self.spectrum.map;
         let lowest = match &self.evaluator {
             Evaluator::Eigen(values) => eigen::lowest(values, map.radius),
-            _ => map.lowest()?,
+            _ => self.spectrum.lowest()?,
         };
         Ok(1.0 / lowest)
     }
@@ -144,7 +144,7 @@ impl Traces<'_> {
             _ if top.max(bound) < enough => top.max(bound),
             Evaluator::Eigen(values) => values.0.iter().fold(0.0, |most, &(w, _)| root(w).max(most)),
             _ if bound <= top => top,
-            _ => top.max(root(self.spectrum.map.lowest()?.into())),
+            _ => top.max(root(self.spectrum.lowest()?.into())),
         })
     }
 

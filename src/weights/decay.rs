@@ -13,7 +13,19 @@ pub(crate) enum Decay {
     Gaussian { range: f64 },
 }
 
+/// Beyond an exponent of minus this, a weight is too near the end of double precision to be normalized.
+const LEAST_EXPONENT: f64 = 650.0;
+
 impl Decay {
+    /// The distance beyond which a weight is below 1e-282, and is no link.
+    pub fn vanishing_distance(self) -> f64 {
+        match self {
+            Self::Flat | Self::Inverse { .. } => f64::INFINITY,
+            Self::Exponential { range } => LEAST_EXPONENT * range,
+            Self::Gaussian { range } => (2.0 * LEAST_EXPONENT).sqrt() * range,
+        }
+    }
+
     pub fn weight(self, distance: f64) -> f64 {
         match self {
             Self::Flat => 1.0,

@@ -40,15 +40,20 @@ fn rescale(vector: &mut [f64]) -> f64 {
 }
 
 /// Lanczos steps on a symmetric matrix until the extreme Ritz value moves by less than `tolerance` of itself.
-pub(crate) fn lanczos(matrix: &Matrix, end: End, tolerance: f64) -> f64 {
-    let mut current = end.start(matrix.size());
-    let mut previous = vec![0.0; matrix.size()];
+pub(crate) fn lanczos(
+    size: usize,
+    times: &dyn Fn(&[f64]) -> Result<Vec<f64>>,
+    end: End,
+    tolerance: f64,
+) -> Result<f64> {
+    let mut current = end.start(size);
+    let mut previous = vec![0.0; size];
     let mut diagonal = Vec::new();
     let mut beside = vec![0.0];
     let mut last = 0.0;
     let mut check = 16;
     loop {
-        let mut next = matrix.times(&current);
+        let mut next = times(&current)?;
         let scale = dot(&next, &next).sqrt();
         add_scaled(&mut next, -beside[diagonal.len()], &previous);
         let along = dot(&next, &current);
@@ -62,7 +67,7 @@ pub(crate) fn lanczos(matrix: &Matrix, end: End, tolerance: f64) -> f64 {
             let value = highest_of_tridiagonal(&diagonal, &beside);
             let moved = if exhausted { 0.0 } else { (value - last).abs() };
             if moved <= tolerance * value || check > 20_000 {
-                return end.sign() * (value + moved);
+                return Ok(end.sign() * (value + moved));
             }
             last = value;
             check = check * 3 / 2;

@@ -147,6 +147,11 @@ impl Matrix {
         self.pattern.nnz()
     }
 
+    /// Whether so many pairs are linked that a kernel for full tiles is faster than one that follows the links.
+    pub(crate) fn is_dense(&self) -> bool {
+        self.size() > 256 && 3 * self.links() > self.size() * self.size()
+    }
+
     #[inline]
     pub(crate) fn row(&self, row: usize) -> (&[u32], &[f64]) {
         let span = self.starts()[row] as usize..self.starts()[row + 1] as usize;
@@ -188,6 +193,14 @@ impl Matrix {
     pub(crate) fn times(&self, vector: &[f64]) -> Vec<f64> {
         let row_times = |row| self.entries_of(row).map(|(column, value)| value * vector[column]).sum();
         (0..self.size()).into_par_iter().with_min_len(ROW_CHUNK).map(row_times).collect()
+    }
+
+    /// The sum over all pairs of the value here times the value there.
+    pub(crate) fn inner_product(&self, other: &Self) -> f64 {
+        if Arc::ptr_eq(&self.pattern, &other.pattern) {
+            return crate::dense::dot(self.values(), other.values());
+        }
+        self.entries().map(|(row, column, value)| value * other.entry(row, column)).sum()
     }
 
     /// The same pattern, with each value replaced by `new(row, column, value)`.

@@ -1,16 +1,22 @@
-//! Sparse W: as given ([`Weights`]), and normalized for a model ([`Map`]).
+//! W: as given ([`Weights`]), and normalized for a model ([`Map`]).
 
 pub(crate) mod decay;
 pub(crate) mod extremes;
 pub(crate) mod graph;
+mod links;
 mod map;
 pub(crate) mod matrix;
+pub(crate) mod pairs;
 #[cfg(feature = "cli")]
 pub(crate) mod reshape;
 pub(crate) mod rules;
 
-pub(crate) use map::{Map, NEAR_END};
+use std::sync::LazyLock;
+
+pub(crate) use links::Links;
+pub(crate) use map::{Map, NEAR_END, Product};
 use matrix::{Matrix, Rows};
+use pairs::Pairs;
 use rayon::prelude::*;
 
 use crate::error::{Result, counted, fail};
@@ -47,7 +53,7 @@ pub struct Weights {
     /// The width to which ids were padded with zeros.
     pub(crate) padding: usize,
     /// Positive weights off the diagonal.
-    pub(crate) matrix: Matrix,
+    pub(crate) matrix: Links,
     /// Islands that a list of links counts but cannot name. Their ids come from the data.
     pub(crate) unnamed: usize,
     pub(crate) notes: Vec<String>,
@@ -194,18 +200,22 @@ impl Weights {
             }
             rows = Rows::from_entries(size, kept.iter().copied());
         }
-        Ok(Self {
+        Ok(Self { notes, ..Self::from_checked(source, ids, rows.finish().into()) })
+    }
+
+    fn from_checked(source: &str, ids: Ids, matrix: Links) -> Self {
+        Self {
             source: source.into(),
             order: Order::Ids,
             ids,
             headings: Ids::default(),
             id_column: None,
             padding: 0,
-            matrix: rows.finish(),
+            matrix,
             unnamed: 0,
-            notes,
+            notes: Vec::new(),
             warnings: Vec::new(),
-        })
+        }
     }
 
     /// The number of units, islands included.
@@ -214,8 +224,17 @@ impl Weights {
     }
 
     /// The weights as a matrix that a [`Backend`](crate::backend::Backend) can upload.
+    ///
+    /// Weights that are kept as [`pairs`](Self::pairs) are stored by this call. If they are too many for that the
+    /// matrix has no rows, and every backend refuses it; [`Pairs::stored`] gives the reason.
     pub fn matrix(&self) -> &Matrix {
-        &self.matrix
+        static EMPTY: LazyLock<Matrix> = LazyLock::new(|| Matrix::identity(0));
+        self.matrix.stored().unwrap_or(&EMPTY)
+    }
+
+    /// The weights of a rule that links so many pairs that they are computed where they are used, and never stored.
+    pub fn pairs(&self) -> Option<&Pairs> {
+        if let Links::Pairs(pairs) = &self.matrix { Some(pairs) } else { None }
     }
 
     /// The number of links; a pair of mutual neighbours has two.

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::matrix::Rows;
 use super::rules::check_links;
-use super::{Map, Weights, graph};
+use super::{Links, Map, Weights, graph};
 use crate::error::{Result, fail};
 use crate::spec::Normalize;
 
@@ -33,10 +33,36 @@ pub(crate) struct Description {
     pub warnings: Vec<String>,
 }
 
+/// How the links of a W hang together, and whether they go both ways.
+struct Shape {
+    components: Vec<Vec<u32>>,
+    one_way_links: usize,
+    symmetric: bool,
+}
+
+impl Shape {
+    fn of(links: &Links) -> Self {
+        let matrix = match links {
+            Links::Stored(matrix) => matrix,
+            Links::Pairs(pairs) => {
+                return Self { components: pairs.components(), one_way_links: 0, symmetric: pairs.is_own_transpose() };
+            }
+        };
+        let back = matrix.transpose();
+        Self {
+            components: graph::components(&matrix.sum(&back)),
+            one_way_links: matrix.entries().filter(|&(row, column, _)| back.get(row, column).is_none()).count(),
+            symmetric: matrix.entries().all(|(row, column, weight)| {
+                back.get(row, column).is_some_and(|other| (weight - other).abs() <= 1e-12 * weight)
+            }),
+        }
+    }
+}
+
 impl Weights {
     /// Links, of weight 1, to the units that are exactly `order` links away or, if `cumulative`, at most so many.
     pub(crate) fn of_order(&mut self, order: usize, cumulative: bool) -> Result<()> {
-        let matrix = &self.matrix;
+        let matrix = self.matrix.stored()?;
         let size = self.matrix.size();
         let of_unit = |unit: usize| {
             let mut seen = FxHashSet::from_iter([unit as u32]);
@@ -55,15 +81,17 @@ impl Weights {
             &format!("--order {order}"),
             (stride * (0..size).step_by(stride).map(|unit| of_unit(unit).len()).sum::<usize>()) as f64,
         )?;
-        self.matrix = Rows::from_lists(&(0..size).into_par_iter().map(of_unit).collect::<Vec<_>>()).finish();
+        self.matrix = Rows::from_lists(&(0..size).into_par_iter().map(of_unit).collect::<Vec<_>>()).finish().into();
         Ok(())
     }
 
     /// Gives each one-way link a way back, of the same weight.
     pub(crate) fn make_mutual(&mut self) {
-        let matrix = &self.matrix;
-        let back = self.matrix.transpose();
-        self.matrix = matrix.sum(&back).map(|row, column, sum| matrix.get(row, column).unwrap_or(sum));
+        // The links of unstored pairs are mutual already.
+        if let Some(matrix) = self.matrix.if_stored() {
+            let both_ways = matrix.sum(&matrix.transpose());
+            self.matrix = both_ways.map(|row, column, sum| matrix.get(row, column).unwrap_or(sum)).into();
+        }
         self.warnings.retain(|warning| !warning.contains("--mutual"));
     }
 
@@ -72,16 +100,15 @@ impl Weights {
         if let Some(unit) = sizes.iter().position(|&size| size <= 0.0) {
             fail!(Input, "--size needs positive numbers, and {column} of unit {} is {}", self.label(unit), sizes[unit]);
         }
-        self.matrix = self.matrix.map(|_, to, weight| weight * sizes[to]);
+        self.matrix = self.matrix.scaled(|_| 1.0, |to| sizes[to]);
         Ok(())
     }
 
     pub(crate) fn describe(&self, normalize: Normalize) -> Result<Description> {
         let matrix = &self.matrix;
-        let back = self.matrix.transpose();
         let mut counts = std::collections::BTreeMap::from_iter((self.unnamed > 0).then_some((0, self.unnamed)));
-        (0..matrix.size()).for_each(|unit| *counts.entry(matrix.neighbours(unit).len()).or_default() += 1);
-        let components = graph::components(&matrix.sum(&back));
+        (0..matrix.size()).for_each(|unit| *counts.entry(matrix.neighbour_count(unit)).or_default() += 1);
+        let Shape { components, one_way_links, symmetric } = Shape::of(matrix);
         let map = (matrix.links() > 0).then(|| Map::new(matrix, normalize, &self.source)).transpose()?;
         let lacking = map.is_none().then(|| "W has no links, so rho has no range".into());
         Ok(Description {
@@ -92,15 +119,13 @@ impl Weights {
             n_islands: counts.get(&0).copied().unwrap_or(0),
             neighbour_counts: counts.into_iter().map(<[usize; 2]>::from).collect(),
             islands: (0..matrix.size())
-                .filter(|&unit| matrix.neighbours(unit).is_empty())
+                .filter(|&unit| matrix.neighbour_count(unit) == 0)
                 .map(|unit| self.label(unit))
                 .collect(),
             n_components: components.len() + self.unnamed,
             largest_component: components.iter().map(Vec::len).max().unwrap_or(0),
-            one_way_links: matrix.entries().filter(|&(row, column, _)| back.get(row, column).is_none()).count(),
-            symmetric: matrix.entries().all(|(row, column, weight)| {
-                back.get(row, column).is_some_and(|other| (weight - other).abs() <= 1e-12 * weight)
-            }),
+            one_way_links,
+            symmetric,
             normalize,
             real_eigenvalues: map.as_ref().map(|map| map.symmetric.is_some()),
             rho_range: map.map(|map| map.lowest().map(|lowest| [1.0 / lowest, 1.0 / map.radius])).transpose()?,

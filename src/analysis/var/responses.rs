@@ -267,7 +267,7 @@ pub(super) fn respond(
     };
     let path = advance(system, values, Vec::new(), 1 + spec.horizon.unwrap_or(10), add_exogenous, context, remarks)?;
 
-    let mut links: Vec<(usize, f64)> = map.transposed().entries_of(unit).collect();
+    let mut links = map.transposed().row(unit);
     links.sort_by(|a, b| b.1.total_cmp(&a.1));
     let neighbours: Vec<usize> = links.iter().map(|link| link.0).collect();
     let mut sets = vec![vec![unit]];

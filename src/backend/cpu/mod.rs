@@ -1,17 +1,20 @@
-//! The CPU backend: a threaded SIMD kernel, and faer as its reference.
+//! The CPU backend: threaded SIMD kernels for a sparse and for a dense W, and faer as their reference.
 
 mod reference;
 mod step;
+mod tiled;
 
 use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::{Backend, Dots, Matrix, Probes, Program, Resident, residents};
+use super::{Backend, Dots, Matrix, Pairs, Probes, Program, Resident, residents};
 use crate::cache::Lazy;
 use crate::error::Result;
+use crate::weights::Links;
 use crate::weights::matrix::ROW_CHUNK;
-use step::{Real, Sparse, Workspace};
+use crate::weights::pairs::Real;
+use step::{Sparse, Workspace};
 
 /// Below this many rows threads take a block each; above, they share the rows of one block.
 const SHARED_FROM: usize = 32_768;
@@ -23,8 +26,23 @@ pub struct Cpu {
 }
 
 struct Prepared {
-    matrix: Matrix,
+    matrix: Links,
     single: Lazy<Vec<f32>>,
+}
+
+/// The matrices of a program, by the kernel that runs it.
+enum Operands<'a> {
+    Reference(Vec<&'a Matrix>),
+    /// Each with its values in single precision, once they are needed.
+    Sparse(Vec<(&'a Matrix, &'a Lazy<Vec<f32>>)>),
+    /// At least one is dense.
+    Tiled(Vec<&'a Links>),
+}
+
+fn in_single<'a>(matrices: &[(&'a Matrix, &'a Lazy<Vec<f32>>)]) -> Vec<Sparse<'a, f32>> {
+    let narrow =
+        |matrix: &Matrix| matrix.values().par_iter().with_min_len(8 * ROW_CHUNK).map(|&value| value as f32).collect();
+    matrices.iter().map(|&(matrix, single)| Sparse::new(matrix, single.get(|| narrow(matrix)))).collect()
 }
 
 impl Cpu {
@@ -36,6 +54,21 @@ impl Cpu {
     /// Plain faer products in double precision on one thread: slow, and the standard for every other backend.
     pub fn reference() -> Self {
         Self { reference: true }
+    }
+
+    /// Checks the program too, against the `lengths` of its columns or colours.
+    fn operands<'a>(self, program: &Program<'a>, lengths: impl Iterator<Item = usize>) -> Result<Operands<'a>> {
+        let prepared: Vec<&Prepared> = residents(program)?;
+        program.check(prepared.iter().map(|own| own.matrix.size()).chain(lengths))?;
+        if self.reference {
+            return prepared.iter().map(|own| own.matrix.stored()).collect::<Result<_>>().map(Operands::Reference);
+        }
+        let sparse =
+            |own: &&'a Prepared| Some((own.matrix.if_stored().filter(|matrix| !matrix.is_dense())?, &own.single));
+        Ok(match prepared.iter().map(sparse).collect() {
+            Some(all) => Operands::Sparse(all),
+            None => Operands::Tiled(prepared.iter().map(|own| &own.matrix).collect()),
+        })
     }
 }
 
@@ -51,21 +84,21 @@ fn over_blocks<B: Send, T: Real, const LANES: usize>(
     blocks.into_par_iter().with_min_len(per_thread.max(1)).map_init(workspace, &work).flatten_iter().collect()
 }
 
-fn apply_in_blocks<const LANES: usize>(
+fn apply_in_blocks<T: Real, const LANES: usize>(
     program: &Program<'_>,
-    matrices: &[Sparse<'_, f64>],
+    matrices: &[Sparse<'_, T>],
     columns: &mut [&mut [f64]],
 ) -> Vec<Dots> {
-    over_blocks(program, columns.chunks_mut(LANES).collect(), |workspace: &mut Workspace<f64, LANES>, block| {
+    over_blocks(program, columns.chunks_mut(LANES).collect(), |workspace: &mut Workspace<T, LANES>, block| {
         workspace.input().for_each(|(first, rows)| {
             for (lane, column) in block.iter().enumerate() {
-                rows.iter_mut().zip(&column[first..]).for_each(|(row, value)| row[lane] = *value);
+                rows.iter_mut().zip(&column[first..]).for_each(|(row, value)| row[lane] = T::of(*value));
             }
         });
         let dots = workspace.run(&program.steps, matrices, block.len());
         let result = workspace.register(program.result());
         block.par_iter_mut().enumerate().for_each(|(lane, column)| {
-            column.iter_mut().zip(result).for_each(|(value, row)| *value = row[lane]);
+            column.iter_mut().zip(result).for_each(|(value, row)| *value = row[lane].into());
         });
         dots
     })
@@ -119,47 +152,53 @@ impl Backend for Cpu {
     }
 
     fn upload(&self, matrix: &Matrix) -> Result<Resident> {
-        Ok(Box::new(Prepared { matrix: matrix.clone(), single: Lazy::default() }))
+        Ok(Box::new(Prepared { matrix: matrix.clone().into(), single: Lazy::default() }))
+    }
+
+    fn upload_pairs(&self, pairs: &Pairs) -> Result<Resident> {
+        // The tiles that count are found now, and not by every thread at once.
+        pairs.reachable(0);
+        Ok(Box::new(Prepared { matrix: Links::Pairs(pairs.clone()), single: Lazy::default() }))
     }
 
     fn apply(&self, program: &Program<'_>, columns: &mut [&mut [f64]]) -> Result<Vec<Dots>> {
-        let prepared: Vec<&Prepared> = residents(program)?;
-        program.check(prepared.iter().map(|own| own.matrix.size()).chain(columns.iter().map(|column| column.len())))?;
-        if self.reference {
-            let matrices: Vec<&Matrix> = prepared.iter().map(|own| &own.matrix).collect();
-            return Ok(columns.iter_mut().map(|column| reference::run(&program.steps, &matrices, column)).collect());
+        match self.operands(program, columns.iter().map(|column| column.len()))? {
+            Operands::Reference(matrices) => {
+                Ok(columns.iter_mut().map(|column| reference::run(&program.steps, &matrices, column)).collect())
+            }
+            Operands::Tiled(matrices) => tiled::apply::<f64>(program, &matrices, columns),
+            Operands::Sparse(matrices) => {
+                let matrices = Vec::from_iter(matrices.iter().map(|(matrix, _)| Sparse::new(matrix, matrix.values())));
+                Ok(match columns.len() {
+                    1 => apply_in_blocks::<f64, 1>(program, &matrices, columns),
+                    2..16 => apply_in_blocks::<f64, 4>(program, &matrices, columns),
+                    _ => apply_in_blocks::<f64, 8>(program, &matrices, columns),
+                })
+            }
         }
-        let matrices: Vec<_> = prepared.iter().map(|own| Sparse::new(&own.matrix, own.matrix.values())).collect();
-        Ok(match columns.len() {
-            1 => apply_in_blocks::<1>(program, &matrices, columns),
-            2..16 => apply_in_blocks::<4>(program, &matrices, columns),
-            _ => apply_in_blocks::<8>(program, &matrices, columns),
-        })
+    }
+
+    fn apply_single(&self, program: &Program<'_>, columns: &mut [&mut [f64]]) -> Result<Vec<Dots>> {
+        match self.operands(program, columns.iter().map(|column| column.len()))? {
+            Operands::Reference(_) => self.apply(program, columns),
+            Operands::Tiled(matrices) => tiled::apply::<f32>(program, &matrices, columns),
+            Operands::Sparse(matrices) => Ok(apply_in_blocks::<f32, 16>(program, &in_single(&matrices), columns)),
+        }
     }
 
     fn probe(&self, program: &Program<'_>, probes: &Probes<'_>) -> Result<Vec<Dots>> {
-        let prepared: Vec<&Prepared> = residents(program)?;
-        program.check(
-            prepared.iter().map(|own| own.matrix.size()).chain(probes.colouring.map(|(colours, _)| colours.len())),
-        )?;
-        if self.reference {
-            let column = |probe| (0..program.size).map(|row| probes.entry(row, probe)).collect::<Vec<_>>();
-            return probes
-                .indices
-                .clone()
-                .map(|probe| Ok(self.apply(program, &mut [&mut column(probe)])?.concat()))
-                .collect();
+        match self.operands(program, probes.colouring.iter().map(|(colours, _)| colours.len()))? {
+            Operands::Reference(matrices) => {
+                let column = |probe| Vec::from_iter((0..program.size).map(|row| probes.entry(row, probe)));
+                let run = |probe| reference::run(&program.steps, &matrices, &mut column(probe));
+                Ok(probes.indices.clone().map(run).collect())
+            }
+            Operands::Tiled(matrices) => tiled::probe(program, &matrices, probes),
+            // Sixteen probes are one cache line of each row.
+            Operands::Sparse(matrices) if probes.indices.len() > 4 => {
+                Ok(probe_in_blocks::<16>(program, &in_single(&matrices), probes))
+            }
+            Operands::Sparse(matrices) => Ok(probe_in_blocks::<4>(program, &in_single(&matrices), probes)),
         }
-        let narrow = |matrix: &Matrix| {
-            matrix.values().par_iter().with_min_len(8 * ROW_CHUNK).map(|&value| value as f32).collect()
-        };
-        let matrices: Vec<_> =
-            prepared.iter().map(|own| Sparse::new(&own.matrix, own.single.get(|| narrow(&own.matrix)))).collect();
-        // Sixteen probes are one cache line of each row.
-        Ok(if probes.indices.len() > 4 {
-            probe_in_blocks::<16>(program, &matrices, probes)
-        } else {
-            probe_in_blocks::<4>(program, &matrices, probes)
-        })
     }
 }

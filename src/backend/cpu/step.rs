@@ -3,34 +3,15 @@
 //! A row of a block is a short array. pulp compiles the loops over it once for each SIMD instruction set and picks
 //! one at run time. Products and sums stay separate operations, so every set gives the same bits.
 
-use std::ops::{Add, Mul};
-
 use rayon::prelude::*;
 
 use crate::backend::{Dots, Matrix, Step};
 use crate::weights::matrix::ROW_CHUNK;
+use crate::weights::pairs::Real;
 
 /// Rows over which dot products are summed in the block's own precision.
 const RUN: usize = 32;
 const CACHE_LINE: usize = 64;
-
-pub(super) trait Real:
-    Copy + Default + Send + Sync + Add<Output = Self> + Mul<Output = Self> + Into<f64>
-{
-    fn of(value: f64) -> Self;
-}
-
-impl Real for f32 {
-    fn of(value: f64) -> Self {
-        value as f32
-    }
-}
-
-impl Real for f64 {
-    fn of(value: f64) -> Self {
-        value
-    }
-}
 
 /// A matrix with its values in the block's precision.
 pub(super) struct Sparse<'a, T> {

@@ -26,15 +26,15 @@ pub(super) struct UnitEstimates {
 }
 
 /// D W, with D the diagonal of each unit's rho.
-fn spillovers(map: &Map, rhos: &[f64]) -> Matrix {
-    map.matrix.map(|row, _, weight| rhos[row] * weight)
+fn spillovers(map: &Map, rhos: &[f64]) -> Result<Matrix> {
+    Ok(map.matrix.stored()?.map(|row, _, weight| rhos[row] * weight))
 }
 
 /// The likelihood of the lag form, with each unit's slopes and variance concentrated out (Elhorst 2014, (3.58)): the sum
 /// of the units' own `slices`, plus T ln|I - D W|. With G = W (I - D W)^-1, that has the gradient -T G_ii and the
 /// Hessian -T G_ij G_ji. `None` where D W is not stationary.
 fn lag_likelihood(slices: &[Slice], map: &Map, w: &Mat<f64>, rhos: &[f64]) -> Result<Option<Derivatives>> {
-    let spillovers = spillovers(map, rhos);
+    let spillovers = spillovers(map, rhos)?;
     if !is_stationary(&spillovers)? {
         return Ok(None);
     }

@@ -4,7 +4,7 @@ use crate::design::{Components, Layout};
 use crate::error::{Result, fail};
 use crate::fit::Regime;
 use crate::spec::{Approach, Fixed};
-use crate::weights::{Map, graph};
+use crate::weights::Map;
 
 const UNEQUAL_SUMS: &str =
     "the rows of W have unequal sums, so time effects cannot be transformed away; the approach is recentred";
@@ -36,8 +36,8 @@ pub(super) fn choose(asked: Option<Approach>, layout: &mut Layout<'_>, notes: &m
             if dynamic { "fixed-t" } else { "recentred" }
         ),
         (Some(Approach::SpatialDifference), Some(spectrum)) => {
-            let components = graph::components(&spectrum.map.undirected());
-            if graph::closed_classes(spectrum.map.transposed()) != components.len() {
+            let components = spectrum.map.components()?;
+            if spectrum.map.closed_classes() != components.len() {
                 fail!(
                     Estimation,
                     "this directed W has several closed sets of units in one component, so I - W removes more than constants; use --approach fixed-t"
@@ -90,7 +90,7 @@ pub(super) fn unsuited(approach: Approach, regime: Regime, no_root: bool) -> Opt
 pub(super) fn unit_eigenvalues(map: &Map) -> Result<usize> {
     match map.linked_row_sum() {
         Some(sum) if (sum - 1.0).abs() < 1e-9 => {
-            Ok(graph::closed_classes(map.transposed()) - map.row_sums.iter().filter(|&&sum| sum == 0.0).count())
+            Ok(map.closed_classes() - map.row_sums.iter().filter(|&&sum| sum == 0.0).count())
         }
         _ => fail!(
             Estimation,

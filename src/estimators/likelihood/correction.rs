@@ -15,7 +15,7 @@ use crate::design::Role;
 use crate::error::{Error, Result, fail};
 use crate::spec::{Approach, Logdet};
 use crate::spectrum::{Method, NOISE, Precision, Traces, accurate};
-use crate::weights::{NEAR_END, graph};
+use crate::weights::NEAR_END;
 
 /// The largest connected map whose eigenvalues are found when nothing else can answer.
 const EIGEN_UP_TO: usize = 4000;
@@ -160,9 +160,9 @@ fn dynamic_bias<'a>(
 
     let is_stable =
         r < fitted.top() * (1.0 - 1e-5) && (r > -NEAR_END * fitted.top() || r > fitted.bottom()? * (1.0 - 1e-5));
-    let largest_component = || graph::components(&spectrum.map.undirected()).iter().map(Vec::len).max().unwrap_or(0);
+    let largest_component = || spectrum.map.components().map(|all| all.iter().map(Vec::len).max().unwrap_or(0));
     let allows_eigenvalues = matches!(method.logdet, Logdet::Auto | Logdet::Eigen);
-    if !is_stable && (!r.is_finite() || !allows_eigenvalues || largest_component() > EIGEN_UP_TO) {
+    if !is_stable && (!r.is_finite() || !allows_eigenvalues || largest_component()? > EIGEN_UP_TO) {
         fail!(
             Estimation,
             "the uncorrected estimates are not stable, so this correction needs W's eigenvalues; use --approach fixed-t, or --logdet eigen"

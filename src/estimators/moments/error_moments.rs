@@ -44,11 +44,11 @@ impl Stratum {
         let map = &spectrum.map;
         let units = spectrum.size() as f64;
         // Those of I, M'M and M, over the space that the time effects leave.
-        let mut traces = [units, dot(map.matrix.values(), map.matrix.values()), 0.0];
+        let mut traces = [units, map.matrix.inner_product(&map.matrix), 0.0];
         if time_effects {
-            let columns = map.transposed().row_sums();
+            let columns = map.column_sums();
             let level = map.row_sums.iter().sum::<f64>() / units;
-            let lost = (dot(&map.row_sums, &map.row_sums) + dot(&columns, &columns)) / units - level * level;
+            let lost = (dot(&map.row_sums, &map.row_sums) + dot(columns, columns)) / units - level * level;
             traces = [units - 1.0, traces[1] - lost, -level];
         }
         let count = traces[0] * periods as f64;

@@ -226,7 +226,8 @@ pub(super) fn parse(grid: &Grid<'_>, width: usize, given: Option<Mark>) -> Resul
         }
         _ => {}
     }
-    if weights.matrix.entries().all(|(row, column, _)| weights.matrix.get(column, row).is_none()) {
+    let matrix = weights.matrix.stored()?;
+    if matrix.entries().all(|(row, column, _)| matrix.get(column, row).is_none()) {
         weights.warnings.push(format!(
             "{source} lists each pair one way only, and links are directed; if they are mutual, use `geolag weights --mutual`"
         ));

@@ -28,8 +28,8 @@ pub(super) fn parse(text: &str, source: &str, given: Option<Mark>) -> Result<Wei
     };
     weights.unnamed = unnamed;
     weights.notes.extend(note);
-    let varies =
-        (0..weights.matrix.size()).any(|row| weights.matrix.row(row).1.windows(2).any(|pair| pair[0] != pair[1]));
+    let matrix = weights.matrix.stored()?;
+    let varies = (0..matrix.size()).any(|row| matrix.row(row).1.windows(2).any(|pair| pair[0] != pair[1]));
     if varies {
         weights.notes.push(format!(
             "the third column of {source} is taken as the weight; GeoDa writes distances there, which need --distances"

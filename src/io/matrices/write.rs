@@ -12,7 +12,7 @@ const MOST_DENSE: usize = 10_000;
 
 /// The bytes of a file with this extension, and notes on what the format cannot hold.
 pub(crate) fn write(weights: &Weights, extension: &str) -> Result<(Vec<u8>, Vec<String>)> {
-    let matrix = &weights.matrix;
+    let matrix = weights.matrix.stored()?;
     let size = weights.matrix.size();
     let mut notes = Vec::new();
     let labels: Vec<String> = (0..size).map(|unit| weights.label(unit)).collect();
@@ -120,7 +120,7 @@ fn swm(weights: &Weights, labels: &[String], column: &str) -> Result<Vec<u8>> {
     let mut bytes = format!("{column};Unknown\n").into_bytes();
     bytes.extend([ids.len() as i32, 0].map(i32::to_le_bytes).as_flattened());
     for (row, id) in ids.iter().enumerate() {
-        let (neighbours, values) = weights.matrix.row(row);
+        let (neighbours, values) = weights.matrix.stored()?.row(row);
         bytes.extend(
             [*id, neighbours.len() as i32]
                 .into_iter()

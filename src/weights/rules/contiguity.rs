@@ -108,7 +108,7 @@ pub(super) fn build(units: &Units<'_>, by_corner: bool, snap: Option<f64>) -> Re
         list.sort_unstable_by_key(|link| link.0);
         list.dedup();
     });
-    Ok(Made { rows: Rows::from_lists(&lists), notes: Vec::new() })
+    Ok(Made { links: Rows::from_lists(&lists).finish().into(), notes: Vec::new() })
 }
 
 /// The pairs of units whose edges come within `snap`, and the length over which they run together.

@@ -63,5 +63,5 @@ pub(super) fn build(units: &Units<'_>, places: &[Place], corners: bool, lonlat: 
             .collect()
     };
     let lists: Vec<Vec<(u32, f64)>> = (0..places.len()).into_par_iter().map(of_unit).collect();
-    Ok(Made { rows: Rows::from_lists(&lists), notes: Vec::new() })
+    Ok(Made { links: Rows::from_lists(&lists).finish().into(), notes: Vec::new() })
 }

@@ -7,8 +7,7 @@ mod points;
 use serde::{Deserialize, Serialize};
 
 use super::decay::Decay;
-use super::matrix::Rows;
-use super::{Order, Weights};
+use super::{Links, Order, Weights};
 use crate::error::{Error, Result, excerpt, fail};
 use crate::ids::{Id, Ids};
 use crate::memory;
@@ -232,7 +231,7 @@ impl<'a> Units<'a> {
 
 /// The links that a rule made, and what it had to decide.
 struct Made {
-    rows: Rows,
+    links: Links,
     notes: Vec<String>,
 }
 
@@ -267,7 +266,7 @@ impl Weights {
             Rule::Lattice { corners } => lattice::build(&units, &units.places(options)?, corners, on_sphere)?,
             _ => points::build(&units.ids, &units.places(options)?, parsed, rule, on_sphere)?,
         };
-        let mut weights = Self::from_rows(&format!("the rule {}", rule.trim()), units.ids, made.rows)?;
+        let mut weights = Self::from_checked(&format!("the rule {}", rule.trim()), units.ids, made.links);
         let in_degrees = options.coords.first().is_some_and(|name| name.to_lowercase().starts_with("lon"));
         if in_degrees && !options.lonlat && !options.planar && matches!(parsed, Rule::Nearest(_) | Rule::Band { .. }) {
             weights.warnings.push("the coordinates are taken to be planar; if they are degrees, add --lonlat".into());

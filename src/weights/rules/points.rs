@@ -3,6 +3,7 @@
 //! Units at one place share a node of the tree, so any number of duplicates costs nothing extra. Longitude and
 //! latitude become points on a sphere, where the straight line through it grows with the great circle.
 
+use std::f64::consts::FRAC_PI_2;
 use std::num::NonZero;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -14,18 +15,26 @@ use crate::error::{Result, counted, fail};
 use crate::ids::Ids;
 use crate::shapes::Place;
 use crate::threads;
+use crate::weights::Links;
 use crate::weights::decay::Decay;
 use crate::weights::matrix::Rows;
+use crate::weights::pairs::{Kernel, Pairs};
 
 /// The mean radius of the Earth, in km.
 const RADIUS: f64 = 6371.0088;
 /// Squared distances this close, relatively, are equal: coordinates on a lattice carry rounding errors.
 const TIE: f64 = 1e-7;
 const CHUNK: usize = 1024;
+/// Up to so many units every W is stored.
+const ALWAYS_STORED: usize = 256;
+/// Above that, a W is left unstored if it links this share of all pairs,
+const DENSE_SHARE: f64 = 0.1;
+/// or if it has so many neighbours for each unit that most pairs of the tiles it touches are linked.
+const MANY_NEIGHBOURS: f64 = 400.0;
 
 pub(super) fn build(ids: &Ids, places: &[Place], rule: Rule, name: &str, lonlat: bool) -> Result<Made> {
     if !lonlat {
-        return Sites::new(ids, places, places.to_vec()).links(rule, name, |distance| distance, |chord| chord);
+        return Sites::new(ids, places, places.to_vec()).links(rule, name, None);
     }
     let on_sphere = |&[lon, lat]: &Place| {
         let (sin_lon, cos_lon) = lon.rem_euclid(360.0).to_radians().sin_cos();
@@ -35,10 +44,13 @@ pub(super) fn build(ids: &Ids, places: &[Place], rule: Rule, name: &str, lonlat:
     };
     let wrapped: Vec<Place> =
         places.iter().map(|&[lon, lat]| [if lat.abs() == 90.0 { 0.0 } else { lon.rem_euclid(360.0) }, lat]).collect();
-    let chord = |distance: f64| 2.0 * RADIUS * (0.5 * distance / RADIUS).min(std::f64::consts::FRAC_PI_2).sin();
-    Sites::new(ids, &wrapped, places.par_iter().map(on_sphere).collect())
-        .links(rule, name, chord, |chord| 2.0 * RADIUS * (0.5 * chord / RADIUS).min(1.0).asin())
+    Sites::new(ids, &wrapped, places.par_iter().map(on_sphere).collect()).links(rule, name, Some(RADIUS))
 }
+
+/// The squared distances from a site to all that are within a squared distance, each with its site.
+type Within<'a> = &'a (dyn Fn(usize, f64) -> Vec<(usize, f64)> + Sync);
+/// The same for a number of nearest sites, itself included, nearest first.
+type Nearest<'a> = &'a (dyn Fn(usize, usize) -> Vec<(usize, f64)> + Sync);
 
 /// The distinct places, along a curve that keeps neighbours together.
 struct Sites<'a, const AXES: usize> {
@@ -86,86 +98,102 @@ impl<'a, const AXES: usize> Sites<'a, AXES> {
         &self.units[self.starts[site] as usize..self.starts[site + 1] as usize]
     }
 
-    /// `chord` turns a distance into the length of a straight line, and `arc` turns it back.
-    fn links(
-        &self,
-        rule: Rule,
-        name: &str,
-        chord: impl Fn(f64) -> f64,
-        arc: impl Fn(f64) -> f64 + Sync,
-    ) -> Result<Made> {
+    /// `radius` is that of the sphere on which the sites lie, if they do.
+    fn links(&self, rule: Rule, name: &str, radius: Option<f64>) -> Result<Made> {
         let Ok(tree) = ImmutableKdTree::<f64, AXES>::new_from_slice_parallel(&self.points) else {
             fail!(Input, "the coordinates cannot be indexed")
         };
         let within = |site: usize, squared: f64| {
             let found = tree.query(&self.points[site]).within::<SquaredEuclidean<f64>>(squared).execute();
-            found.into_iter().map(|near| (near.item as usize, near.distance)).collect::<Vec<_>>()
+            found.into_iter().map(|near| (near.item as usize, near.distance)).collect()
         };
-        let size = self.units.len();
-        let ties = AtomicUsize::new(0);
-        let mut rows = match rule {
-            Rule::Nearest(count) if count >= size => {
-                fail!(Input, "{name} needs more than {count} units, and the data have {size}")
-            }
-            Rule::Nearest(count) => {
-                check_links(name, size as f64 * count as f64)?;
-                let wanted = NonZero::<usize>::MIN.saturating_add((count + 1).min(self.points.len() - 1));
-                self.gather(name, |site, links| {
-                    let found = tree.query(&self.points[site]).nearest_n::<SquaredEuclidean<f64>>(wanted).execute();
-                    let near: Vec<(usize, f64)> =
-                        found.into_iter().map(|near| (near.item as usize, near.distance)).collect();
-                    ties.fetch_add(
-                        self.nearest(site, count, near, |squared| within(site, squared), links),
-                        Ordering::Relaxed,
-                    );
-                })?
-            }
-            _ => {
-                let (distance, decay) =
-                    if let Rule::Band { distance, decay } = rule { (distance, decay) } else { (0.0, Decay::Flat) };
-                let reach = chord(distance).min(1e150).powi(2) * (1.0 + 1e-12);
-                let site_of = |at: usize| self.starts.partition_point(|&start| start as usize <= at) - 1;
-                let sample: Vec<usize> = (0..size)
-                    .step_by(size.div_ceil(32))
-                    .map(|at| within(site_of(at), reach).iter().map(|near| self.members(near.0).len()).sum())
-                    .collect();
-                check_links(name, sample.iter().sum::<usize>() as f64 / sample.len() as f64 * size as f64)?;
-                self.gather(name, |site, links| {
-                    let near = within(site, reach);
-                    for &unit in self.members(site) {
-                        let weighed = near.iter().map(|&(other, squared)| (other, decay.weight(arc(squared.sqrt()))));
-                        links.add(
-                            weighed
-                                .flat_map(|(other, weight)| {
-                                    self.members(other).iter().map(move |&member| (member, weight))
-                                })
-                                .filter(|link| link.0 != unit),
-                        );
-                    }
-                })?
-            }
+        let nearest = |site: usize, count: usize| {
+            let wanted = NonZero::new(count.min(self.points.len())).unwrap_or(NonZero::<usize>::MIN);
+            let found = tree.query(&self.points[site]).nearest_n::<SquaredEuclidean<f64>>(wanted).execute();
+            found.into_iter().map(|near| (near.item as usize, near.distance)).collect()
         };
-        let mut notes = Vec::new();
-        if self.points.len() < size {
+        let mut made = match rule {
+            Rule::Nearest(count) => self.nearest_neighbours(name, count, &within, &nearest)?,
+            Rule::Band { distance, decay } => {
+                let distance = distance.min(decay.vanishing_distance());
+                let chord = |radius: f64| 2.0 * radius * (0.5 * distance / radius).min(FRAC_PI_2).sin();
+                let reach = radius.map_or(distance, chord).min(1e150).powi(2) * (1.0 + 1e-12);
+                let mut kernel = Kernel { decay, radius, reach, closest: 0.0 };
+                if matches!(decay, Decay::Inverse { .. }) && self.points.len() < self.units.len() {
+                    let apart = (0..self.points.len()).filter_map(|site| Some(nearest(site, 2).get(1)?.1));
+                    kernel.closest = apart.filter(|&square| square <= reach).reduce(f64::min).unwrap_or(1.0);
+                }
+                Made { links: self.band(name, kernel, &within)?, notes: Vec::new() }
+            }
+            _ => fail!(Usage, "{name} is no rule on points"),
+        };
+        if self.points.len() < self.units.len() {
             let sharing = (0..self.points.len()).map(|site| self.members(site).len()).filter(|&count| count > 1).sum();
             let inverse = matches!(rule, Rule::Band { decay: Decay::Inverse { .. }, .. });
             let weight = if inverse { ", with the weight of the closest pair that is apart" } else { "" };
-            notes.push(format!(
-                "{} share their place with another; they are neighbours at distance 0{weight}",
-                counted(sharing, "unit")
-            ));
-            let heaviest =
-                rows.values.iter().copied().filter(|weight| weight.is_finite()).reduce(f64::max).unwrap_or(1.0);
-            rows.values.iter_mut().for_each(|weight| *weight = weight.min(heaviest));
+            let sharing = counted(sharing, "unit");
+            made.notes.insert(
+                0,
+                format!("{sharing} share their place with another; they are neighbours at distance 0{weight}"),
+            );
         }
+        Ok(made)
+    }
+
+    fn nearest_neighbours(&self, name: &str, count: usize, within: Within<'_>, nearest: Nearest<'_>) -> Result<Made> {
+        let size = self.units.len();
+        if count >= size {
+            fail!(Input, "{name} needs more than {count} units, and the data have {size}");
+        }
+        check_links(name, size as f64 * count as f64)?;
+        let ties = AtomicUsize::new(0);
+        let rows = self.gather(name, |site, links| {
+            let tied = self.nearest(site, count, nearest(site, count + 2), |squared| within(site, squared), links);
+            ties.fetch_add(tied, Ordering::Relaxed);
+        })?;
         let tied = ties.into_inner();
-        notes.extend((tied > 0).then(|| {
+        let note = (tied > 0).then(|| {
             format!(
                 "{} had a tie for the last neighbour; the smaller id wins, or the earlier row without --id",
                 counted(tied, "unit")
             )
-        }));
-        Ok(Made { rows, notes })
+        });
+        Ok(Made { links: rows.finish().into(), notes: Vec::from_iter(note) })
+    }
+
+    /// All pairs within the kernel's reach, which are stored unless they are many.
+    fn band(&self, name: &str, kernel: Kernel, within: Within<'_>) -> Result<Links> {
+        let size = self.units.len();
+        let site_of = |at: usize| self.starts.partition_point(|&start| start as usize <= at) - 1;
+        let sample = Vec::from_iter((0..size).step_by(size.div_ceil(32)).map(site_of));
+        let mean_within = |squared: f64| {
+            let near = sample.iter().flat_map(|&site| within(site, squared));
+            near.map(|(other, _)| self.members(other).len()).sum::<usize>() as f64 / sample.len() as f64
+        };
+        let neighbours = mean_within(kernel.reach);
+        let are_many = size > ALWAYS_STORED && neighbours >= MANY_NEIGHBOURS.min(DENSE_SHARE * size as f64);
+        // On a lattice with rounded coordinates, a whole ring of pairs can lie so little beyond the cut-off that single
+        // precision would link them. A stored W leaves no such doubt.
+        if are_many && mean_within(kernel.reach * (1.0 + 4e-6)) - neighbours < 0.2 + 1e-5 * neighbours {
+            let mut points = vec![[0.0; 3]; size];
+            for (site, point) in self.points.iter().enumerate() {
+                self.members(site).iter().for_each(|&unit| points[unit as usize][..AXES].copy_from_slice(point));
+            }
+            return Ok(Links::Pairs(Pairs::new(&points, kernel)));
+        }
+        check_links(name, neighbours * size as f64)?;
+        let rows = self.gather(name, |site, links| {
+            let mut near = within(site, kernel.reach);
+            near.iter_mut().for_each(|(_, square)| *square = kernel.weight(*square));
+            for &unit in self.members(site) {
+                let members = |&(other, weight): &(usize, f64)| self.members(other).iter().map(move |&to| (to, weight));
+                links.add(near.iter().flat_map(members).filter(|link| link.0 != unit));
+            }
+        })?;
+        if !rows.values.iter().all(|weight| weight.is_normal()) {
+            fail!(Input, "the weights of {name} are too large or too small to compute with; rescale the coordinates");
+        }
+        Ok(rows.finish().into())
     }
 
     /// Adds the links of the units at one site, given its `count + 2` nearest sites. Returns how many had a tie.

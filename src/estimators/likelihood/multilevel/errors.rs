@@ -37,7 +37,7 @@ impl ErrorFilter<'_> {
         match self {
             Self::Known(matrix, logdet) => Ok((matrix.clone(), logdet)),
             Self::Spatial(traces) => {
-                Ok((traces.spectrum.map.matrix.filter(parameters[0]), traces.at(parameters[0])?.logdet))
+                Ok((traces.spectrum.map.matrix.stored()?.filter(parameters[0]), traces.at(parameters[0])?.logdet))
             }
         }
     }
