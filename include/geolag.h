@@ -167,7 +167,8 @@ void geolag_string_free(char *string);
 void geolag_fit_free(struct GeolagFit *fit);
 
 /**
- * Prepares a W. Options: `normalize`, `tolerance` (for each unit; 1e-6), `logdet`, `backend`, `seed`, `threads`.
+ * Prepares a W. Options: `normalize`, `tolerance` (for each unit; 1e-6), `logdet`, `backend`, `adapter`, `seed`,
+ * `threads`.
  */
 enum GeolagStatus geolag_spectrum_new(const struct GeolagWeights *weights,
                                       const char *options,

@@ -25,6 +25,14 @@ fn store(cell: Cell) -> Stored {
     return Stored(paired(cell[0], cell[1]), paired(cell[2], cell[3]));
 }
 
+fn plus(a: Cell, b: Cell) -> Cell {
+    return a + b;
+}
+
+fn scaled(a: Real, b: Cell) -> Cell {
+    return a * b;
+}
+
 fn times(a: Cell, b: Cell) -> Cell {
     return Cell(a[0] * b[0], a[1] * b[1], a[2] * b[2], a[3] * b[3]);
 }

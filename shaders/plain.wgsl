@@ -1,4 +1,4 @@
-// For a cell that is a number or a vector, and is stored as it is.
+// For a cell that is stored as it is.
 alias Stored = Cell;
 
 fn load(stored: Stored) -> Cell {
@@ -7,8 +7,4 @@ fn load(stored: Stored) -> Cell {
 
 fn store(cell: Cell) -> Stored {
     return cell;
-}
-
-fn times(a: Cell, b: Cell) -> Cell {
-    return a * b;
 }

@@ -1,11 +1,12 @@
 // Fills a block with probes. The twin of `Probes::entry`.
 struct Params {
+    zero: u32,
+    // In a row of the block.
+    cells: u32,
     first_row: u32,
     rows: u32,
-    // A row has 2^cell_bits cells.
-    cell_bits: u32,
-    seed: u32,
     first_probe: u32,
+    seed: u32,
     // 0 without a colouring.
     palette: u32,
 }
@@ -13,12 +14,6 @@ struct Params {
 @group(0) @binding(0) var<uniform> params: Params;
 @group(0) @binding(1) var<storage, read> colours: array<u32>;
 @group(0) @binding(2) var<storage, read_write> block: array<Stored>;
-
-fn scramble(input: u32) -> u32 {
-    var x = (input ^ (input >> 16u)) * 0x85ebca6bu;
-    x = (x ^ (x >> 13u)) * 0xc2b2ae35u;
-    return x ^ (x >> 16u);
-}
 
 // Four probes from `first`, all within the word of `signs`.
 fn quad(row: u32, signs: u32, first: u32) -> vec4<f32> {
@@ -32,13 +27,13 @@ fn quad(row: u32, signs: u32, first: u32) -> vec4<f32> {
 
 @compute @workgroup_size(64)
 fn main(@builtin(global_invocation_id) id: vec3<u32>) {
-    if (id.x >> params.cell_bits) >= params.rows {
+    if id.x / params.cells >= params.rows {
         return;
     }
-    let row = params.first_row + (id.x >> params.cell_bits);
-    let cell = id.x & ((1u << params.cell_bits) - 1u);
+    let row = params.first_row + id.x / params.cells;
+    let cell = id.x % params.cells;
     let first = params.first_probe + cell * LANES;
     let signs = scramble(scramble(row ^ params.seed) + scramble(params.seed + first / 32u));
-    block[(row << params.cell_bits) + cell] = store(from_quads(
+    block[row * params.cells + cell] = store(from_quads(
         quad(row, signs, first), quad(row, signs, first + 4u), quad(row, signs, first + 8u), quad(row, signs, first + 12u)));
 }

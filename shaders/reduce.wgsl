@@ -1,29 +1,34 @@
-// One level of the tree that adds up partial dot products: each output is the sum of FAN inputs of its column.
+// One level of the trees that add up partial dot products, for many steps at once. Each step has `inputs` sets of
+// sums, and is left with `outputs`.
 struct Params {
-    // Positions and counts are in cells.
+    zero: u32,
+    // Cells in one set.
+    width: u32,
+    // The invocations of this launch, among those of the level.
+    first: u32,
+    end: u32,
+    // Positions are in cells.
     first_input: u32,
     inputs: u32,
     first_output: u32,
     outputs: u32,
-    // Cells in one set of sums.
-    width: u32,
 }
 
 @group(0) @binding(0) var<uniform> params: Params;
 @group(0) @binding(1) var<storage, read_write> sums: array<Stored>;
 
-override FAN: u32 = 32u;
-
 @compute @workgroup_size(64)
 fn main(@builtin(global_invocation_id) id: vec3<u32>) {
-    if id.x >= params.outputs {
+    let output = params.first + id.x;
+    if output >= params.end {
         return;
     }
-    let first = id.x / params.width * FAN * params.width + id.x % params.width;
-    let last = min(first + FAN * params.width, params.inputs);
+    let read = params.inputs * params.width;
+    let written = params.outputs * params.width;
+    let start = params.first_input + output / written * read;
     var sum = Cell();
-    for (var input = first; input < last; input += params.width) {
-        sum += load(sums[params.first_input + input]);
+    for (var input = output % written; input < read; input += written) {
+        sum = plus(sum, load(sums[start + input]));
     }
-    sums[params.first_output + id.x] = store(sum);
+    sums[params.first_output + output] = store(sum);
 }

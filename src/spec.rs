@@ -268,7 +268,7 @@ choice! {
 choice! {
     /// Where sparse products and probes run.
     BackendChoice {
-        /// A hardware GPU for a very large W, else the CPU
+        /// A hardware GPU for heavy work, else the CPU
         Auto = "auto",
         /// Threads and SIMD
         Cpu = "cpu",
@@ -278,6 +278,16 @@ choice! {
 }
 
 impl BackendChoice {
+    pub(crate) fn check_adapter(self, adapter: Option<&str>) -> Result<()> {
+        match adapter {
+            Some(_) if self == Self::Cpu => {
+                fail!(Usage, "--adapter chooses a GPU, so it cannot be used with --backend cpu")
+            }
+            Some(name) if name.trim().is_empty() => fail!(Usage, "--adapter needs a name; `geolag devices` lists them"),
+            _ => Ok(()),
+        }
+    }
+
     pub(crate) fn check(self, logdet: Logdet) -> Result<()> {
         if self == Self::Gpu && matches!(logdet, Logdet::Eigen | Logdet::Sparse) {
             fail!(
@@ -426,6 +436,9 @@ pub struct Spec {
     /// Where the heavy work runs
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Computation", default_value_t = Spec::default().backend))]
     pub backend: BackendChoice,
+    /// The GPU to use, by a part of its name in `geolag devices` (default: the best)
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Computation", value_name = "NAME"))]
+    pub adapter: Option<String>,
     /// Seed of the probes and draws
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Computation", default_value_t = Spec::default().seed))]
     pub seed: u64,
@@ -486,6 +499,7 @@ impl Default for Spec {
             draws: 1000,
             logdet: Logdet::Auto,
             backend: BackendChoice::Auto,
+            adapter: None,
             seed: 1,
             threads: None,
         }

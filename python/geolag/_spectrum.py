@@ -37,8 +37,9 @@ class Spectrum:
 
     `weights` is as in `fit`; a rule needs `data`, and takes `id`, `coords`, `lonlat`, `planar` and `snap`.
     The options are `normalize` ("row"), `tolerance` (1e-6: the error in a log-determinant is at most that times N),
-    `logdet`, `backend`, `seed` and `threads`. For |rho| <= 0.95 of a normalized W an answer costs microseconds;
-    beyond, it is as accurate and may be slower. A pickle holds the inputs, and is prepared again when loaded.
+    `logdet`, `backend`, `adapter`, `seed` and `threads`. For |rho| <= 0.95 of a normalized W an answer costs
+    microseconds; beyond, it is as accurate and may be slower. A pickle holds the inputs, and is prepared again when
+    loaded.
     """
 
     def __init__(self, weights: Any, *, data: Any = None, **options: Any) -> None:

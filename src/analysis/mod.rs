@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::analysis::moran::{MoranFindings, MoranSpec};
 use crate::analysis::unit_root::{UnitRootFindings, UnitRootSpec};
 use crate::analysis::var::{VarFindings, VarSpec};
-use crate::backend::{Backend, Selection};
+use crate::backend::{Backend, Selection, credit};
 use crate::design::{ExtraTerms, Sample};
 use crate::error::{Result, excerpt, fail};
 use crate::fit::{Coefficient, Numerics, SCHEMA, Test};
@@ -49,6 +49,9 @@ pub struct Setup {
     /// Where the products with W run
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Computation", default_value_t = Setup::default().backend))]
     pub backend: BackendChoice,
+    /// The GPU to use, by a part of its name in `geolag devices` (default: the best)
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Computation", value_name = "NAME"))]
+    pub adapter: Option<String>,
     /// Seed of the permutations and draws
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Computation", default_value_t = Setup::default().seed))]
     pub seed: u64,
@@ -59,15 +62,15 @@ pub struct Setup {
 
 impl Default for Setup {
     fn default() -> Self {
-        let Spec { id, time, unit_order, missing, normalize, backend, seed, threads, .. } = Spec::default();
-        Self { id, time, unit_order, missing, normalize, backend, seed, threads }
+        let Spec { id, time, unit_order, missing, normalize, backend, adapter, seed, threads, .. } = Spec::default();
+        Self { id, time, unit_order, missing, normalize, backend, adapter, seed, threads }
     }
 }
 
 impl Setup {
     pub(crate) fn spec(&self) -> Spec {
-        let Self { id, time, unit_order, missing, normalize, backend, seed, threads } = self.clone();
-        Spec { id, time, unit_order, missing, normalize, backend, seed, threads, ..Spec::default() }
+        let Self { id, time, unit_order, missing, normalize, backend, adapter, seed, threads } = self.clone();
+        Spec { id, time, unit_order, missing, normalize, backend, adapter, seed, threads, ..Spec::default() }
     }
 }
 
@@ -225,7 +228,10 @@ impl Task {
             fail!(Usage, "this command needs spatial weights; give them with -w");
         } else if !has_weights && (setup.backend == BackendChoice::Gpu || setup.normalize != Normalize::Row) {
             fail!(Usage, "--backend gpu and --normalize are for W; give it with -w, or leave them out");
+        } else if !has_weights && setup.adapter.is_some() {
+            fail!(Usage, "--adapter is for the products with W; give W with -w, or leave that out");
         }
+        setup.backend.check_adapter(setup.adapter.as_deref())?;
         Ok(atoms)
     }
 
@@ -260,11 +266,12 @@ impl Task {
             };
             Ok((findings, remarks, backend))
         };
-        let ((findings, remarks, backend), fallback) =
-            Selection::new(setup.backend, None, weights.map_or(0, Weights::links))
-                .run(job)
-                .map_err(|error| error.after(&sample.notes))?;
+        let ((findings, remarks, backend), fallback) = Selection::new(setup.backend, setup.adapter.as_deref(), None)
+            .run(job)
+            .map_err(|error| error.after(&sample.notes))?;
         let periods = sample.periods - remarks.lost_periods;
+        let has_launched = backend.traffic().dispatches > 0;
+        let (backend, adapter) = if has_launched { credit(&*backend) } else { ("cpu".into(), None) };
         Ok(Analysis {
             schema: SCHEMA,
             n_units: sample.units,
@@ -274,8 +281,8 @@ impl Task {
             tests: remarks.tests.done,
             findings,
             numerics: Numerics {
-                backend: backend.name().into(),
-                adapter: backend.adapter(),
+                backend,
+                adapter,
                 logdet: "none".into(),
                 error_in_se: remarks.error_in_se,
                 log_likelihood_error: 0.0,

@@ -1,23 +1,23 @@
 //! Moran's I in each period: Cliff and Ord's moments, permutations, and Anselin's (1995) local statistics.
 
-use rand::rngs::Xoshiro256PlusPlus;
-use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use crate::analysis::{Context, Remarks, variables};
+use crate::backend::Permutations;
 use crate::dense::{dot, mean};
 use crate::error::{Result, fail};
 use crate::formula::Atom;
 use crate::spec::choice;
 use crate::spectrum::{Form, Spectrum};
-use crate::threads;
 use crate::weights::Map;
 
 const MOST_PERMUTATIONS: usize = 1_000_000;
-/// Numbers held for one batch of permutations.
+/// Units times permutations between two reports of progress.
+const JOB: usize = 1 << 26;
+/// Numbers held for one batch of local permutations.
 const BATCH: usize = 1 << 22;
 /// A draw this close, relatively, to the observed value is a tie, and counts as extreme.
 const TIE: f64 = 1e-10;
@@ -187,17 +187,13 @@ impl MoranSpec {
         z: &[f64],
         seeds: &mut ChaCha8Rng,
     ) -> Result<Vec<f64>> {
-        let mut columns = vec![z.to_vec(); (BATCH / z.len()).clamp(8, 256).next_multiple_of(8).min(self.permutations)];
+        let seed = seeds.random();
+        let batch = (JOB / z.len()).max(64).next_multiple_of(16);
         let mut forms = Vec::new();
-        while forms.len() < self.permutations {
-            context.progress.report("permutations", forms.len(), self.permutations)?;
-            columns.truncate(self.permutations - forms.len());
-            let column_seeds: Vec<u64> = columns.iter().map(|_| seeds.random()).collect();
-            threads::map(columns.iter_mut().zip(column_seeds), |(column, seed)| {
-                column.copy_from_slice(z);
-                column.shuffle(&mut Xoshiro256PlusPlus::seed_from_u64(seed));
-            });
-            forms.extend(spectrum.quadratic_forms(&mut columns)?);
+        for first in (0..self.permutations).step_by(batch) {
+            context.progress.report("permutations", first, self.permutations)?;
+            let end = self.permutations.min(first + batch);
+            forms.extend(spectrum.quadratic_forms(z, &Permutations::new(seed, first as u32..end as u32))?);
         }
         Ok(forms)
     }

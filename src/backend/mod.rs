@@ -3,9 +3,12 @@
 //! A job is a whole [`Program`], so that data stay where the backend keeps them. Log-determinant series, trace
 //! estimates and solves are all programs of one kind of [`Step`].
 
+#[cfg(feature = "gpu")]
+mod auto;
 mod cpu;
 #[cfg(feature = "gpu")]
 mod gpu;
+mod permutations;
 mod program;
 mod select;
 #[cfg(test)]
@@ -17,13 +20,16 @@ use serde::{Deserialize, Serialize};
 
 pub use crate::weights::matrix::Matrix;
 pub use crate::weights::pairs::Pairs;
+#[cfg(feature = "cli")]
+pub(crate) use auto::OPENING;
 pub use cpu::Cpu;
 #[cfg(feature = "gpu")]
 pub use gpu::{Adapter, Gpu, adapters};
+pub use permutations::Permutations;
 pub use program::{Dots, Probes, Program, Step};
-pub(crate) use select::Selection;
 #[cfg(feature = "cli")]
-pub(crate) use select::WORTH_A_GPU;
+pub(crate) use select::Devices;
+pub(crate) use select::{Selection, credit};
 
 use crate::error::{Error, Result};
 use crate::progress::Reporter;
@@ -62,6 +68,11 @@ pub trait Backend: Send + Sync {
 
     /// Runs the program on each probe, in single precision or better. Returns the dot products of each probe.
     fn probe(&self, program: &Program<'_>, probes: &Probes<'_>) -> Result<Vec<Dots>>;
+
+    /// Runs the program on each permutation of `values`, in double precision. Returns the dot products of each.
+    fn permute(&self, program: &Program<'_>, values: &[f64], permutations: &Permutations) -> Result<Vec<Dots>> {
+        permutations.apply(self, program, values)
+    }
 
     /// What has crossed to and from the device so far.
     fn traffic(&self) -> Traffic {

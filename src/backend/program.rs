@@ -121,9 +121,9 @@ pub struct Probes<'a> {
     pub colouring: Option<(&'a [u32], u32)>,
 }
 
-/// A bijection that lets each bit of its input change half the bits of its output. `probes.wgsl` has its twin.
+/// A bijection that lets each bit of its input change half the bits of its output. `hash.wgsl` has its twin.
 #[inline(always)]
-fn mix(mut x: u32) -> u32 {
+pub(super) fn mix(mut x: u32) -> u32 {
     x = (x ^ (x >> 16)).wrapping_mul(0x85eb_ca6b);
     x = (x ^ (x >> 13)).wrapping_mul(0xc2b2_ae35);
     x ^ (x >> 16)

@@ -2,51 +2,119 @@
 
 use std::sync::Arc;
 
+#[cfg(feature = "gpu")]
+use super::auto::{Auto, Card};
 use super::{Backend, Cpu};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, fail};
 use crate::spec::BackendChoice;
 
-/// Links from which `auto` looks for a GPU. Below, the CPU's products take less time than opening a device.
-#[cfg(feature = "gpu")]
-pub(crate) const WORTH_A_GPU: usize = 10_000_000;
+/// The name of the backend that chooses between the CPU and a card, job by job.
+pub(super) const AUTO: &str = "auto";
 
 /// A backend, and whether the CPU takes over if it fails.
 pub(crate) struct Selection {
     backend: Result<Arc<dyn Backend>>,
     falls_back: bool,
+    devices: Devices,
 }
 
 impl Selection {
-    pub fn new(choice: BackendChoice, given: Option<Arc<dyn Backend>>, links: usize) -> Self {
-        let backend = given.map(Ok).or_else(|| open_gpu(choice, links)).unwrap_or_else(|| Ok(Arc::new(Cpu::new())));
-        Self { backend, falls_back: choice == BackendChoice::Auto }
+    pub fn new(choice: BackendChoice, adapter: Option<&str>, given: Option<Arc<dyn Backend>>) -> Self {
+        let mut devices = Devices::default();
+        let backend = match (given, adapter) {
+            (Some(_), Some(_)) => Err(Error::Usage("an adapter cannot be named beside a backend of your own".into())),
+            (Some(given), None) => Ok(given),
+            (None, _) => devices.backend(choice, adapter),
+        };
+        Self { backend, falls_back: choice == BackendChoice::Auto, devices }
     }
 
-    /// Runs `job`, and again on the CPU if a device that `auto` chose fails. Returns the warning for that too.
+    /// Runs `job`, and again on the CPU if the caller's backend fails under `auto`. Returns the warning for a failure
+    /// that the CPU made up for.
     pub fn run<T>(self, job: impl Fn(Arc<dyn Backend>) -> Result<T>) -> Result<(T, Option<String>)> {
         match self.backend.and_then(&job) {
-            Err(Error::Device(cause)) if self.falls_back => {
-                Ok((job(Arc::new(Cpu::new()))?, Some(format!("{cause}; the CPU did the work instead"))))
-            }
+            Err(Error::Device(cause)) if self.falls_back => Ok((job(Arc::new(Cpu::new()))?, Some(taken_over(&cause)))),
             Err(Error::Device(cause)) => Err(Error::Device(format!("{cause}; use --backend cpu"))),
-            outcome => Ok((outcome?, None)),
+            outcome => Ok((outcome?, self.devices.warning())),
         }
+    }
+}
+
+fn taken_over(cause: &str) -> String {
+    format!("{cause}; the CPU did the work instead")
+}
+
+/// The backend and the device that a result names as having done its work.
+pub(crate) fn credit(backend: &dyn Backend) -> (String, Option<String>) {
+    let adapter = backend.adapter();
+    match backend.name() {
+        AUTO if adapter.is_some() => ("gpu".into(), adapter),
+        AUTO => ("cpu".into(), None),
+        name => (name.into(), adapter),
+    }
+}
+
+/// The source of backends that share their devices, so that each is opened at most once.
+#[derive(Default)]
+pub(crate) struct Devices {
+    /// By the name that was asked for.
+    #[cfg(feature = "gpu")]
+    cards: Vec<(Option<String>, Arc<Card>)>,
+    /// Whether so many fits will follow that the time to open a device does not count.
+    #[cfg(feature = "gpu")]
+    lasting: bool,
+}
+
+impl Devices {
+    #[cfg(feature = "cli")]
+    pub fn for_many_fits() -> Self {
+        Self { lasting: true, ..Self::default() }
+    }
+
+    pub fn backend(&mut self, choice: BackendChoice, adapter: Option<&str>) -> Result<Arc<dyn Backend>> {
+        choice.check_adapter(adapter)?;
+        if choice == BackendChoice::Cpu { Ok(Arc::new(Cpu::new())) } else { self.with_card(choice, adapter) }
     }
 }
 
 #[cfg(feature = "gpu")]
-fn open_gpu(choice: BackendChoice, links: usize) -> Option<Result<Arc<dyn Backend>>> {
-    let gpu = match choice {
-        BackendChoice::Gpu => super::Gpu::best(),
-        BackendChoice::Auto if links >= WORTH_A_GPU => {
-            super::adapters().iter().find(|adapter| !adapter.software)?.open()
+impl Devices {
+    fn with_card(&mut self, choice: BackendChoice, name: Option<&str>) -> Result<Arc<dyn Backend>> {
+        let card = match self.cards.iter().find(|(known, _)| known.as_deref() == name) {
+            Some((_, card)) => card.clone(),
+            None => {
+                let card = Arc::new(Card::new(name.map(super::Adapter::named).transpose()?));
+                self.cards.push((name.map(String::from), card.clone()));
+                card
+            }
+        };
+        if choice == BackendChoice::Gpu {
+            return Ok(card.open()?);
         }
-        _ => return None,
-    };
-    Some(gpu.map(|gpu| Arc::new(gpu) as Arc<dyn Backend>))
+        if let Some(adapter) = name.and_then(|_| card.adapter()).filter(|adapter| adapter.software) {
+            fail!(Usage, "--backend auto never takes a software adapter such as {adapter}; add --backend gpu");
+        }
+        Ok(Arc::new(Auto::new(card, self.lasting)))
+    }
+
+    /// Says so if a card has failed under `auto`.
+    pub fn warning(&self) -> Option<String> {
+        self.cards.iter().find_map(|(_, card)| card.failure()).map(taken_over)
+    }
 }
 
 #[cfg(not(feature = "gpu"))]
-fn open_gpu(choice: BackendChoice, _links: usize) -> Option<Result<Arc<dyn Backend>>> {
-    (choice == BackendChoice::Gpu).then(|| Err(Error::Device("geolag was built without its gpu feature".into())))
+impl Devices {
+    fn with_card(&mut self, choice: BackendChoice, name: Option<&str>) -> Result<Arc<dyn Backend>> {
+        if name.is_some() {
+            fail!(Usage, "geolag was built without its gpu feature, so it has no adapter to choose");
+        } else if choice == BackendChoice::Gpu {
+            fail!(Device, "geolag was built without its gpu feature");
+        }
+        Ok(Arc::new(Cpu::new()))
+    }
+
+    pub fn warning(&self) -> Option<String> {
+        None
+    }
 }

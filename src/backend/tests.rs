@@ -2,7 +2,7 @@
 
 use faer::{Col, ColRef, Mat};
 
-use super::{Backend, Cpu, Dots, Probes, Program, Step};
+use super::{Backend, Cpu, Dots, Permutations, Probes, Program, Step};
 use crate::maps::{Links, Noise, assert_close};
 
 /// Every kind of step, on two matrices.
@@ -73,6 +73,15 @@ pub(super) fn agrees_with_dense_products(backend: &dyn Backend) {
                 assert!((want - ColRef::from_slice(output)).norm_max() < 1e-12);
                 assert_same_dots(dots, &want_dots, 1e-12);
             }
+        }
+        let values = Noise::new(3).normal(size);
+        let permutations = Permutations::new(5, 3..22);
+        let dots = backend.permute(&program, &values, &permutations).unwrap();
+        assert_eq!(dots.len(), 19);
+        for (permutation, dots) in (3..).zip(&dots) {
+            let mut input = vec![0.0; size];
+            permutations.fill(permutation, &values, &mut input);
+            assert_same_dots(dots, &by_dense(&dense, &input).1, 1e-12);
         }
         let colours: Vec<u32> = (0..size as u32).map(|row| row * 7 % 20).collect();
         for (indices, colouring) in [(0..16, None), (30..33, None), (27..70, None), (0..36, Some((&colours[..], 20)))] {

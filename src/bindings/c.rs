@@ -302,7 +302,8 @@ pub extern "C" fn geolag_fit_free(fit: Option<Box<GeolagFit>>) {
     drop(fit);
 }
 
-/// Prepares a W. Options: `normalize`, `tolerance` (for each unit; 1e-6), `logdet`, `backend`, `seed`, `threads`.
+/// Prepares a W. Options: `normalize`, `tolerance` (for each unit; 1e-6), `logdet`, `backend`, `adapter`, `seed`,
+/// `threads`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn geolag_spectrum_new(
     weights: Option<&GeolagWeights>,

@@ -142,11 +142,6 @@ impl<'a> Estimation<'a> {
             let mut sample = Sample::new(self.data, &plan.formula, &extra_terms, self.spec, &weights, &self.prepared)?;
             let (row_sums, note) = level::columns(&plan, &sample);
             sample.notes.extend(plan.notes.iter().cloned().chain(note));
-            let links = if self.spec.model.is_linear() || plan.family.is_exact(self.spec) {
-                0
-            } else {
-                weights.iter().map(|weights| weights.links()).sum()
-            };
             let job = |backend: Arc<dyn Backend>| {
                 let spectrum = |map| match self.prepared.iter().find(|known| Arc::ptr_eq(&known.core.map, map)) {
                     Some(known) => known.core.fork(backend.clone(), self.spec.seed, self.progress.clone()),
@@ -173,9 +168,10 @@ impl<'a> Estimation<'a> {
                 }
                 Ok(fit)
             };
-            let (mut fit, fallback) = Selection::new(self.spec.backend, self.backend.clone(), links)
-                .run(job)
-                .map_err(|error| error.after(&sample.notes))?;
+            let (mut fit, fallback) =
+                Selection::new(self.spec.backend, self.spec.adapter.as_deref(), self.backend.clone())
+                    .run(job)
+                    .map_err(|error| error.after(&sample.notes))?;
             fit.warnings.extend(fallback);
             let observations = &mut fit.observations;
             (observations.table_rows, observations.rows) = (self.data.rows(), sample.rows);

@@ -1,7 +1,7 @@
 //! What every estimator starts from, and how its outcome becomes a [`Fit`].
 
 use super::impacts::Impacts;
-use crate::backend::Backend;
+use crate::backend::{Backend, credit};
 use crate::dense::{add_scaled, centred_squares, dot, mean};
 use crate::design::{Design, Layout, Residuals, Sample, dropped_note};
 use crate::error::Result;
@@ -302,9 +302,10 @@ impl Problem<'_> {
                 spec.model
             ));
         }
+        let (backend, adapter) = if on_backend { credit(self.backend) } else { ("cpu".into(), None) };
         Numerics {
-            backend: if on_backend { self.backend.name() } else { "cpu" }.into(),
-            adapter: self.backend.adapter().filter(|_| on_backend),
+            backend,
+            adapter,
             logdet: if methods.is_empty() { "none".into() } else { methods.join("+") },
             error_in_se: error,
             log_likelihood_error: outcome.log_likelihood_error,

@@ -53,6 +53,7 @@ pub(super) fn check_combinations(spec: &Spec, family: Family, fixed: Fixed, give
             "one-step sys-gmm has no classic errors, since its level equation keeps the unit effects; use --se robust"
         );
     }
+    spec.backend.check_adapter(spec.adapter.as_deref())?;
     spec.backend.check(spec.logdet)
 }
 

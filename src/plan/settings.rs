@@ -81,6 +81,7 @@ pub(super) fn settings(spec: &Spec, effects: Fixed, inputs: Given) -> Vec<Settin
         draws,
         logdet,
         backend,
+        adapter,
         seed,
         threads,
     } = spec;
@@ -113,6 +114,7 @@ pub(super) fn settings(spec: &Spec, effects: Fixed, inputs: Given) -> Vec<Settin
         choice("--impact-errors", *impact_errors),
         choice("--logdet", Some(logdet)),
         choice("--backend", Some(backend)),
+        given("--adapter", adapter.is_some()),
         given("--formula", !formula.is_empty()),
         given("--durbin", !durbin.is_empty()),
         given("--lag-intercept", *lag_intercept),

@@ -33,6 +33,7 @@ pub(super) const EVERY_ROW: &[&str] = &[
     "--tests",
     "--level",
     "--draws",
+    "--adapter",
     "--seed",
     "--threads",
 ];

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::design::Case;
 use super::results::{Record, Study};
 use super::{Design, Generator};
-use crate::backend::Selection;
+use crate::backend::Devices;
 use crate::error::{Error, Result, excerpt, fail, listing};
 use crate::estimators::Estimation;
 use crate::fit::Fit;
@@ -64,11 +64,12 @@ impl Design {
             self.cases.iter().filter(|case| plan.case.is_empty() || plan.case.contains(&case.name)).collect();
         let each = (range.end() - range.start() + 1) as usize;
         let mut results = Vec::new();
+        let mut devices = Devices::for_many_fits();
         with_threads(plan.threads, || {
             for (at, case) in cases.iter().enumerate() {
                 let advance =
                     |done: usize| progress.report("replications", at * each + done, each.saturating_mul(cases.len()));
-                results.extend(self.run_case(case, range.clone(), &advance)?);
+                results.extend(self.run_case(case, range.clone(), &mut devices, &advance)?);
             }
             Ok(())
         })?;
@@ -79,6 +80,7 @@ impl Design {
         &self,
         case: &Case,
         range: RangeInclusive<u64>,
+        devices: &mut Devices,
         advance: &(dyn Fn(usize) -> Result<()> + Sync),
     ) -> Result<Vec<Record>> {
         let generator = Generator::new(&case.process, &self.folder, self.written.seed)?;
@@ -89,17 +91,18 @@ impl Design {
             seed: self.written.seed,
             ..Default::default()
         };
-        let prepare = |weights: &Weights| Spectrum::new(weights.clone(), &options);
+        let open = |(_, spec): &(String, Spec)| devices.backend(spec.backend, spec.adapter.as_deref());
+        let backends = case.estimators.iter().map(open).collect::<Result<Vec<_>>>()?;
+        let specs = Vec::from_iter(case.estimators.iter().map(|(_, spec)| Spec { adapter: None, ..spec.clone() }));
+        let prepare = |weights: &Weights| {
+            Spectrum::prepare(weights.clone(), &options, backends.first().cloned(), Reporter::default())
+        };
         let w = prepare(&generator.weights)?;
         let m = generator.error_weights.as_ref().map(prepare).transpose()?;
-        let open = |(_, spec): &(String, Spec)| {
-            Selection::new(spec.backend, None, w.weights().links()).run(Ok).map(|found| found.0)
-        };
-        let backends = case.estimators.iter().map(open).collect::<Result<Vec<_>>>()?;
         let done = std::sync::atomic::AtomicUsize::new(0);
         let replicate = |number: u64| {
             let data = generator.draw(number, &Reporter::default())?;
-            let fit = |((_, spec), backend): (&(String, Spec), &Arc<_>)| {
+            let fit = |(spec, backend): (&Spec, &Arc<_>)| {
                 let errors = m.as_ref().filter(|_| spec.model.has_lambda());
                 let estimation = Estimation {
                     prepared: [&w].into_iter().chain(errors).filter(|_| spec.normalize == options.normalize).collect(),
@@ -109,12 +112,15 @@ impl Design {
                     ..Estimation::new(&data, spec).weights(w.weights()).backend(Arc::clone(backend))
                 };
                 match estimation.run() {
-                    Ok(fit) => Ok(Ok(Fit { observations: Default::default(), ..fit })),
+                    Ok(mut fit) => {
+                        fit.warnings.extend(devices.warning());
+                        Ok(Ok(Fit { observations: Default::default(), ..fit }))
+                    }
                     Err(Error::Input(cause) | Error::Estimation(cause)) => Ok(Err(cause)),
                     Err(other) => Err(other),
                 }
             };
-            let fits = case.estimators.iter().zip(&backends).map(fit).collect::<Result<Vec<_>>>()?;
+            let fits = specs.iter().zip(&backends).map(fit).collect::<Result<Vec<_>>>()?;
             advance(1 + done.fetch_add(1, std::sync::atomic::Ordering::Relaxed)).map(|()| fits)
         };
         let mut records: Vec<Record> =

@@ -35,7 +35,7 @@ pub(crate) use operator::{Filter, FilterPair, Operator, Precision, filtered_dumm
 pub(crate) use rule::{Curve, Function, Rule};
 pub(crate) use traces::Traces;
 
-use crate::backend::{Backend, Probes, Program, Resident, Step};
+use crate::backend::{Backend, Permutations, Probes, Program, Resident, Step};
 use crate::cache::{Lazy, Memo};
 use crate::error::Result;
 use crate::progress::Reporter;
@@ -121,11 +121,11 @@ impl Spectrum {
         if periods.is_empty() { Ok(()) } else { self.backend.apply(&program, periods).map(drop) }
     }
 
-    /// z'Wz for each column z, which is overwritten.
-    pub fn quadratic_forms(&self, columns: &mut [Vec<f64>]) -> Result<Vec<f64>> {
+    /// z'Wz for each permutation z of a column.
+    pub fn quadratic_forms(&self, column: &[f64], permutations: &Permutations) -> Result<Vec<f64>> {
         let mut program = self.program(Form::Plain)?;
         program.steps.push(Step { target: 1, product: 1.0, measure: true, ..Step::default() });
-        Ok(self.backend.apply(&program, &mut self.periods(columns))?.iter().map(|dots| dots[0][1]).collect())
+        Ok(self.backend.permute(&program, column, permutations)?.iter().map(|dots| dots[0][1]).collect())
     }
 
     /// The largest value of a function at W's eigenvalues. On a large map they are taken to fill the real interval

@@ -215,6 +215,16 @@ impl<'a> FilterPair<'a> {
         }
     }
 
+    /// The same for a variable that is made of probes, which needs less precision than data.
+    pub fn response_to_probes(&self, parameter: usize, form: Form, probes: Vec<f64>) -> Result<Vec<f64>> {
+        let is_lambda = parameter >= self.lag.values.len();
+        let filter = if is_lambda { &self.errors } else { &self.lag };
+        match filter.operator.traces().filter(|_| is_lambda || self.commute()) {
+            Some(traces) => traces.multiplier_of_probes(filter.values[0], form, probes),
+            None => self.response(parameter, form, probes),
+        }
+    }
+
     /// b = B 1: the dummy of a period, as it enters the errors.
     pub fn filtered_dummy(&self, units: usize) -> Vec<f64> {
         filtered_dummy(units, self.errors.operator.maps(), &self.errors.values)

@@ -32,6 +32,8 @@ pub struct SpectrumOptions {
     pub logdet: Logdet,
     /// Where the heavy work runs.
     pub backend: BackendChoice,
+    /// The GPU to use, by a part of its name.
+    pub adapter: Option<String>,
     /// Seed of the probes.
     pub seed: u64,
     /// Threads for the preparation; by default, those of the current rayon pool.
@@ -40,8 +42,8 @@ pub struct SpectrumOptions {
 
 impl Default for SpectrumOptions {
     fn default() -> Self {
-        let Spec { normalize, logdet, backend, seed, threads, .. } = Spec::default();
-        Self { normalize, tolerance: 1e-6, logdet, backend, seed, threads }
+        let Spec { normalize, logdet, backend, adapter, seed, threads, .. } = Spec::default();
+        Self { normalize, tolerance: 1e-6, logdet, backend, adapter, seed, threads }
     }
 }
 
@@ -113,7 +115,7 @@ impl Spectrum {
             let map = Arc::new(Map::new(&weights.matrix.select(&order), options.normalize, &weights.source)?);
             let end = PREPARED / map.radius;
             let ((core, central, exact), fallback) =
-                Selection::new(options.backend, backend, weights.links()).run(|backend| {
+                Selection::new(options.backend, options.adapter.as_deref(), backend).run(|backend| {
                     let core = Core::new(map.clone(), backend, options.seed, progress.clone());
                     let traces = within_tolerance(&core, options, &[-end, end])?;
                     // On the exact path this computes every tile now, so that later calls only interpolate.

@@ -14,6 +14,8 @@ use crate::weights::NEAR_END;
 /// Products of one column that cost about as much as a factorization.
 const FACTOR_COST: usize = 300;
 const MOST_TERMS: usize = 20_000;
+/// A longer series magnifies the rounding of single precision beyond its own tolerance.
+const MOST_SINGLE_TERMS: usize = 128;
 const MOST_ROW_SUM_TERMS: usize = 1024;
 const EXACT: f64 = 1e-11;
 
@@ -115,6 +117,21 @@ impl Traces<'_> {
         };
         let most_terms = if self.is_exact() { FACTOR_COST / periods.div_ceil(2) } else { MOST_TERMS };
         self.spectrum.solve_within(rho, form, variable, tolerance, most_terms)
+    }
+
+    /// W (I - rho W)^-1, or its transpose, times each period of a variable that is made of probes. Where the traces are
+    /// approximate too, this is one job in single precision, whose rounding is far below the probes' own noise.
+    pub fn multiplier_of_probes(&self, rho: f64, form: Form, mut probes: Vec<f64>) -> Result<Vec<f64>> {
+        let spectrum = self.spectrum;
+        let series = spectrum.fastest_series(rho)?;
+        let terms = series.terms(rho, 1e-5).saturating_add(1);
+        if self.is_exact() || terms > MOST_SINGLE_TERMS {
+            return spectrum.lagged(form, self.solve(rho, form, probes)?);
+        }
+        let mut program = spectrum.program(form)?;
+        series.evaluate(&mut program, 0, &|w: c64| w / (1.0 - rho * w), terms, 0, [1, 2]);
+        spectrum.backend.apply_single(&program, &mut Vec::from_iter(probes.chunks_mut(spectrum.size())))?;
+        Ok(probes)
     }
 
     /// The rule for 1' f(W) 1, accurate for these functions, whose only pole is that of `rho`.

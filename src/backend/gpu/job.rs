@@ -1,288 +1,232 @@
-//! A program as a list of dispatches, recorded once and run for each block of columns or probes.
+//! A program on any number of columns: blocks follow each other on the device, and many share one round trip.
 
 use std::ops::Range;
-use std::sync::Arc;
 
-use wgpu::{BindGroup, Buffer, ComputePipeline};
+use wgpu::Buffer;
 
+use super::Uploaded;
+use super::block::{Block, Shape};
 use super::device::Device;
-use super::layout::{Part, Uploaded};
-use super::shaders::{Cell, FAN, MOST_CELLS, Stage, TURNS, WORKGROUP};
-use crate::backend::{Dots, Probes, Program};
-use crate::cache::lock;
-use crate::error::Result;
+use super::launch::{Draft, Stream, bind, words};
+use super::shaders::{Cell, Precision, Stage, WORKGROUP};
+use crate::backend::permutations::Network;
+use crate::backend::{Dots, Permutations, Probes, Program};
+use crate::error::{Result, fail};
 
-/// Bytes between the parameters of two dispatches; no device asks for a wider alignment.
-const STRIDE: usize = 256;
-/// Entries times lanes in one submission: well under a second on the slowest card, where Windows allows two.
-const WORK_PER_SUBMISSION: usize = 1 << 29;
-const DISPATCHES_PER_SUBMISSION: usize = 1024;
-/// Partial sums of each dot product that the host adds up, in double precision.
-const HOST_SUMS: usize = 8;
-
-/// A dispatch before its parameters are on the device.
-struct Draft<'a> {
-    stage: Stage,
-    params: Vec<u8>,
-    buffers: Vec<&'a Buffer>,
-    invocations: usize,
-    work: usize,
-}
-
-struct Dispatch {
-    pipeline: Arc<ComputePipeline>,
-    bindings: BindGroup,
-    workgroups: u32,
-    work: usize,
-}
-
-fn words(values: &[usize]) -> Vec<u8> {
-    values.iter().flat_map(|&value| (value as u32).to_ne_bytes()).collect()
-}
+/// The most blocks between two waits.
+const MOST_BLOCKS: usize = 256;
 
 pub(super) struct Job<'a> {
-    device: &'a Device,
-    cell: Cell,
-    /// Cells in a row of a block; a power of two.
-    cells: usize,
-    size: usize,
-    registers: Vec<Buffer>,
-    result: usize,
-    /// Partial dot products: scratch space for the tree of one step, then the outcome of every step that measures.
-    sums: Buffer,
-    outcomes: Range<usize>,
-    dispatches: Vec<Dispatch>,
+    pub device: &'a Device,
+    pub program: &'a Program<'a>,
+    pub matrices: Vec<&'a Uploaded>,
+    /// The cells that would serve, best first.
+    pub kinds: &'a [Cell],
 }
 
-impl<'a> Job<'a> {
-    /// Takes the first of `kinds` whose blocks fit in a binding, and as many cells of it as fit and are of use.
-    pub fn new(
-        device: &'a Device,
-        program: &Program<'_>,
-        matrices: &[&Uploaded],
-        kinds: &[Cell],
-        columns: usize,
-    ) -> Result<Self> {
-        let height = matrices.iter().map(|own| own.height).fold(program.size, usize::max);
-        let fitting = |cell: Cell| device.most_bytes / (height * cell.bytes());
-        let cell = kinds.iter().copied().find(|&cell| fitting(cell) > 0).unwrap_or(kinds[kinds.len() - 1]);
-        let wanted =
-            if device.software { 1 } else { columns.div_ceil(cell.lanes()).next_power_of_two().min(MOST_CELLS) };
-        let cells = 1 << wanted.min(fitting(cell)).max(1).ilog2();
-        let registers =
-            (0..program.registers()).map(|_| device.storage(height * cells * cell.bytes())).collect::<Result<_>>()?;
-        let invocations = |own: &&Uploaded| own.parts.iter().map(|part| step_invocations(part, cells)).sum::<usize>();
-        // The tree's later levels together are smaller than an eighth of its first, apart from rounding up.
-        let scratch = matrices.iter().map(invocations).max().unwrap_or(0) * 9 / 4 + 16 * cells;
-        let outcomes =
-            scratch..scratch + program.steps.iter().filter(|step| step.measure).count() * HOST_SUMS * 2 * cells;
-        let sums = device.storage(outcomes.end * cell.bytes())?;
-        let mut job = Self {
-            device,
-            cell,
-            cells,
-            size: program.size,
-            registers,
-            result: program.result(),
-            sums,
-            outcomes,
-            dispatches: Vec::new(),
-        };
-        job.dispatches = job.bind(job.drafts(program, matrices)?)?;
-        Ok(job)
+/// A shader that makes columns on the device.
+struct Maker {
+    stage: Stage,
+    /// What it reads.
+    data: Vec<u8>,
+    /// Its parameters after the number of the block's first column.
+    params: Vec<usize>,
+    /// By which its columns were divided.
+    scale: f64,
+}
+
+impl Job<'_> {
+    fn block(&self, columns: usize) -> Result<Block> {
+        let shape = Shape::new(self.device, &self.matrices, self.program.size, self.kinds, columns);
+        Block::new(self.device, self.program, &self.matrices, shape)
     }
 
-    pub fn lanes(&self) -> usize {
-        self.cells * self.cell.lanes()
+    fn precision(&self) -> Precision {
+        self.kinds[0].precision()
     }
 
-    fn drafts<'b>(&'b self, program: &Program<'_>, matrices: &[&'b Uploaded]) -> Result<Vec<Draft<'b>>> {
-        let mut drafts = Vec::new();
-        let mut outcome = self.outcomes.start;
-        let bits = self.cells.ilog2() as usize;
-        for step in &program.steps {
-            let matrix = matrices[step.matrix];
-            let [source, partner, target] = [step.source, step.partner, step.target].map(|at| &self.registers[at]);
-            let work = |part: &Part| (part.entries.len() + part.rows.len()) * self.lanes();
-            for part in matrix.segments.iter().filter(|_| step.product != 0.0) {
-                let buffers = [&matrix.buffers(self.device, part, self.cell)?[..], &[source]].concat();
-                let params = words(&[part.rows.start, part.rows.len(), bits]);
-                drafts.push(Draft {
-                    stage: Stage::Segments,
-                    params,
-                    buffers,
-                    invocations: part.rows.len() * self.cells,
-                    work: work(part),
-                });
-            }
-            let mut pairs = 0;
-            for part in &matrix.parts {
-                let buffers =
-                    [&matrix.buffers(self.device, part, self.cell)?[..], &[source, partner, target, &self.sums]]
-                        .concat();
-                let mut params =
-                    words(&[part.rows.start, part.rows.len(), bits, usize::from(step.measure), pairs, 0, 0, 0]);
-                params.extend(self.cell.encode(&[step.product, step.shift, step.keep, step.add]));
-                let invocations = step_invocations(part, self.cells);
-                drafts.push(Draft { stage: Stage::Step, params, buffers, invocations, work: work(part) });
-                pairs += invocations;
-            }
-            if step.measure {
-                self.reduce(0..2 * pairs, outcome, &mut drafts);
-                outcome += HOST_SUMS * 2 * self.cells;
-            }
-        }
-        Ok(drafts)
+    /// Runs `attempt` again with narrower blocks if memory runs out, down to one cell.
+    fn within_memory(&self, attempt: impl FnMut() -> Result<()>) -> Result<()> {
+        self.device.within_memory(self.program.size * self.kinds[self.kinds.len() - 1].bytes(), attempt)
     }
 
-    /// Adds up `inputs`, level by level, to at most `HOST_SUMS` sets at `outcome`. Sets not written there stay zero.
-    fn reduce<'b>(&'b self, mut inputs: Range<usize>, outcome: usize, drafts: &mut Vec<Draft<'b>>) {
-        let width = 2 * self.cells;
-        loop {
-            let outputs = (inputs.len() / width).div_ceil(FAN) * width;
-            let last = outputs <= HOST_SUMS * width;
-            let first_output = if last { outcome } else { inputs.end };
-            let most = self.device.most_workgroups * WORKGROUP;
-            for done in (0..outputs).step_by(most) {
-                let invocations = most.min(outputs - done);
-                let params = words(&[
-                    inputs.start + done * FAN,
-                    inputs.len() - done * FAN,
-                    first_output + done,
-                    invocations,
-                    width,
-                ]);
-                drafts.push(Draft { stage: Stage::Reduce, params, buffers: vec![&self.sums], invocations, work: 0 });
-            }
-            if last {
-                return;
-            }
-            inputs = first_output..first_output + outputs;
-        }
+    /// How many blocks share a round trip, if each sends back so many bytes.
+    fn blocks_in_a_trip(&self, bytes: usize) -> usize {
+        (self.device.room() / 4 / bytes.max(1)).clamp(1, MOST_BLOCKS)
     }
 
-    /// Uploads the parameters of all drafts at once, and binds each to its buffers.
-    fn bind(&self, drafts: Vec<Draft<'_>>) -> Result<Vec<Dispatch>> {
-        let mut params = vec![0; drafts.len() * STRIDE];
-        params
-            .chunks_mut(STRIDE)
-            .zip(&drafts)
-            .for_each(|(slot, draft)| slot[..draft.params.len()].copy_from_slice(&draft.params));
-        let uniforms = self.device.uniforms(&params)?;
-        let bind = |(at, draft): (usize, Draft<'_>)| {
-            let pipeline = self.device.pipeline(draft.stage, self.cell)?;
-            let own = wgpu::BufferBinding {
-                buffer: &uniforms,
-                offset: (at * STRIDE) as u64,
-                size: wgpu::BufferSize::new(STRIDE as u64),
-            };
-            let resources = [wgpu::BindingResource::Buffer(own)]
-                .into_iter()
-                .chain(draft.buffers.iter().map(|buffer| buffer.as_entire_binding()));
-            let entries: Vec<_> =
-                (0..).zip(resources).map(|(binding, resource)| wgpu::BindGroupEntry { binding, resource }).collect();
-            let layout = pipeline.get_bind_group_layout(0);
-            let bindings = self.device.handle.create_bind_group(&wgpu::BindGroupDescriptor {
-                label: None,
-                layout: &layout,
-                entries: &entries,
-            });
-            self.device.check()?;
-            Ok(Dispatch {
-                pipeline,
-                bindings,
-                workgroups: draft.invocations.div_ceil(WORKGROUP) as u32,
-                work: draft.work,
-            })
-        };
-        drafts.into_iter().enumerate().map(bind).collect()
+    /// Reports the work that is finished, as a share of that of so many blocks.
+    fn reporter(&self, block: &Block, blocks: usize) -> impl Fn(usize) -> Result<()> {
+        let total = blocks * block.launches.iter().map(|launch| launch.work).sum::<usize>();
+        move |work| self.program.report(work.min(total) >> 18, total >> 18)
     }
 
-    /// Runs `before` and the program on register 0, and returns the dot products of the lanes asked for.
-    fn run(&self, before: &[Dispatch], lanes: Range<usize>) -> Result<Vec<Dots>> {
-        let mut waiting = before.iter().chain(&self.dispatches).peekable();
-        while waiting.peek().is_some() {
-            self.device.submit(|encoder| {
-                let mut pass = encoder.begin_compute_pass(&wgpu::ComputePassDescriptor::default());
-                let mut work = 0;
-                let mut count = 0;
-                while let Some(next) =
-                    waiting.next_if(|_| work < WORK_PER_SUBMISSION && count < DISPATCHES_PER_SUBMISSION)
-                {
-                    pass.set_pipeline(&next.pipeline);
-                    pass.set_bind_group(0, &next.bindings, &[]);
-                    pass.dispatch_workgroups(next.workgroups, 1, 1);
-                    work += next.work;
-                    count += 1;
+    /// Runs the program on columns of data. `dots` says how many are finished, and grows as more are.
+    pub fn apply(&self, columns: &mut [&mut [f64]], dots: &mut Vec<Dots>) -> Result<()> {
+        self.within_memory(|| {
+            let columns = &mut columns[dots.len()..];
+            let block = self.block(columns.len())?;
+            let lanes = block.shape.lanes();
+            let result_bytes = self.program.size * block.shape.row_bytes();
+            let bytes = block.outcome_bytes + result_bytes;
+            let report = self.reporter(&block, columns.len().div_ceil(lanes));
+            let mut stream = Stream::new(self.device, &report);
+            for trip in columns.chunks_mut(lanes * self.blocks_in_a_trip(bytes)) {
+                let blocks = trip.len().div_ceil(lanes);
+                let returned = self.device.readable(blocks * bytes)?;
+                let scales = Vec::from_iter(trip.iter().map(|column| scale(self.precision(), column)));
+                for (at, (columns, scales)) in trip.chunks(lanes).zip(scales.chunks(lanes)).enumerate() {
+                    self.device.write(&block.registers[0], &self.interleaved(columns, scales, lanes))?;
+                    stream.launch(&block.launches)?;
+                    self.copy(&block.sums, &returned, at * bytes, block.outcome_bytes);
+                    let result = &block.registers[self.program.result()];
+                    self.copy(result, &returned, at * bytes + block.outcome_bytes, result_bytes);
                 }
-                lock(&self.device.traffic).dispatches += count as u64;
-            })?;
-        }
-        if self.outcomes.is_empty() {
-            return Ok(vec![Dots::new(); lanes.len()]);
-        }
-        let bytes = self.cell.bytes();
-        let width = self.cell.lanes();
-        let sums = self.device.read(&self.sums, self.outcomes.start * bytes..self.outcomes.end * bytes, self.cell)?;
-        let of_lane = |lane: usize| {
-            let total = |step: &[f64], which: usize| {
-                step.chunks(2 * self.lanes()).map(|set| set[(lane / width * 2 + which) * width + lane % width]).sum()
-            };
-            sums.chunks(HOST_SUMS * 2 * self.lanes()).map(|step| [total(step, 0), total(step, 1)]).collect()
-        };
-        Ok(lanes.map(of_lane).collect())
+                stream.read(&returned, blocks * bytes, |all| {
+                    for ((columns, scales), own) in
+                        trip.chunks_mut(lanes).zip(scales.chunks(lanes)).zip(all.chunks(bytes))
+                    {
+                        let (outcomes, result) = own.split_at(block.outcome_bytes);
+                        self.separate(result, lanes, scales, columns)?;
+                        dots.extend(
+                            block.dots(outcomes).into_iter().zip(scales).map(|(own, &scale)| rescaled(own, scale)),
+                        );
+                    }
+                    Ok(())
+                })??;
+            }
+            Ok(())
+        })
     }
 
-    /// Runs the program on at most `lanes()` columns of data.
-    pub fn apply(&self, columns: &mut [&mut [f64]]) -> Result<Vec<Dots>> {
-        let mut block = vec![0.0; self.size * self.lanes()];
-        for (row, lanes) in block.chunks_mut(self.lanes()).enumerate() {
-            lanes.iter_mut().zip(columns.iter()).for_each(|(value, column)| *value = column[row]);
+    /// Columns over their scales, as the rows of a block.
+    fn interleaved(&self, columns: &[&mut [f64]], scales: &[f64], lanes: usize) -> Vec<u8> {
+        let factors = Vec::from_iter(scales.iter().map(|scale| scale.recip()));
+        let mut bytes = Vec::with_capacity(self.program.size * lanes * self.precision().bytes());
+        let mut run = vec![0.0; RUN * lanes];
+        for first in (0..self.program.size).step_by(RUN) {
+            let rows = RUN.min(self.program.size - first);
+            for (lane, (column, factor)) in columns.iter().zip(&factors).enumerate() {
+                run.chunks_exact_mut(lanes).zip(&column[first..]).for_each(|(row, value)| row[lane] = factor * value);
+            }
+            bytes.extend_from_slice(&self.precision().encode(&run[..rows * lanes]));
         }
-        self.device.write(&self.registers[0], bytemuck::cast_slice(&block))?;
-        let dots = self.run(&[], 0..columns.len())?;
-        let block = self.device.read(&self.registers[self.result], 0..size_of_val(&block[..]), self.cell)?;
-        for (row, lanes) in block.chunks(self.lanes()).enumerate() {
-            columns.iter_mut().zip(lanes).for_each(|(column, value)| column[row] = *value);
+        bytes
+    }
+
+    /// The reverse of [`interleaved`](Self::interleaved). It changes nothing if it fails.
+    fn separate(&self, bytes: &[u8], lanes: usize, scales: &[f64], columns: &mut [&mut [f64]]) -> Result<()> {
+        let precision = self.precision();
+        let runs = || bytes.chunks(RUN * lanes * precision.bytes()).map(|run| precision.decode(run));
+        let has_overflowed = || runs().flatten().any(|value| !value.is_finite());
+        if precision == Precision::Split
+            && has_overflowed()
+            && columns.iter().all(|column| column.iter().all(|value| value.is_finite()))
+        {
+            fail!(Device, "{} has no double precision, and the products with W exceed its range", self.device.label);
         }
-        Ok(dots)
+        for (first, run) in (0..).step_by(RUN).zip(runs()) {
+            for (lane, (column, scale)) in columns.iter_mut().zip(scales).enumerate() {
+                column[first..]
+                    .iter_mut()
+                    .zip(run.chunks_exact(lanes))
+                    .for_each(|(value, row)| *value = scale * row[lane]);
+            }
+        }
+        Ok(())
+    }
+
+    fn copy(&self, from: &Buffer, to: &Buffer, offset: usize, bytes: usize) {
+        if bytes > 0 {
+            self.device.record(|encoder| encoder.copy_buffer_to_buffer(from, 0, to, offset as u64, bytes as u64));
+        }
     }
 
     pub fn probe(&self, probes: &Probes<'_>) -> Result<Vec<Dots>> {
         let (colours, palette) = probes.colouring.unwrap_or((&[0], 0));
-        let colours = self.device.stored(bytemuck::cast_slice(colours))?;
-        let start = probes.indices.start as usize;
-        let end = probes.indices.end as usize;
-        let most_rows = self.device.most_workgroups * WORKGROUP / self.cells;
+        let data = bytemuck::cast_slice(colours).to_vec();
+        let params = vec![probes.seed as usize, palette as usize];
+        self.run_made(&Maker { stage: Stage::Probes, data, params, scale: 1.0 }, &probes.indices)
+    }
+
+    pub fn permute(&self, values: &[f64], permutations: &Permutations) -> Result<Vec<Dots>> {
+        let scale = scale(self.precision(), values);
+        let data = self.precision().encode(&Vec::from_iter(values.iter().map(|value| value / scale)));
+        let Network { low_bits, highs, rounds } = Network::new(values.len());
+        let [first_seed, second_seed] = permutations.seed;
+        let params = [first_seed, second_seed, values.len() as u32, low_bits, highs, rounds].map(|word| word as usize);
+        self.run_made(&Maker { stage: Stage::Permutations, data, params: params.into(), scale }, &permutations.indices)
+    }
+
+    /// Runs the program on some of the columns that a shader makes.
+    fn run_made(&self, maker: &Maker, indices: &Range<u32>) -> Result<Vec<Dots>> {
         let mut dots = Vec::new();
-        // A cell starts at a multiple of its width, so that its signs come from one hash.
-        for first in (start - start % self.cell.lanes()..end).step_by(self.lanes()) {
-            let fill = |first_row: usize| {
-                let rows = most_rows.min(self.size - first_row);
-                let params = words(&[
-                    first_row,
-                    rows,
-                    self.cells.ilog2() as usize,
-                    probes.seed as usize,
-                    first,
-                    palette as usize,
-                ]);
-                Draft {
-                    stage: Stage::Probes,
-                    params,
-                    buffers: vec![&colours, &self.registers[0]],
-                    invocations: rows * self.cells,
-                    work: 0,
+        self.within_memory(|| {
+            let data = self.device.stored(&maker.data)?;
+            let wanted = indices.start as usize + dots.len()..indices.end as usize;
+            let block = self.block(wanted.len())?;
+            let lanes = block.shape.lanes();
+            // A cell starts at a multiple of its width, so that its signs come from one hash.
+            let start = wanted.start - wanted.start % block.shape.cell.lanes();
+            let firsts = Vec::from_iter((start..wanted.end).step_by(lanes));
+            let bytes = block.outcome_bytes;
+            let report = self.reporter(&block, firsts.len());
+            let mut stream = Stream::new(self.device, &report);
+            for trip in firsts.chunks(self.blocks_in_a_trip(bytes)) {
+                let returned = self.device.readable(trip.len() * bytes)?;
+                let drafts = Vec::from_iter(trip.iter().flat_map(|&first| self.fills(maker, &data, &block, first)));
+                let fills = bind(self.device, block.shape.cell, &drafts)?;
+                for (at, fills) in fills.chunks(fills.len() / trip.len()).enumerate() {
+                    stream.launch(fills)?;
+                    stream.launch(&block.launches)?;
+                    self.copy(&block.sums, &returned, at * bytes, bytes);
                 }
-            };
-            let fills = self.bind((0..self.size).step_by(most_rows).map(fill).collect())?;
-            dots.extend(self.run(&fills, start.saturating_sub(first)..self.lanes().min(end - first))?);
-        }
+                stream.read(&returned, trip.len() * bytes, |all| {
+                    for (at, &first) in trip.iter().enumerate() {
+                        let each = (first..).zip(block.dots(&all[at * bytes..][..bytes]));
+                        let asked_for = each.filter(|(index, _)| wanted.contains(index));
+                        dots.extend(asked_for.map(|(_, own)| rescaled(own, maker.scale)));
+                    }
+                })?;
+            }
+            Ok(())
+        })?;
         Ok(dots)
+    }
+
+    /// The launches that fill register 0 with the columns from `first`.
+    fn fills(&self, maker: &Maker, data: &Buffer, block: &Block, first: usize) -> Vec<Draft> {
+        let cells = block.shape.cells;
+        let most_rows = self.device.most_workgroups * WORKGROUP / cells;
+        let fill = |first_row: usize| {
+            let rows = most_rows.min(self.program.size - first_row);
+            Draft {
+                stage: maker.stage,
+                params: words(&[&[cells, first_row, rows, first][..], &maker.params].concat()),
+                buffers: vec![data.clone(), block.registers[0].clone()],
+                workgroups: (rows * cells).div_ceil(WORKGROUP),
+                work: block.shape.work(rows),
+            }
+        };
+        (0..self.program.size).step_by(most_rows).map(fill).collect()
     }
 }
 
-/// Invocations of `step.wgsl` on a part, in whole workgroups.
-fn step_invocations(part: &Part, cells: usize) -> usize {
-    (part.rows.len() * cells).div_ceil(WORKGROUP * TURNS) * WORKGROUP
+/// Rows that are turned between columns and a block at once, so that both stay in the cache.
+const RUN: usize = 256;
+
+/// The power of two by which a column is divided, so that it and its squares fit the range of single precision. A
+/// program is linear, so this changes no digit.
+fn scale(precision: Precision, column: &[f64]) -> f64 {
+    if precision == Precision::Double {
+        return 1.0;
+    }
+    let exponent = column.iter().map(|value| (value.to_bits() >> 52) as u16 & 0x7ff).max().unwrap_or(0);
+    f64::from_bits(u64::from(exponent.clamp(1, 2045)) << 52)
+}
+
+/// The dot products of a column, from those of the column over its scale.
+fn rescaled(mut dots: Dots, scale: f64) -> Dots {
+    dots.as_flattened_mut().iter_mut().for_each(|dot| *dot = *dot * scale * scale);
+    dots
 }

@@ -1,49 +1,124 @@
 //! The GPU backend: the shaders in `shaders/`, run through wgpu.
 
+mod adapter;
+mod block;
 mod device;
 mod job;
-mod layout;
+mod launch;
 mod shaders;
+mod sparse;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Mutex;
 
+pub(super) use adapter::no_adapter;
+pub use adapter::{Adapter, adapters};
+use block::{Product, Shape};
 use device::Device;
-pub use device::{Adapter, adapters};
 use job::Job;
-use layout::Uploaded;
 use shaders::Cell;
+pub(super) use shaders::Precision;
+use sparse::Sparse;
+use wgpu::Buffer;
 
-use super::{Backend, Cpu, Dots, Matrix, Probes, Program, Resident, Traffic, residents};
+use super::{Backend, Dots, Matrix, Permutations, Probes, Program, Resident, Traffic, residents};
 use crate::cache::lock;
 use crate::error::{Result, fail};
 
-/// Runs programs as compute shaders. Probes are made and reduced on the device; only their dot products come back.
+/// Runs programs as compute shaders. Probes and permutations are made and reduced on the device; only their dot
+/// products come back.
 ///
-/// Columns of data need double precision. A device without it (Metal, Direct3D) leaves them to the CPU.
+/// Columns of data need double precision. A device without it (Metal, Direct3D) holds each of their numbers as the sum
+/// of two in single precision, which keeps about 14 digits.
 pub struct Gpu {
     device: Device,
-    /// Held for the length of a job, whose buffers may take most of the device's memory.
+    /// Held for the length of a job, whose buffers may take most of the device's memory. Nothing may use the thread
+    /// pool meanwhile, since a thread that waits there takes up other tasks, which may be jobs too.
     busy: Mutex<()>,
+}
+
+/// A matrix on the device.
+enum Uploaded {
+    Sparse(Sparse),
+}
+
+impl Uploaded {
+    fn size(&self) -> usize {
+        match self {
+            Self::Sparse(sparse) => sparse.size(),
+        }
+    }
+
+    /// Rows that a register needs.
+    fn height(&self) -> usize {
+        match self {
+            Self::Sparse(sparse) => sparse.height(),
+        }
+    }
+
+    /// The parts in which a step goes through the rows, with the product of `source` if that is `wanted`.
+    fn products(&self, device: &Device, shape: Shape, source: &Buffer, wanted: bool) -> Result<Vec<Product>> {
+        match self {
+            Self::Sparse(sparse) => sparse.products(device, shape, source, wanted),
+        }
+    }
+}
+
+/// Refuses weights that split values cannot hold to all their digits.
+fn check_range(device: &Device, precision: Precision, weights: &[f64]) -> Result<()> {
+    let largest = || weights.iter().fold(0.0, |most: f64, weight| most.max(weight.abs()));
+    if precision == Precision::Split && largest() != 0.0 && !(1e-20..1e20).contains(&largest()) {
+        fail!(Device, "{} has no double precision, which weights of {:.0e} need", device.label, largest());
+    }
+    Ok(())
 }
 
 impl Gpu {
     /// Opens the first of [`adapters`].
     pub fn best() -> Result<Self> {
-        match adapters().first() {
-            Some(adapter) => adapter.open(),
-            None => fail!(
-                Device,
-                "no GPU adapter was found (`geolag devices` lists them; a Vulkan, Metal or Direct3D 12 driver is needed)"
-            ),
-        }
+        adapters().first().ok_or_else(no_adapter)?.open()
     }
 
-    fn matrices<'a>(program: &Program<'a>, lengths: impl Iterator<Item = usize>) -> Result<Vec<&'a Uploaded>> {
+    /// A job on so many columns, whose own `lengths` must fit the program. It may use wide cells if it `can_widen`.
+    fn job<'a>(
+        &'a self,
+        program: &'a Program<'a>,
+        precision: Precision,
+        can_widen: bool,
+        lengths: impl Iterator<Item = usize>,
+    ) -> Result<Job<'a>> {
         let matrices: Vec<&Uploaded> = residents(program)?;
-        program.check(matrices.iter().map(|own| own.matrix.size()).chain(lengths))?;
-        Ok(matrices)
+        program.check(matrices.iter().map(|own| own.size()).chain(lengths))?;
+        let wide = can_widen && self.device.software;
+        let has_int64 = self.device.handle.features().contains(wgpu::Features::SHADER_INT64);
+        let kinds: &[Cell] = match precision {
+            Precision::Single if wide && has_int64 => &[Cell::F32x16, Cell::F32x4],
+            Precision::Single => &[Cell::F32x4],
+            _ if !self.device.has_f64 => &[Cell::Split],
+            _ if wide => &[Cell::F64x4, Cell::F64x1],
+            _ => &[Cell::F64x1],
+        };
+        Ok(Job { device: &self.device, program, matrices, kinds })
+    }
+
+    /// Runs a program on columns of data. If it fails, `dots` has those of the columns that it has overwritten.
+    pub(super) fn apply_in(
+        &self,
+        precision: Precision,
+        program: &Program<'_>,
+        columns: &mut [&mut [f64]],
+        dots: &mut Vec<Dots>,
+    ) -> Result<()> {
+        let can_widen = columns.len() * precision.bytes() > 16;
+        let job = self.job(program, precision, can_widen, columns.iter().map(|column| column.len()))?;
+        let _busy = lock(&self.busy);
+        job.apply(columns, dots)
+    }
+
+    fn resident(&self, upload: impl Fn(&Device) -> Result<Uploaded>) -> Result<Resident> {
+        let _busy = lock(&self.busy);
+        Ok(Box::new(self.device.within_memory(usize::MAX, || upload(&self.device))?))
     }
 }
 
@@ -57,32 +132,30 @@ impl Backend for Gpu {
     }
 
     fn upload(&self, matrix: &Matrix) -> Result<Resident> {
-        let _busy = lock(&self.busy);
-        Ok(Box::new(Uploaded::new(&self.device, matrix)?))
+        self.resident(|device| Sparse::new(device, matrix).map(Uploaded::Sparse))
     }
 
     fn apply(&self, program: &Program<'_>, columns: &mut [&mut [f64]]) -> Result<Vec<Dots>> {
-        let matrices = Self::matrices(program, columns.iter().map(|column| column.len()))?;
-        if !self.device.has_f64 {
-            let on_host = matrices.iter().map(|own| Cpu::new().upload(&own.matrix)).collect::<Result<Vec<_>>>()?;
-            return Cpu::new().apply(&Program { matrices: on_host.iter().collect(), ..program.clone() }, columns);
-        }
-        let _busy = lock(&self.busy);
-        let cells: &[Cell] =
-            if self.device.software && columns.len() > 2 { &[Cell::F64x4, Cell::F64x1] } else { &[Cell::F64x1] };
-        let job = Job::new(&self.device, program, &matrices, cells, columns.len())?;
-        let blocks = columns.chunks_mut(job.lanes()).map(|block| job.apply(block));
-        Ok(blocks.collect::<Result<Vec<_>>>()?.concat())
+        let mut dots = Vec::new();
+        self.apply_in(Precision::Double, program, columns, &mut dots).map(|()| dots)
+    }
+
+    fn apply_single(&self, program: &Program<'_>, columns: &mut [&mut [f64]]) -> Result<Vec<Dots>> {
+        let mut dots = Vec::new();
+        self.apply_in(Precision::Single, program, columns, &mut dots).map(|()| dots)
     }
 
     fn probe(&self, program: &Program<'_>, probes: &Probes<'_>) -> Result<Vec<Dots>> {
-        let matrices = Self::matrices(program, probes.colouring.iter().map(|(colours, _)| colours.len()))?;
+        let lengths = probes.colouring.iter().map(|(colours, _)| colours.len());
+        let job = self.job(program, Precision::Single, probes.indices.len() > 4, lengths)?;
         let _busy = lock(&self.busy);
-        let wide = self.device.software
-            && probes.indices.len() > 4
-            && self.device.handle.features().contains(wgpu::Features::SHADER_INT64);
-        let cells: &[Cell] = if wide { &[Cell::F32x16, Cell::F32x4] } else { &[Cell::F32x4] };
-        Job::new(&self.device, program, &matrices, cells, probes.indices.len())?.probe(probes)
+        job.probe(probes)
+    }
+
+    fn permute(&self, program: &Program<'_>, values: &[f64], permutations: &Permutations) -> Result<Vec<Dots>> {
+        let job = self.job(program, Precision::Double, false, [values.len()].into_iter())?;
+        let _busy = lock(&self.busy);
+        job.permute(values, permutations)
     }
 
     fn traffic(&self) -> Traffic {

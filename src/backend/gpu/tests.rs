@@ -1,6 +1,6 @@
 //! The shaders alone. Whole fits on a device are in `tests/suite`: here they would compile every estimator again.
 
-use super::shaders::{Cell, Stage};
+use super::shaders::{Cell, Precision, Stage};
 use super::{Gpu, adapters};
 use crate::backend::tests::agrees_with_dense_products;
 use crate::backend::{Backend, Cpu, Probes, Program};
@@ -15,14 +15,15 @@ fn open_with(change: impl FnOnce(&mut wgpu::Limits)) -> Gpu {
 
 #[test]
 fn every_shader_is_valid_without_a_device() {
-    for cell in [Cell::F32x4, Cell::F32x16, Cell::F64x1, Cell::F64x4] {
+    for cell in [Cell::F32x4, Cell::F32x16, Cell::F64x1, Cell::F64x4, Cell::Split] {
         for stage in [Stage::Segments, Stage::Step, Stage::Reduce]
             .into_iter()
-            .chain((!cell.is_double()).then_some(Stage::Probes))
+            .chain((cell.precision() == Precision::Single).then_some(Stage::Probes))
+            .chain((cell.lanes() == 1).then_some(Stage::Permutations))
         {
             let module = naga::front::wgsl::parse_str(&stage.source(cell)).unwrap();
             let needs = match cell {
-                Cell::F32x4 => naga::valid::Capabilities::empty(),
+                Cell::F32x4 | Cell::Split => naga::valid::Capabilities::empty(),
                 Cell::F32x16 => naga::valid::Capabilities::SHADER_INT64,
                 Cell::F64x1 | Cell::F64x4 => naga::valid::Capabilities::FLOAT64,
             };
@@ -62,11 +63,11 @@ fn a_hub_longer_than_lavapipes_loops_is_summed_in_full() {
     if has_adapter("a hub of 90,000 neighbours") {
         let map = Links::rook(300).with_hub().row_normalized();
         let gpu = Gpu::best().unwrap();
-        let resident = gpu.upload(&map.weights().matrix).unwrap();
+        let resident = gpu.upload(map.weights().matrix()).unwrap();
         let mut column: Vec<f64> = (0..map.units).map(|row| row as f64).collect();
         gpu.apply(&Program::powers(&resident, map.units, 1), &mut [&mut column]).unwrap();
         assert_close(column[90_000], 89_999.0 / 2.0, 1e-6, "the mean of 0 to 89,999");
-        let on_host = Cpu::reference().upload(&map.weights().matrix).unwrap();
+        let on_host = Cpu::reference().upload(map.weights().matrix()).unwrap();
         let want = Cpu::reference().probe(&Program::powers(&on_host, map.units, 3), &Probes::new(1, 2)).unwrap();
         let got = gpu.probe(&Program::powers(&resident, map.units, 3), &Probes::new(1, 2)).unwrap();
         got.concat()

@@ -114,7 +114,7 @@ impl<'a> LikelihoodScores<'a> {
     fn responses(&self, form: Form, probes: Vec<f64>) -> Result<ByLag> {
         if !self.is_dynamic() {
             let all = self.equations.iter().flat_map(|own| (0..own.filters.count()).map(move |at| (&own.filters, at)));
-            return all.map(|(filters, at)| Ok(vec![filters.response(at, form, probes.clone())?])).collect();
+            return all.map(|(filters, at)| Ok(vec![filters.response_to_probes(at, form, probes.clone())?])).collect();
         }
         let fitted = self.first();
         let [tau, eta] =
@@ -336,7 +336,7 @@ impl Scores for LikelihoodScores<'_> {
                     right: &within.right[equation],
                     periods: periods - f64::from(innovations.strata.is_some()),
                     times: Box::new(move |form, variable| {
-                        self.equations[equation].filters.response(at, form, variable)
+                        self.equations[equation].filters.response_to_probes(at, form, variable)
                     }),
                 });
             }
