@@ -3,9 +3,9 @@ alias Real = vec2<f32>;
 alias Cell = vec2<f32>;
 
 // The rounding errors below are 0 in algebra, and a shader compiler may simplify them away. It cannot know that
-// `params.zero` is 0, so it must round x, and can say nothing of what comes back.
+// `hidden_zero` is 0, so it must round x, and can say nothing of what comes back.
 fn kept(x: f32) -> f32 {
-    return bitcast<f32>(bitcast<u32>(x) ^ params.zero);
+    return bitcast<f32>(bitcast<u32>(x) | hidden_zero);
 }
 
 // The sum of a number and a much smaller one, as its nearest f32 and the rest.

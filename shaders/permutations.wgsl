@@ -1,6 +1,5 @@
 // Fills a block with permutations of one column. The twin of `Permutations::fill`, which explains the network.
 struct Params {
-    zero: u32,
     cells: u32,
     first_row: u32,
     rows: u32,

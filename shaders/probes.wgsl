@@ -1,6 +1,5 @@
 // Fills a block with probes. The twin of `Probes::entry`.
 struct Params {
-    zero: u32,
     // In a row of the block.
     cells: u32,
     first_row: u32,

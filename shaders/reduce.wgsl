@@ -1,7 +1,6 @@
 // One level of the trees that add up partial dot products, for many steps at once. Each step has `inputs` sets of
 // sums, and is left with `outputs`.
 struct Params {
-    zero: u32,
     // Cells in one set.
     width: u32,
     // The invocations of this launch, among those of the level.
@@ -19,6 +18,7 @@ struct Params {
 
 @compute @workgroup_size(64)
 fn main(@builtin(global_invocation_id) id: vec3<u32>) {
+    hidden_zero = id.z;
     let output = params.first + id.x;
     if output >= params.end {
         return;

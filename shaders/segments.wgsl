@@ -1,6 +1,5 @@
 // Sums the segments into which long rows were cut, and stores them as extra rows at the end of the source block.
 struct Params {
-    zero: u32,
     cells: u32,
     first_row: u32,
     rows: u32,
@@ -14,6 +13,7 @@ struct Params {
 
 @compute @workgroup_size(64)
 fn main(@builtin(global_invocation_id) id: vec3<u32>) {
+    hidden_zero = id.z;
     let row = id.x / params.cells;
     if row >= params.rows {
         return;

@@ -1,7 +1,6 @@
 // One fused step of a recurrence: the product, the update and both dot products in one pass over memory.
 // result = product * matrix * source + shift * source + keep * result + add * partner
 struct Params {
-    zero: u32,
     // In a row of a block; at most 32.
     cells: u32,
     first_row: u32,
@@ -65,6 +64,7 @@ fn lagged(row: u32, cell: u32) -> Cell {
 
 @compute @workgroup_size(64)
 fn main(@builtin(workgroup_id) group: vec3<u32>, @builtin(local_invocation_index) lane: u32) {
+    hidden_zero = group.z;
     let cells = params.cells;
     let cell = lane % cells;
     let abreast = 64u / cells;

@@ -19,7 +19,7 @@ fn spectrum(map: &Links, normalize: Normalize, seed: u64) -> Spectrum {
 }
 
 fn dense(spectrum: &Spectrum) -> Mat<f64> {
-    Links { units: spectrum.size(), links: spectrum.map.matrix.entries().collect() }.dense()
+    Links { units: spectrum.size(), links: spectrum.map.matrix.stored().unwrap().entries().collect() }.dense()
 }
 
 fn filter(w: &Mat<f64>, rho: f64) -> Mat<f64> {
@@ -131,7 +131,7 @@ fn low_orders_are_exact() {
     for spectrum in examples() {
         let w = dense(&spectrum);
         let mut power = Mat::<f64>::identity(291, 291);
-        for got in low_order::traces(&spectrum.map) {
+        for got in low_order::traces(&spectrum.map).unwrap() {
             assert_close(got, trace(power.clone()), 1e-10 * (1.0 + got), "a trace");
             power = &power * &w;
         }

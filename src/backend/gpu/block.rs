@@ -7,7 +7,7 @@ use wgpu::Buffer;
 use super::Uploaded;
 use super::device::Device;
 use super::launch::{Draft, Launch, bind, words};
-use super::shaders::{Cell, MOST_CELLS, Precision, Stage, WORKGROUP};
+use super::shaders::{Cell, MOST_CELLS, MOST_TILED_CELLS, Precision, Stage, WORKGROUP};
 use crate::backend::{Dots, Program, Step};
 use crate::error::Result;
 
@@ -35,7 +35,12 @@ impl Shape {
         let height = matrices.iter().map(|own| own.height()).fold(size, usize::max);
         let fitting = |cell: Cell| device.room() / (height * cell.bytes());
         let cell = kinds.iter().copied().find(|&cell| fitting(cell) > 0).unwrap_or(kinds[kinds.len() - 1]);
-        let most = if cell.is_wide() { 1 } else { fitting(cell).clamp(1, MOST_CELLS) };
+        let widest = match cell {
+            Cell::F32x16 | Cell::F64x4 => 1,
+            Cell::F32x4 if matrices.iter().any(|own| own.is_tiled()) => MOST_TILED_CELLS,
+            _ => MOST_CELLS,
+        };
+        let most = fitting(cell).clamp(1, widest);
         let wanted = columns.div_ceil(cell.lanes()).max(1);
         Self { cell, cells: wanted.div_ceil(wanted.div_ceil(most)), height }
     }
@@ -102,8 +107,11 @@ impl Block {
     pub fn new(device: &Device, program: &Program<'_>, matrices: &[&Uploaded], shape: Shape) -> Result<Self> {
         let register = |_| device.storage(shape.height * shape.row_bytes());
         let registers = (0..program.registers()).map(register).collect::<Result<Vec<_>>>()?;
-        let products_of =
-            |step: &Step| matrices[step.matrix].products(device, shape, &registers[step.source], step.product != 0.0);
+        let tile_rows = matrices.iter().map(|own| own.tile_rows(device, shape)).max().unwrap_or(0);
+        let tiles = device.storage(tile_rows * shape.row_bytes())?;
+        let products_of = |step: &Step| {
+            matrices[step.matrix].products(device, shape, [&registers[step.source], &tiles], step.product != 0.0)
+        };
         let products = program.steps.iter().map(products_of).collect::<Result<Vec<_>>>()?;
         let sets_of = |products: &[Product]| products.iter().map(|own| shape.spread(device, own.rows.len()).1).sum();
 

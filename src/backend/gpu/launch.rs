@@ -40,9 +40,11 @@ pub(super) struct Launch {
     pub work: usize,
 }
 
-/// The first parameters of a launch. All start with a 0, which `split.wgsl` needs.
+/// The whole numbers among the parameters of a launch, padded to where any others start.
 pub(super) fn words(values: &[usize]) -> Vec<u8> {
-    [0].iter().chain(values).flat_map(|&value| (value as u32).to_ne_bytes()).collect()
+    let mut bytes = Vec::from_iter(values.iter().flat_map(|&value| (value as u32).to_ne_bytes()));
+    bytes.resize(bytes.len().next_multiple_of(32), 0);
+    bytes
 }
 
 /// Uploads the parameters of many drafts at once, and binds each to its buffers.

@@ -7,8 +7,10 @@ mod job;
 mod launch;
 mod shaders;
 mod sparse;
+mod template;
 #[cfg(test)]
 mod tests;
+mod tiled;
 
 use std::sync::Mutex;
 
@@ -20,11 +22,13 @@ use job::Job;
 use shaders::Cell;
 pub(super) use shaders::Precision;
 use sparse::Sparse;
+use tiled::Tiled;
 use wgpu::Buffer;
 
-use super::{Backend, Dots, Matrix, Permutations, Probes, Program, Resident, Traffic, residents};
+use super::{Backend, Dots, Matrix, Pairs, Permutations, Probes, Program, Resident, Traffic, residents};
 use crate::cache::lock;
 use crate::error::{Result, fail};
+use crate::weights::Links;
 
 /// Runs programs as compute shaders. Probes and permutations are made and reduced on the device; only their dot
 /// products come back.
@@ -41,26 +45,40 @@ pub struct Gpu {
 /// A matrix on the device.
 enum Uploaded {
     Sparse(Sparse),
+    Tiled(Tiled),
 }
 
 impl Uploaded {
     fn size(&self) -> usize {
         match self {
             Self::Sparse(sparse) => sparse.size(),
+            Self::Tiled(tiled) => tiled.size(),
         }
     }
 
-    /// Rows that a register needs.
+    fn is_tiled(&self) -> bool {
+        matches!(self, Self::Tiled(_))
+    }
+
+    /// Rows that a register needs, and that the sums of tiles cannot do without.
     fn height(&self) -> usize {
         match self {
             Self::Sparse(sparse) => sparse.height(),
+            Self::Tiled(tiled) => tiled.size().max(tiled.least_sums()),
         }
     }
 
-    /// The parts in which a step goes through the rows, with the product of `source` if that is `wanted`.
-    fn products(&self, device: &Device, shape: Shape, source: &Buffer, wanted: bool) -> Result<Vec<Product>> {
+    /// Rows that the sums of its tiles take.
+    fn tile_rows(&self, device: &Device, shape: Shape) -> usize {
+        if let Self::Tiled(tiled) = self { tiled.sums(device, shape) } else { 0 }
+    }
+
+    /// The parts in which a step goes through the rows, with the product if that is `wanted`. The `buffers` are its
+    /// source, and one for the sums of tiles.
+    fn products(&self, device: &Device, shape: Shape, buffers: [&Buffer; 2], wanted: bool) -> Result<Vec<Product>> {
         match self {
-            Self::Sparse(sparse) => sparse.products(device, shape, source, wanted),
+            Self::Sparse(sparse) => sparse.products(device, shape, buffers, wanted),
+            Self::Tiled(tiled) => tiled.products(device, shape, buffers, wanted),
         }
     }
 }
@@ -90,7 +108,7 @@ impl Gpu {
     ) -> Result<Job<'a>> {
         let matrices: Vec<&Uploaded> = residents(program)?;
         program.check(matrices.iter().map(|own| own.size()).chain(lengths))?;
-        let wide = can_widen && self.device.software;
+        let wide = can_widen && self.device.software && !matrices.iter().any(|own| own.is_tiled());
         let has_int64 = self.device.handle.features().contains(wgpu::Features::SHADER_INT64);
         let kinds: &[Cell] = match precision {
             Precision::Single if wide && has_int64 => &[Cell::F32x16, Cell::F32x4],
@@ -116,6 +134,11 @@ impl Gpu {
         job.apply(columns, dots)
     }
 
+    fn in_tiles(&self, links: &Links) -> Result<Resident> {
+        let runs = tiled::runs(links);
+        self.resident(|device| Tiled::new(device, links, &runs).map(Uploaded::Tiled))
+    }
+
     fn resident(&self, upload: impl Fn(&Device) -> Result<Uploaded>) -> Result<Resident> {
         let _busy = lock(&self.busy);
         Ok(Box::new(self.device.within_memory(usize::MAX, || upload(&self.device))?))
@@ -132,7 +155,14 @@ impl Backend for Gpu {
     }
 
     fn upload(&self, matrix: &Matrix) -> Result<Resident> {
+        if Tiled::suits(&self.device, matrix) {
+            return self.in_tiles(&Links::Stored(matrix.clone()));
+        }
         self.resident(|device| Sparse::new(device, matrix).map(Uploaded::Sparse))
+    }
+
+    fn upload_pairs(&self, pairs: &Pairs) -> Result<Resident> {
+        self.in_tiles(&Links::Pairs(pairs.clone()))
     }
 
     fn apply(&self, program: &Program<'_>, columns: &mut [&mut [f64]]) -> Result<Vec<Dots>> {

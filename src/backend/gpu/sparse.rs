@@ -143,7 +143,13 @@ impl Sparse {
         self.cut.levels.last().map_or(self.size(), |level| level.end)
     }
 
-    pub fn products(&self, device: &Device, shape: Shape, source: &Buffer, wanted: bool) -> Result<Vec<Product>> {
+    pub fn products(
+        &self,
+        device: &Device,
+        shape: Shape,
+        [source, sums]: [&Buffer; 2],
+        wanted: bool,
+    ) -> Result<Vec<Product>> {
         let mut before = Vec::new();
         for part in self.segments.iter().filter(|_| wanted) {
             before.push(Draft {
@@ -159,8 +165,7 @@ impl Sparse {
             Ok(Product {
                 before: std::mem::take(&mut before),
                 rows: part.rows.clone(),
-                // There are no tiles, but something must be bound in their place.
-                buffers: [spans, columns, values, source.clone()],
+                buffers: [spans, columns, values, sums.clone()],
                 first_tile: None,
                 work: shape.work(part.entries),
             })
