@@ -106,8 +106,8 @@ enum GeolagStatus geolag_table_add_text(struct GeolagTable *table,
 void geolag_table_free(struct GeolagTable *table);
 
 /**
- * Reads weights from a file, with `data` NULL, or builds them from `data` by a rule such as `knn:6`.
- * Options: `id`, `coords`, `lonlat`, `planar`, `snap`, `encoding`, `matrix`.
+ * Reads weights from a file, or builds them by a rule such as `knn:6`. `data` is NULL unless a rule or a mass needs it.
+ * Options: `id`, `coords`, `lonlat`, `planar`, `snap`, `power`, `distances`, `mass`, `mass_share`, `encoding`, `matrix`.
  */
 enum GeolagStatus geolag_weights_open(const char *source,
                                       const struct GeolagTable *data,
@@ -139,6 +139,16 @@ enum GeolagStatus geolag_fit(const struct GeolagTable *data,
                              const struct GeolagWeights *error_weights,
                              const char *options,
                              struct GeolagFit **fit);
+
+/**
+ * The same with a W of its own for W X, as under `--durbin-weights`. Any W may be NULL.
+ */
+enum GeolagStatus geolag_fit_durbin(const struct GeolagTable *data,
+                                    const struct GeolagWeights *weights,
+                                    const struct GeolagWeights *error_weights,
+                                    const struct GeolagWeights *durbin_weights,
+                                    const char *options,
+                                    struct GeolagFit **fit);
 
 /**
  * Gives the estimate and the standard error of the coefficient of that name.

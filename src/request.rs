@@ -92,7 +92,7 @@ impl WeightsSource {
             let files: Vec<String> =
                 period_labels(known, time)?.iter().map(|label| name.replace(PERIOD, label)).collect();
             check_files(&files)?;
-            let read = |path: &String| Weights::read_with(path, &options.reading);
+            let read = |path: &String| Weights::read_as_asked(path, &options.rule, &options.reading);
             let all = threads::map(&files, read);
             return all
                 .into_iter()
@@ -101,13 +101,39 @@ impl WeightsSource {
                 .map(Self::Several);
         }
         let weights = match (Rule::parse(name)?, table) {
-            (None, _) => Weights::read_with(name, &options.reading)?,
+            (None, _) => Weights::read_as_asked(name, &options.rule, &options.reading)?,
             (Some(_), Some(table)) => {
                 Weights::from_checked_rule(name, table, options.spec.id.as_deref(), &options.rule)?
             }
             (Some(_), None) => return Ok(self.clone()),
         };
         Ok(Self::Given(Arc::new(weights)))
+    }
+
+    /// The same with each matrix in memory changed by an `option`.
+    fn changed(&self, option: &str, change: &dyn Fn(Weights) -> Result<Weights>) -> Result<Self> {
+        match self {
+            Self::Named(_) => Ok(self.clone()),
+            Self::Given(weights) => change(Weights::clone(weights)).map(|changed| Self::Given(Arc::new(changed))),
+            Self::Prepared(_) => fail!(Usage, "a prepared W is used as it is; give {option} when it is prepared"),
+            Self::Several(each) => {
+                each.iter().map(|source| source.changed(option, change)).collect::<Result<_>>().map(Self::Several)
+            }
+        }
+    }
+
+    /// The rules that it has, and one name for its files and matrices, which are alike if they are by period.
+    /// `position` tells a matrix in memory from another.
+    fn names(&self, position: usize) -> Vec<String> {
+        match self {
+            Self::Named(name) => vec![name.clone()],
+            Self::Several(each) => {
+                let all = each.iter().flat_map(|source| source.names(position));
+                let (files, rules): (Vec<_>, Vec<_>) = all.partition(|name| matches!(Rule::parse(name), Ok(None)));
+                files.into_iter().take(1).chain(rules).collect()
+            }
+            _ => vec![format!("matrix {}", position + 1)],
+        }
     }
 
     /// An error, with what was said of these weights before it.
@@ -129,6 +155,44 @@ impl WeightsSource {
 }
 
 impl Options {
+    /// Turns the distances in a matrix into weights. A file's are turned as it is read.
+    fn by_distance(&self, source: &WeightsSource) -> Result<WeightsSource> {
+        let Some((rule, power)) = self.rule.for_distances()? else { return Ok(source.clone()) };
+        source.changed("distances", &|distances| distances.by_distance(rule, power))
+    }
+
+    /// Applies any masses to weights that have been opened. Where there are `several` W's, a note says so of each.
+    fn by_mass(&self, source: &WeightsSource, table: &Table, several: bool) -> Result<WeightsSource> {
+        let Some(column) = &self.rule.mass else { return Ok(source.clone()) };
+        source.changed("mass", &|weights| {
+            let mut weights = weights.with_mass(column, self.rule.mass_share, table, &self.spec)?;
+            let note = format!("--mass {column} applies to every W, and so to {}", weights.source);
+            weights.notes.extend(several.then_some(note));
+            Ok(weights)
+        })
+    }
+
+    /// One W outside a fit. Only a rule and masses have a use for the `table`.
+    #[cfg(any(feature = "capi", feature = "python"))]
+    pub fn weights(&self, source: &WeightsSource, table: Option<&Table>) -> Result<Weights> {
+        let names = source.names(0);
+        self.rule.check(&Vec::from_iter(names.iter().map(String::as_str)))?;
+        let name = names.concat();
+        let needs_data = self.rule.mass.is_some() || Rule::parse(&name)?.is_some();
+        match table {
+            None if self.rule.mass.is_some() => fail!(Usage, "mass names a column; give its table as the data"),
+            None if needs_data => fail!(Usage, "the rule {name} needs the units; give their table as the data"),
+            None if self.spec.id.is_none() => self.reading.check_without_data()?,
+            Some(_) if needs_data => {}
+            _ => fail!(Usage, "the data and id are for a rule or a mass, and {name} is used as it is; leave them out"),
+        }
+        let mut opened = self.by_distance(source)?.opened(table, self, &|_| Ok(()))?;
+        if let Some(table) = table {
+            opened = self.by_mass(&opened, table, false)?;
+        }
+        opened.weights().cloned().ok_or_else(|| Error::Usage("a Spectrum has one W, not a list".into()))
+    }
+
     /// Runs `work` on the data and the weights that are given, read or built. Wrong usage is refused before that.
     fn with_inputs<T: Send>(
         &self,
@@ -138,28 +202,28 @@ impl Options {
         check_files: CheckFiles<'_>,
         work: impl FnOnce(&Arc<Table>, &[Option<WeightsSource>]) -> Result<T> + Send,
     ) -> Result<T> {
-        let names = sources.iter().filter_map(|source| {
-            if let Some(WeightsSource::Named(name)) = source { Some(name.as_str()) } else { None }
-        });
-        self.rule.check_with_plot(&names.collect::<Vec<_>>(), self.plot)?;
+        let names = Vec::from_iter(sources.iter().flatten().enumerate().flat_map(|(at, source)| source.names(at)));
+        self.rule.check_with_plot(&Vec::from_iter(names.iter().map(String::as_str)), self.plot)?;
         if let Data::Given(_) = data {
             self.reading.check_without_data()?;
         }
-        let open = |all: &[Option<WeightsSource>], table: Option<&Table>| {
-            all.iter()
-                .map(|source| source.as_ref().map(|source| source.opened(table, self, check_files)).transpose())
-                .collect::<Result<Vec<_>>>()
+        let each = |all: &[Option<WeightsSource>], step: &dyn Fn(&WeightsSource) -> Result<WeightsSource>| {
+            all.iter().map(|source| source.as_ref().map(step).transpose()).collect::<Result<Vec<_>>>()
         };
+        let read_files = || each(sources, &|source| self.by_distance(source)?.opened(None, self, check_files));
         with_threads(self.spec.threads, || {
             progress.report("reading", 0, 1)?;
             // A file is read beside the data; a rule has to wait for them.
-            let (read, table) = rayon::join(|| open(sources, None), || data.open(&self.reading));
+            let (read, table) = rayon::join(read_files, || data.open(&self.reading));
             let table = table?;
             let read = read.map_err(|error| error.after(&table.notes))?;
             let noted = |error: Error, sources: &[Option<WeightsSource>]| {
                 sources.iter().flatten().fold(error.after(&table.notes), |error, source| source.noted(error))
             };
-            let opened = open(&read, Some(&table)).map_err(|error| noted(error, &read))?;
+            let several = sources.iter().flatten().count() > 1;
+            let opened =
+                each(&read, &|source| self.by_mass(&source.opened(Some(&table), self, check_files)?, &table, several));
+            let opened = opened.map_err(|error| noted(error, &read))?;
             work(&table, &opened).map_err(|error| noted(error, &opened))
         })
     }
@@ -196,12 +260,12 @@ impl Options {
         })
     }
 
-    /// `sources` are W, or a list of them, and the W of the errors.
+    /// `sources` are W, or a list of them; the W of the errors; and that of W X.
     #[cfg(any(feature = "capi", feature = "python"))]
     pub fn fit(
         &self,
         data: &Data,
-        sources: [Option<WeightsSource>; 2],
+        sources: [Option<WeightsSource>; 3],
         progress: Reporter,
     ) -> Result<(Arc<Table>, Fit)> {
         self.fit_checking_files(data, sources, progress, &|_| Ok(()))
@@ -211,21 +275,22 @@ impl Options {
     pub fn fit_checking_files(
         &self,
         data: &Data,
-        [first, errors]: [Option<WeightsSource>; 2],
+        [first, errors, durbin]: [Option<WeightsSource>; 3],
         progress: Reporter,
         check_files: CheckFiles<'_>,
     ) -> Result<(Arc<Table>, Fit)> {
         let sources = match first {
             Some(WeightsSource::Several(mut both)) if both.len() == 2 && !self.spec.estimator.differences() => {
                 let second = both.pop();
-                [both.pop(), second, errors]
+                [both.pop(), second, errors, durbin]
             }
-            first => [first, None, errors],
+            first => [first, None, errors, durbin],
         };
-        Plan::new(&self.spec, Given { weights: sources[..2].iter().flatten().count(), errors: sources[2].is_some() })?;
+        let weights = sources[..2].iter().flatten().count();
+        Plan::new(&self.spec, Given { weights, errors: sources[2].is_some(), durbin: sources[3].is_some() })?;
         self.with_inputs(data, &sources, &progress.clone(), check_files, |table, all| {
-            let [weights, second_weights, error_weights] =
-                [0, 1, 2].map(|at| all[at].as_ref().and_then(WeightsSource::weights));
+            let [weights, second_weights, error_weights, durbin_weights] =
+                [0, 1, 2, 3].map(|at| all[at].as_ref().and_then(WeightsSource::weights));
             let prepared = all.iter().filter_map(|source| {
                 if let Some(WeightsSource::Prepared(spectrum)) = source { Some(&**spectrum) } else { None }
             });
@@ -233,13 +298,14 @@ impl Options {
                 weights,
                 second_weights,
                 error_weights,
+                durbin_weights,
                 prepared: prepared.collect(),
                 progress,
                 ..Estimation::new(table, &self.spec)
             };
             let fit = match all {
-                [_, Some(WeightsSource::Several(_)), _] | [_, _, Some(WeightsSource::Several(_))] => {
-                    fail!(Usage, "a second W, or that of the errors, cannot change by period")
+                [_, others @ ..] if others.iter().any(|other| matches!(other, Some(WeightsSource::Several(_)))) => {
+                    fail!(Usage, "a second W, or that of the errors or of W X, cannot change by period")
                 }
                 [Some(WeightsSource::Several(each)), ..] => {
                     estimation.weights_by_period(each.iter().filter_map(WeightsSource::weights)).run()?

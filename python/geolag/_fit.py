@@ -122,21 +122,37 @@ class Fit(Result):
 
 
 def fit(
-    data: Any, formula: str, weights: Any = None, *, error_weights: Any = None, plot: Plot = False, **options: Any
+    data: Any,
+    formula: str,
+    weights: Any = None,
+    *,
+    error_weights: Any = None,
+    durbin_weights: Any = None,
+    plot: Plot = False,
+    **options: Any,
 ) -> Fit:
     """Estimates a model.
 
     `data` is a pandas, GeoPandas or polars frame, a dict of arrays, or a path. `weights` is a libpysal W or Graph, a
     SciPy or NumPy matrix, a path, a rule such as "knn:6", or a Spectrum; a list of two makes a second-order model.
+    `error_weights` is another W for lambda, and `durbin_weights` one for W X.
     The options are those of `geolag fit`, with _ for -: id="FIPS", time="year", model="sdm", fixed="both", tests=True.
     `plot` is True, or a path for the SVG.
     """
-    return _run(data, [weights, error_weights], plot, {**options, "formula": formula})
+    return _run(data, [weights, error_weights, durbin_weights], plot, {**options, "formula": formula})
 
 
-def sur(data: Any, formulas: str | Sequence[str], weights: Any = None, *, plot: Plot = False, **options: Any) -> Fit:
+def sur(
+    data: Any,
+    formulas: str | Sequence[str],
+    weights: Any = None,
+    *,
+    durbin_weights: Any = None,
+    plot: Plot = False,
+    **options: Any,
+) -> Fit:
     """A spatial SUR: an equation for each formula or, with one formula and `time`, for each period."""
-    return _run(data, [weights, None], plot, {**options, "equations": formulas})
+    return _run(data, [weights, None, durbin_weights], plot, {**options, "equations": formulas})
 
 
 def probabilities(fits: Iterable[Fit]) -> list[float]:
@@ -146,10 +162,10 @@ def probabilities(fits: Iterable[Fit]) -> list[float]:
 
 def _run(data: Any, given: list[Any], plot: Plot, options: dict[str, Any]) -> Fit:
     match_by_index(data, given, options)
-    first, second = (None if source is None else _inputs.weights(source, options) for source in given)
+    first, errors, durbin = (None if source is None else _inputs.weights(source, options) for source in given)
     rules = [*given, *given[0]] if isinstance(given[0], list | tuple) else given
     table = _inputs.table(data, options, rules, mapped=bool(plot))
     index = data.index if hasattr(getattr(data, "index", None), "nlevels") else None
-    result = Fit(_core.fit(table, first, second, _inputs.options_json(options), bool(plot)), index=index)
+    result = Fit(_core.fit(table, first, errors, durbin, _inputs.options_json(options), bool(plot)), index=index)
     result._deliver(plot, stacklevel=4)
     return result

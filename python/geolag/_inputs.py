@@ -113,7 +113,8 @@ def unit_ids(source: Any) -> list[Any] | None:
 def weights(source: Any, options: dict[str, Any]) -> _core.Weights:
     """A path, a rule, a libpysal W or Graph, or a SciPy or NumPy matrix; or a list of them.
 
-    A Spectrum gives its normalization to `options`, unless they have one.
+    A Spectrum gives its normalization to `options`, unless they have one. Under the option `distances`, a 0 that a
+    matrix holds is a distance, and NaN or inf is no link.
     """
     if isinstance(core := getattr(source, "_core", None), _core.Spectrum):
         options.setdefault("normalize", source.normalize)
@@ -133,11 +134,16 @@ def weights(source: Any, options: dict[str, Any]) -> _core.Weights:
         raise UsageError(f"weights are a path, a rule, a libpysal W or Graph, or a matrix, not {type(source).__name__}")
     if source.ndim != 2 or source.shape[0] != source.shape[1] or source.dtype.kind not in "biuf":
         raise InputError(f"the weights have shape {source.shape} and type {source.dtype}; W is square and real")
+    are_distances = options.get("distances") is not None
     if isinstance(source, np.ndarray):
-        rows, columns = np.nonzero(source)
+        rows, columns = np.nonzero(~np.ma.getmaskarray(source) if are_distances else source)
         starts, values = np.searchsorted(rows, np.arange(len(source) + 1)), np.asarray(source)[rows, columns]
     else:
         matrix = source.tocsr()
+        if getattr(source, "format", None) == "bsr":
+            # Blocks are padded with zeros, which are no distances.
+            matrix = matrix.copy()
+            matrix.eliminate_zeros()
         if not matrix.has_canonical_format:
             matrix = matrix.copy()
             matrix.sum_duplicates()
@@ -147,4 +153,5 @@ def weights(source: Any, options: dict[str, Any]) -> _core.Weights:
         columns.astype(np.uint32),
         np.ascontiguousarray(values, dtype=np.float64),
         None if ids is None else [_cell(name) for name in ids],
+        are_distances,
     )

@@ -35,7 +35,8 @@ def _each(work: Callable[[list[float]], list[float]], rho: Numbers, count: int) 
 class Spectrum:
     """A prepared W. It can also be the weights of many fits, which then share its work.
 
-    `weights` is as in `fit`; a rule needs `data`, and takes `id`, `coords`, `lonlat`, `planar` and `snap`.
+    `weights` is as in `fit`; a rule needs `data`, and takes `id`, `coords`, `lonlat`, `planar`, `snap` and `power`.
+    `distances` is a rule that turns a matrix of distances into weights. `mass` and `mass_share` need `data`.
     The options are `normalize` ("row"), `tolerance` (1e-6: the error in a log-determinant is at most that times N),
     `logdet`, `backend`, `adapter`, `seed` and `threads`. For |rho| <= 0.95 of a normalized W an answer costs
     microseconds; beyond, it is as accurate and may be slower. A pickle holds the inputs, and is prepared again when
@@ -45,7 +46,7 @@ class Spectrum:
     def __init__(self, weights: Any, *, data: Any = None, **options: Any) -> None:
         self._inputs = (weights, data, options)
         table = None if data is None else _inputs.table(data, options, [weights])
-        source = _inputs.weights(weights, {})
+        source = _inputs.weights(weights, dict(options))
         self._core: _core.Spectrum = _core.Spectrum(source, table, _inputs.options_json(options))
         self.normalize: str = json.loads(self._core.options())["normalize"]
         self.n_units: int = self._core.units()

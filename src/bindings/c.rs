@@ -9,7 +9,7 @@ use std::ffi::{CStr, CString, c_char};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use super::{format, open_weights};
+use super::format;
 use crate::error::{Error, Result, fail};
 use crate::fit::Fit;
 use crate::keywords::Keywords;
@@ -184,8 +184,8 @@ pub extern "C" fn geolag_table_free(table: Option<Box<GeolagTable>>) {
     drop(table);
 }
 
-/// Reads weights from a file, with `data` NULL, or builds them from `data` by a rule such as `knn:6`.
-/// Options: `id`, `coords`, `lonlat`, `planar`, `snap`, `encoding`, `matrix`.
+/// Reads weights from a file, or builds them by a rule such as `knn:6`. `data` is NULL unless a rule or a mass needs it.
+/// Options: `id`, `coords`, `lonlat`, `planar`, `snap`, `power`, `distances`, `mass`, `mass_share`, `encoding`, `matrix`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn geolag_weights_open(
     source: *const c_char,
@@ -197,10 +197,9 @@ pub unsafe extern "C" fn geolag_weights_open(
         create(weights, || {
             let source = text(source, "source")?;
             let mut keywords = Keywords::parse(json(options)?)?;
-            let reading = keywords.take()?;
-            let opened =
-                on_new_pool(None, || open_weights(source, data.map(|data| &*data.0), &mut keywords, &reading))?;
-            keywords.finish(GeolagWeights(Arc::new(opened)))
+            let options = Options::of_weights(&mut keywords).and_then(|options| keywords.finish(options))?;
+            let source = WeightsSource::Named(source.into());
+            on_new_pool(None, || Ok(GeolagWeights(Arc::new(options.weights(&source, data.map(|data| &*data.0))?))))
         })
     }
 }
@@ -248,12 +247,25 @@ pub unsafe extern "C" fn geolag_fit(
     options: *const c_char,
     fit: *mut *mut GeolagFit,
 ) -> GeolagStatus {
+    unsafe { geolag_fit_durbin(data, weights, error_weights, None, options, fit) }
+}
+
+/// The same with a W of its own for W X, as under `--durbin-weights`. Any W may be NULL.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn geolag_fit_durbin(
+    data: Option<&GeolagTable>,
+    weights: Option<&GeolagWeights>,
+    error_weights: Option<&GeolagWeights>,
+    durbin_weights: Option<&GeolagWeights>,
+    options: *const c_char,
+    fit: *mut *mut GeolagFit,
+) -> GeolagStatus {
     unsafe {
         create(fit, || {
             let options = Options::from_json(json(options)?)?;
             let data = Data::Given(needed(data, "data")?.0.clone());
-            let sources =
-                [weights, error_weights].map(|weights| weights.map(|weights| WeightsSource::Given(weights.0.clone())));
+            let sources = [weights, error_weights, durbin_weights]
+                .map(|weights| weights.map(|weights| WeightsSource::Given(weights.0.clone())));
             on_new_pool(options.spec.threads, || Ok(GeolagFit(options.fit(&data, sources, Reporter::default())?.1)))
         })
     }

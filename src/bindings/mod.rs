@@ -7,14 +7,11 @@ mod python;
 
 use serde::Serialize;
 
-use crate::error::{Error, Result, fail};
-use crate::io::ReadOptions;
+use crate::error::{Error, Result};
 use crate::keywords::Keywords;
 use crate::report::Format;
 use crate::request::Options;
-use crate::table::Table;
-use crate::weights::Weights;
-use crate::weights::rules::RuleOptions;
+use crate::spec::Spec;
 
 impl Keywords {
     fn parse(text: &str) -> Result<Self> {
@@ -38,19 +35,16 @@ struct Key {
     id: Option<String>,
 }
 
-/// Reads weights, or builds them from the data, by the options `id`, `coords`, `encoding` and the like.
-fn open_weights(source: &str, data: Option<&Table>, keywords: &mut Keywords, reading: &ReadOptions) -> Result<Weights> {
-    let key: Key = keywords.take()?;
-    let rule: RuleOptions = keywords.take()?;
-    rule.check(&[source])?;
-    match (crate::weights::rules::Rule::parse(source)?, data) {
-        (Some(_), Some(data)) => Weights::from_checked_rule(source, data, key.id.as_deref(), &rule),
-        (Some(_), None) => fail!(Usage, "the rule {source} needs the units; give their table as the data"),
-        (None, None) if key.id.is_none() => {
-            reading.check_without_data()?;
-            Weights::read_with(source, reading)
-        }
-        (None, _) => fail!(Usage, "the data and id are for a rule, and {source} is a file; leave them out"),
+impl Options {
+    /// Those that say how one W is read or built: `id`, `coords`, `distances`, `encoding` and the like.
+    fn of_weights(keywords: &mut Keywords) -> Result<Self> {
+        let Key { id } = keywords.take()?;
+        Ok(Self {
+            spec: Spec { id, ..Spec::default() },
+            rule: keywords.take()?,
+            reading: keywords.take()?,
+            plot: false,
+        })
     }
 }
 

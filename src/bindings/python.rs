@@ -10,7 +10,7 @@ use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
-use super::{format, open_weights};
+use super::format;
 use crate::analysis::{Setup, Task};
 use crate::error::{Error, Result};
 use crate::fit::Series;
@@ -111,6 +111,7 @@ struct Weights(WeightsSource);
 
 #[pymethods]
 impl Weights {
+    /// If the values `are_distances`, an entry of 0 is a link and one that is infinite or NaN is none.
     #[new]
     fn new(
         py: Python<'_>,
@@ -118,10 +119,14 @@ impl Weights {
         columns: PyBuffer<u32>,
         values: PyBuffer<f64>,
         ids: Option<Vec<String>>,
+        are_distances: bool,
     ) -> PyResult<Self> {
         let starts = starts.to_vec(py)?;
         let columns = columns.to_vec(py)?;
-        let values = values.to_vec(py)?;
+        let mut values = values.to_vec(py)?;
+        if are_distances {
+            values.iter_mut().for_each(|value| *value = crate::weights::distances::stored(*value));
+        }
         let weights = interruptible(py, None, move |_| {
             let weights = crate::weights::Weights::from_csr(&starts, &columns, &values)?;
             ids.into_iter().try_fold(weights, crate::weights::Weights::with_ids)
@@ -182,23 +187,10 @@ impl Spectrum {
         let source = weights.0.clone();
         let data = data.map(|table| table.0.clone());
         let options: SpectrumOptions = keywords.take()?;
+        let opening = Options::of_weights(&mut keywords).and_then(|opening| keywords.finish(opening))?;
         let spectrum = interruptible(py, options.threads, move |progress| {
-            let weights = match source {
-                WeightsSource::Named(name) => {
-                    let reading = keywords.take()?;
-                    open_weights(
-                        &name,
-                        data.map(|data| data.open(&reading)).transpose()?.as_deref(),
-                        &mut keywords,
-                        &reading,
-                    )?
-                }
-                _ if data.is_some() => return Err(Error::Usage("the data are for a rule; leave them out".into())),
-                WeightsSource::Several(_) => return Err(Error::Usage("a Spectrum has one W, not a list".into())),
-                WeightsSource::Given(weights) => crate::weights::Weights::clone(&weights),
-                WeightsSource::Prepared(spectrum) => spectrum.weights().clone(),
-            };
-            prepared::Spectrum::prepare(keywords.finish(weights)?, &options, None, progress)
+            let table = data.map(|data| data.open(&opening.reading)).transpose()?;
+            prepared::Spectrum::prepare(opening.weights(&source, table.as_deref())?, &options, None, progress)
         })?;
         Ok(Self(Arc::new(spectrum)))
     }
@@ -277,12 +269,13 @@ fn fit(
     data: &Table,
     weights: Option<&Weights>,
     error_weights: Option<&Weights>,
+    durbin_weights: Option<&Weights>,
     options: &str,
     plot: bool,
 ) -> PyResult<Fit> {
     let options = Options { plot, ..Options::from_json(options)? };
     let data = data.0.clone();
-    let sources = [weights, error_weights].map(|source| source.map(|source| source.0.clone()));
+    let sources = [weights, error_weights, durbin_weights].map(|source| source.map(|source| source.0.clone()));
     interruptible(py, options.spec.threads, move |progress| {
         let (table, fit) = options.fit(&data, sources, progress)?;
         let figure = options.figure(&table, |geometry| Ok(fit.plot(geometry)))?;

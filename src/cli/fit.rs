@@ -36,13 +36,16 @@ pub(super) struct Arguments {
     /// The data: text, xlsx, dta, dbf, Parquet, Feather, GeoJSON, shp or gpkg, also in gzip or zip; - is standard input
     data: PathBuf,
     /// W: a file (GAL, GWT, KWT, SWM, mtx, npy, npz, mat, Stata text; a matrix or an edge list in any table) or a rule
-    /// (queen, rook, knn:6, band:50, idw:50, grid-queen, grid-rook). {period} in a file's name gives one W for each period.
-    /// Given twice, it makes a second-order model
+    /// (queen, rook, knn:6, band:50, idw:50, idw:inf, exp:20, gauss:20, exp:20:50, grid-queen, grid-rook). {period} in a
+    /// file's name gives one W for each period. Given twice, it makes a second-order model
     #[arg(short, long, help_heading = "Model", value_name = "FILE|RULE")]
     weights: Vec<String>,
     /// A second W, for lambda
     #[arg(long, help_heading = "Model", value_name = "FILE|RULE")]
     error_weights: Option<String>,
+    /// Another W, for W X
+    #[arg(long, help_heading = "Model", value_name = "FILE|RULE")]
+    durbin_weights: Option<String>,
     #[command(flatten)]
     options: Options,
     #[command(flatten)]
@@ -60,21 +63,24 @@ pub(super) struct Arguments {
 
 /// With `equations`, the model is a spatial SUR.
 pub(super) fn run(arguments: &Arguments, equations: Vec<String>) -> Result<()> {
-    let Arguments { data, weights, error_weights, options, output, save_fitted, save_effects, plot } = arguments;
+    let Arguments { data, weights, error_weights, durbin_weights, options, output, save_fitted, save_effects, plot } =
+        arguments;
     let mut options = Options { plot: plot.is_some(), ..options.clone() };
     if !equations.is_empty() {
         options.spec.formula = String::new();
         options.spec.equations = equations;
     }
     let spec = &options.spec;
-    if Plan::new(spec, Given { weights: weights.len(), errors: error_weights.is_some() })?.fixed == Fixed::None
+    let maps = Given { weights: weights.len(), errors: error_weights.is_some(), durbin: durbin_weights.is_some() };
+    if Plan::new(spec, maps)?.fixed == Fixed::None
         && spec.random.is_none()
         && spec.group.is_none()
         && save_effects.is_some()
     {
         fail!(Usage, "--save-effects needs a model with effects; give --time, and --fixed or --random");
     }
-    let inputs: Vec<&Path> = weights.iter().chain(error_weights).map(Path::new).chain([data.as_path()]).collect();
+    let inputs: Vec<&Path> =
+        weights.iter().chain(error_weights).chain(durbin_weights).map(Path::new).chain([data.as_path()]).collect();
     let outputs = given([&output.output, save_fitted, save_effects, plot]);
     check_plot(plot)?;
     check_destinations(&outputs, &inputs)?;
@@ -85,6 +91,7 @@ pub(super) fn run(arguments: &Arguments, equations: Vec<String>) -> Result<()> {
     let sources = [
         if named.len() > 1 { Some(WeightsSource::Several(named)) } else { named.pop() },
         error_weights.clone().map(WeightsSource::Named),
+        durbin_weights.clone().map(WeightsSource::Named),
     ];
     let data = Data::File(data.as_path().into());
     let check_files = |files: &[String]| check_destinations(&outputs, &files.iter().map(Path::new).collect::<Vec<_>>());

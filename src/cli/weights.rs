@@ -21,9 +21,9 @@ pub(super) const EXAMPLE: &str = "Examples:\n  geolag weights data/counties/quee
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// A weights file, or a rule: queen, rook, knn:6, band:50, idw:50, grid-queen, grid-rook
+    /// A weights file, or a rule: queen, rook, knn:6, band:50, idw:50, idw:inf, exp:20, gauss:20, grid-queen, grid-rook
     source: String,
-    /// The table whose units W is for: rules and --size need it, and a file is matched to it
+    /// The table whose units W is for: rules and --mass need it, and a file is matched to it
     #[arg(long, value_name = "FILE")]
     data: Option<PathBuf>,
     /// The column of the data that names the units
@@ -44,9 +44,6 @@ pub(super) struct Arguments {
     /// With --order, link the nearer ones too
     #[arg(long, requires = "order")]
     cumulative: bool,
-    /// Multiply each link by this column of the unit that it leads to
-    #[arg(long, value_name = "COLUMN", requires = "data")]
-    size: Option<String>,
     /// Scale W (default: write it as it is, and describe the range of rho after row)
     #[arg(long)]
     normalize: Option<Normalize>,
@@ -71,7 +68,7 @@ impl Arguments {
         let table = Table::read_with(path, &self.reading)?;
         let given = match Rule::parse(&self.source)? {
             Some(_) => Weights::from_checked_rule(&self.source, &table, self.id.as_deref(), &self.rule),
-            None => Weights::read_with(&self.source, &self.reading),
+            None => Weights::read_as_asked(&self.source, &self.rule, &self.reading),
         };
         let given = given.map_err(|error| error.after(&table.notes))?;
         let said = [&table.notes[..], &given.notes, &given.warnings].concat();
@@ -107,15 +104,17 @@ impl Arguments {
         } else if given.unnamed > 0 {
             weights.ids = units.ids.clone();
         }
-        self.reshape(weights, self.size.as_ref().map(|name| units.values(name)).transpose()?)
+        self.reshape(weights, self.rule.mass.as_ref().map(|name| units.values(name)).transpose()?)
     }
 
-    fn reshape(&self, mut weights: Weights, sizes: Option<Vec<f64>>) -> Result<Weights> {
+    fn reshape(&self, mut weights: Weights, masses: Option<Vec<f64>>) -> Result<Weights> {
         if self.mutual {
             weights.make_mutual();
         }
         self.order.map(|order| weights.of_order(order, self.cumulative)).transpose()?;
-        sizes.zip(self.size.as_ref()).map(|(sizes, name)| weights.weigh_by(&sizes, name)).transpose()?;
+        if let Some((masses, name)) = masses.zip(self.rule.mass.as_ref()) {
+            weights.weigh_by(&masses, name, self.rule.mass_share)?;
+        }
         Ok(weights)
     }
 }
@@ -133,7 +132,8 @@ pub(super) fn run(arguments: &Arguments) -> Result<()> {
             None if Rule::parse(source)?.is_some() => {
                 fail!(Usage, "the rule {source} needs the units; name their table with --data")
             }
-            None => arguments.reshape(Weights::read_with(source, &arguments.reading)?, None)?,
+            None if arguments.rule.mass.is_some() => fail!(Usage, "--mass names a column; name its table with --data"),
+            None => arguments.reshape(Weights::read_as_asked(source, &arguments.rule, &arguments.reading)?, None)?,
         };
         let mut description = weights.describe(normalize.unwrap_or(Normalize::Row))?;
         let Some(path) = output else { return Ok((description, None)) };

@@ -19,7 +19,7 @@ pub(crate) struct Layout<'a> {
     pub random: Option<Random>,
     pub dynamic: Option<Dynamic>,
     pub components: Option<Components>,
-    /// W and, for each term, whether it is lagged.
+    /// The W of W X and, for each term, whether it is lagged.
     pub durbin: Option<(&'a Spectrum, &'a [bool])>,
     /// The W of each rho, and that of each lambda. A second-order model has two on one side.
     pub lag_maps: &'a [Spectrum],
@@ -152,10 +152,17 @@ impl<'a> Layout<'a> {
         self.check_size(sample, regressors.iter().filter(|regressor| !regressor.may_be_dropped()).count())?;
         sources.extend(self.lag_map().map(|_| (y, true)));
         let mut columns: Vec<Vec<f64>> = threads::map(&sources, |(values, _)| values.to_vec());
-        // W X, the lag of W y in time and W y itself all go to the backend as one job.
-        if let Some(spectrum) = self.lag_map().or(self.durbin.map(|(spectrum, _)| spectrum)) {
-            let to_lag = columns.iter_mut().zip(&sources).filter(|(_, (_, lag))| *lag);
-            let mut periods = Vec::from_iter(to_lag.flat_map(|(column, _)| column.chunks_mut(sample.units)));
+        // W X, the lag of W y in time and W y itself all go to the backend as one job, unless W X has its own W.
+        let of_x = self.durbin.map(|(spectrum, _)| spectrum);
+        let of_y = self.lag_map().or(of_x);
+        let own = of_x.filter(|&of_x| of_y.is_some_and(|of_y| !std::ptr::eq(of_x, of_y)));
+        let is_of_x =
+            |at: usize| regressors.get(at).is_some_and(|own| matches!(own.role, Role::Durbin(_) | Role::LoneLag));
+        for (spectrum, takes_own) in [(of_y, false), (own, true)] {
+            let Some(spectrum) = spectrum else { continue };
+            let is_wanted = |at: usize| sources[at].1 && (own.is_some() && is_of_x(at)) == takes_own;
+            let to_lag = columns.iter_mut().enumerate().filter(|(at, _)| is_wanted(*at));
+            let mut periods = Vec::from_iter(to_lag.flat_map(|(_, column)| column.chunks_mut(sample.units)));
             spectrum.lag_periods(Form::Plain, &mut periods)?;
         }
         for second in self.lag_maps.iter().skip(1) {

@@ -39,7 +39,6 @@ impl<'a> Keys<'a> {
     }
 
     /// The units alone, however many rows each has.
-    #[cfg(feature = "cli")]
     pub fn of_units(table: &'a Table, spec: &Spec) -> Result<Self> {
         let (ids, first_rows, _) = table.units(spec.id.as_deref(), false)?;
         Self::new(table, spec, ids, first_rows, Periods::single(0))

@@ -4,6 +4,7 @@ mod columns;
 mod factor;
 mod grouping;
 mod keys;
+mod masses;
 mod matching;
 mod periods;
 mod projection;

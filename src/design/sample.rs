@@ -47,6 +47,8 @@ pub(crate) struct Sample {
     pub histories: Vec<Vec<Variable>>,
     /// One for each of the weights given.
     pub maps: Vec<Arc<Map>>,
+    /// That of `--durbin-weights`, which is then not among the others.
+    pub durbin_map: Option<Arc<Map>>,
     pub notes: Vec<String>,
     pub warnings: Vec<String>,
 }
@@ -174,6 +176,7 @@ impl Sample {
             previous,
             terms,
             maps,
+            durbin_map: None,
             notes,
             warnings,
         })

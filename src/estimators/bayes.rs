@@ -246,7 +246,7 @@ fn rivals(problem: &Problem<'_>, own: f64, tests: &mut Tests) -> Result<Vec<Evid
     for model in
         [Model::Sar, Model::Sem, Model::Sdm, Model::Sdem].into_iter().take(if lagged.is_empty() { 2 } else { 4 })
     {
-        let durbin = model.has_theta().then(|| (&problem.spectra[0], &lagged[..]));
+        let durbin = problem.durbin_map().filter(|_| model.has_theta()).map(|spectrum| (spectrum, &lagged[..]));
         let refit = || {
             Ok::<_, Error>(sample(problem, &problem.design(Layout { durbin, ..problem.layout(model) })?)?.log_marginal)
         };
@@ -286,7 +286,8 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let errors = Fitted::new(likelihood, operators, &point)?.errors()?;
     let mut impacts = Impacts { draws: count, ..Impacts::default() };
     if problem.wants_impacts {
-        impacts.rows = problem.static_impacts(&Points::new(&estimates, spec, &[], draws), operators.lag.traces())?;
+        let points = Points::new(&estimates, spec, &[], draws);
+        impacts = Impacts { draws: count, ..problem.static_impacts(&points, operators.lag.traces())? };
     }
     let posterior = Posterior {
         priors: PRIORS.into(),

@@ -6,6 +6,7 @@ use crate::error::{Result, listing};
 use crate::fit::{ErrorCorrection, Horizon, Impact, Stability};
 use crate::formula::{Feedback, Formula, Term};
 use crate::inference::Estimates;
+use crate::inference::durbin::DurbinWeights;
 use crate::inference::dynamics::{Dynamics, error_correction};
 use crate::inference::impacts::{Points, Variable};
 use crate::inference::lags::Lags;
@@ -16,6 +17,8 @@ use crate::spectrum::Traces;
 pub(super) struct Impacts {
     pub rows: Vec<Impact>,
     pub draws: usize,
+    /// What probes for `--durbin-weights` leave in the impacts.
+    pub error_in_se: f64,
     pub path: Vec<Impact>,
     pub stability: Option<Stability>,
     pub error_correction: Option<ErrorCorrection>,
@@ -42,16 +45,18 @@ impl Problem<'_> {
         }
         let in_multipliers = Vec::from_iter(estimates.rho.zip(traces.map(Traces::top)));
         let (points, warning) = Points::drawn(estimates, spec, &in_multipliers, traces)?;
-        let rows = self.static_impacts(&points, traces)?;
-        Ok(Impacts { rows, draws: spec.draws, warnings: Vec::from_iter(warning), ..Impacts::default() })
+        Ok(Impacts { draws: spec.draws, warnings: Vec::from_iter(warning), ..self.static_impacts(&points, traces)? })
     }
 
     /// `traces` are those of rho, if the model has it.
-    pub fn static_impacts(&self, points: &Points<'_>, traces: Option<&Traces<'_>>) -> Result<Vec<Impact>> {
-        match traces.filter(|_| points.estimates.rho.is_some()) {
-            Some(traces) => points.immediate(traces, Horizon::Static, &Variable::all(points.estimates)),
-            None => Ok(points.local(self.spectra.first().map_or(0.0, |spectrum| mean(&spectrum.map.row_sums)))),
-        }
+    pub fn static_impacts(&self, points: &Points<'_>, traces: Option<&Traces<'_>>) -> Result<Impacts> {
+        let estimates = points.estimates;
+        let durbin = self.durbin.map(|spectrum| DurbinWeights::new(spectrum, estimates));
+        let rows = match traces.filter(|_| estimates.rho.is_some()) {
+            Some(traces) => points.immediate(traces, durbin.as_ref(), Horizon::Static, &Variable::all(estimates))?,
+            None => points.local(self.durbin_map().map_or(0.0, |spectrum| mean(&spectrum.map.row_sums))),
+        };
+        Ok(Impacts { rows, error_in_se: durbin.as_ref().map_or(0.0, DurbinWeights::error_in_se), ..Impacts::default() })
     }
 
     fn dynamic_impacts(&self, estimates: &Estimates, traces: Option<&Traces<'_>>) -> Result<Impacts> {
@@ -71,7 +76,10 @@ impl Problem<'_> {
         let (points, warning) = Points::drawn(estimates, spec, &in_multipliers, Some(traces))?;
         impacts.warnings.extend(warning);
         impacts.draws = spec.draws;
-        impacts.rows = points.immediate(traces, Horizon::Short, &lags.short_run)?;
+        let durbin = self.durbin.map(|spectrum| DurbinWeights::new(spectrum, estimates));
+        let durbin = durbin.as_ref();
+        impacts.rows = points.immediate(traces, durbin, Horizon::Short, &lags.short_run)?;
+        impacts.error_in_se = durbin.map_or(0.0, DurbinWeights::error_in_se);
         if !lags.nonlinear.is_empty() {
             impacts.rows.extend(empty_rows(&lags.long_run, Horizon::Long));
             impacts.warnings.push(format!(
@@ -80,7 +88,8 @@ impl Problem<'_> {
             ));
             return Ok(impacts);
         }
-        let dynamics = Dynamics::new(&points, &lags, traces, self.method(ACCURACY), spec.horizon)?;
+        let dynamics = Dynamics::new(&points, &lags, traces, durbin, self.method(ACCURACY), spec.horizon)?;
+        impacts.error_in_se = durbin.map_or(0.0, DurbinWeights::error_in_se);
         impacts.rows.extend(dynamics.long_run);
         impacts.warnings.extend(dynamics.warnings);
         impacts.path = dynamics.path;

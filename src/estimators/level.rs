@@ -11,11 +11,11 @@ use crate::table::Table;
 /// The move of a coefficient, in its standard errors, that gets a warning.
 const NOTABLE_MOVE: f64 = 0.5;
 
-/// The row sums of each W that lags y: those that the model's effects or its intercept span, and the others.
+/// The row sums of each W that lags y or X: those that the model's effects or its intercept span, and the others.
 fn row_sums<'a>(plan: &Plan<'_>, sample: &'a Sample) -> (Vec<RowSums<'a>>, Vec<RowSums<'a>>) {
     let spec = plan.spec;
     let constant_in_time = |symbol, at: usize| RowSums { symbol, maps: vec![&sample.maps[at]; sample.periods] };
-    let all = match sample.maps.len() {
+    let mut all = match sample.maps.len() {
         0 => Vec::new(),
         // The W of the last period comes first.
         2.. if spec.estimator.differences() => {
@@ -26,6 +26,11 @@ fn row_sums<'a>(plan: &Plan<'_>, sample: &'a Sample) -> (Vec<RowSums<'a>>, Vec<R
         }
         _ => vec![constant_in_time("W", 0)],
     };
+    if let Some(map) = &sample.durbin_map {
+        // The level of X acts through these as that of y does through W's.
+        all.retain(|_| spec.model.has_rho());
+        all.push(RowSums { symbol: if all.is_empty() { "W" } else { "W2" }, maps: vec![map; sample.periods] });
+    }
     let has_intercepts = plan.equations.iter().chain([&plan.formula]).all(|formula| formula.intercept);
     let each_unit_has_one = match spec.estimator {
         // The equation in levels keeps the unit effects in its errors.

@@ -35,6 +35,7 @@ pub struct Estimation<'a> {
     pub(crate) weights: Option<&'a Weights>,
     pub(crate) second_weights: Option<&'a Weights>,
     pub(crate) error_weights: Option<&'a Weights>,
+    pub(crate) durbin_weights: Option<&'a Weights>,
     /// The W of each period before the last, latest first, if it changes.
     pub(crate) earlier_weights: Option<Vec<&'a Weights>>,
     pub(crate) wants_impacts: bool,
@@ -52,6 +53,7 @@ impl<'a> Estimation<'a> {
             weights: None,
             second_weights: None,
             error_weights: None,
+            durbin_weights: None,
             earlier_weights: None,
             wants_impacts: true,
             prepared: Vec::new(),
@@ -89,6 +91,11 @@ impl<'a> Estimation<'a> {
         Self { error_weights: Some(weights), ..self }
     }
 
+    /// Sets another W for W X. The impacts are then those of (I - rho W)^-1 (beta I + theta W2).
+    pub fn durbin_weights(self, weights: &'a Weights) -> Self {
+        Self { durbin_weights: Some(weights), ..self }
+    }
+
     /// Uses this backend in place of the one that [`Spec::backend`] would open. That choice still says what happens
     /// around it: under `auto` a failure ends in the CPU's result with a warning, and under `gpu` moments are preferred.
     pub fn backend(self, backend: Arc<dyn Backend>) -> Self {
@@ -108,7 +115,8 @@ impl<'a> Estimation<'a> {
     /// Estimates the model.
     pub fn run(&self) -> Result<Fit> {
         let count = self.weights.map_or(0, |_| 1 + usize::from(self.second_weights.is_some()));
-        let given = Given { weights: count, errors: self.error_weights.is_some() };
+        let given =
+            Given { weights: count, errors: self.error_weights.is_some(), durbin: self.durbin_weights.is_some() };
         let plan = Plan::on(Some(self.data), self.spec, given)?;
         if let Some(other) =
             self.prepared.iter().map(|spectrum| spectrum.options.normalize).find(|&other| other != self.spec.normalize)
@@ -137,9 +145,14 @@ impl<'a> Estimation<'a> {
                 .chain(self.second_weights)
                 .chain(self.error_weights)
                 .chain(self.earlier_weights.iter().flatten().copied())
+                .chain(self.durbin_weights)
                 .collect();
             let extra_terms = extra_terms(&plan);
             let mut sample = Sample::new(self.data, &plan.formula, &extra_terms, self.spec, &weights, &self.prepared)?;
+            if let Some(weights) = self.durbin_weights {
+                sample.durbin_map = sample.maps.pop();
+                sample.notes.push(format!("the terms of W X are lagged by {}", weights.source));
+            }
             let (row_sums, note) = level::columns(&plan, &sample);
             sample.notes.extend(plan.notes.iter().cloned().chain(note));
             let job = |backend: Arc<dyn Backend>| {
@@ -148,6 +161,7 @@ impl<'a> Estimation<'a> {
                     None => Spectrum::new(map.clone(), backend.clone(), self.spec.seed, self.progress.clone()),
                 };
                 let spectra: Vec<Spectrum> = sample.maps.iter().map(spectrum).collect();
+                let durbin = sample.durbin_map.as_ref().map(spectrum);
                 let estimate = |plan: &Plan<'_>, row_sums: &[Variable], wants_impacts: bool| {
                     estimate(&Problem {
                         plan,
@@ -155,6 +169,7 @@ impl<'a> Estimation<'a> {
                         sample: &sample,
                         row_sums,
                         spectra: &spectra,
+                        durbin: durbin.as_ref(),
                         backend: &*backend,
                         progress: &self.progress,
                         wants_impacts,

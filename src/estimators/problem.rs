@@ -27,6 +27,8 @@ pub(crate) struct Problem<'a> {
     pub row_sums: &'a [Variable],
     /// W, then any second W or that of the errors; or else the W of each period, from the last to the first.
     pub spectra: &'a [Spectrum],
+    /// The W of W X, if that has its own.
+    pub durbin: Option<&'a Spectrum>,
     pub backend: &'a dyn Backend,
     pub progress: &'a Reporter,
     /// A Monte Carlo study or a refit reads only the coefficients.
@@ -109,12 +111,17 @@ impl Problem<'_> {
             random: spec.random,
             dynamic: spec.dynamic,
             components: None,
-            durbin: self.spectra.first().filter(|_| model.has_theta()).map(|spectrum| (spectrum, &durbin[..])),
+            durbin: self.durbin_map().filter(|_| model.has_theta()).map(|spectrum| (spectrum, &durbin[..])),
             lag_maps: if model.has_rho() { &self.spectra[..order] } else { &[] },
             error_maps: if model.has_lambda() { &self.spectra[self.spectra.len() - order..] } else { &[] },
             row_sums: self.row_sums,
             left_out: Vec::new(),
         }
+    }
+
+    /// The W of W X.
+    pub fn durbin_map(&self) -> Option<&Spectrum> {
+        self.durbin.or(self.spectra.first())
     }
 
     pub fn design<'b>(&self, layout: Layout<'b>) -> Result<Design<'b>> {
@@ -144,6 +151,7 @@ impl Problem<'_> {
             None => self.impacts(&outcome.estimates, outcome.traces.first())?,
         };
         outcome.warnings.extend(impacts.warnings);
+        outcome.error_in_se = outcome.error_in_se.max(impacts.error_in_se);
         let parameters = outcome.parameters.unwrap_or(outcome.estimates.values.len() + outcome.variances.len().max(1));
         outcome.traces.retain(|_| !self.spectra.is_empty());
         let numerics = self.numerics(&mut outcome, impacts.draws);
@@ -247,10 +255,12 @@ impl Problem<'_> {
         let Plan { spec, family, instruments, .. } = self.plan;
         let errors_have_their_own =
             spec.model == Model::Sem && self.spectra.len() > 1 && *family != Family::SecondOrder;
-        let in_model = (family.uses_weights(spec.model) && !errors_have_their_own)
+        let lags_only_x = spec.model == Model::Slx || (spec.model == Model::Sdem && self.spectra.len() > 1);
+        let is_replaced = errors_have_their_own || (lags_only_x && self.durbin.is_some());
+        let in_model = (family.uses_weights(spec.model) && !is_replaced)
             || spec.dynamic.is_some_and(|dynamic| dynamic != Dynamic::Time)
             || (spec.random == Some(Random::Spatial) && !errors_have_their_own)
-            || spec.lag_intercept;
+            || (spec.lag_intercept && self.durbin.is_none());
         let in_instruments = instruments.w_lags > 0
             || instruments.outside.iter().chain(&instruments.histories).any(|source| source.power > 0);
         let in_tests = spec.tests && *family == Family::Standard;

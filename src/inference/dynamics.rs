@@ -2,6 +2,7 @@
 
 use faer::{Mat, c64};
 
+use super::durbin::DurbinWeights;
 use super::impacts::{DelayedSlopes, Multipliers, Points, Variable};
 use super::lags::{Lags, Recursion};
 use super::{Estimates, regimes};
@@ -44,7 +45,8 @@ pub(crate) fn error_correction(
     let (values, covariance) = estimates.combined(&shown);
     let form = Estimates::of(names.into_iter().zip(values), covariance)?;
     let last_response = Variable { name: format!("lag({response})"), slopes: vec![slopes] };
-    let impact = points.immediate(traces, Horizon::Short, &[last_response])?.pop();
+    // This theta multiplies W y, whatever the weights of W X.
+    let impact = points.immediate(traces, None, Horizon::Short, &[last_response])?.pop();
     Ok(impact.map(|convergence| ErrorCorrection { coefficients: form.coefficients(level), convergence }))
 }
 
@@ -80,6 +82,7 @@ impl Dynamics {
         points: &Points<'_>,
         lags: &Lags,
         fitted: &Traces<'_>,
+        durbin: Option<&DurbinWeights<'_>>,
         method: Method,
         horizon: Option<usize>,
     ) -> Result<Self> {
@@ -111,7 +114,7 @@ impl Dynamics {
         }
         let mut path = Vec::new();
         if let Some(horizon) = horizon {
-            let rules = path_rules(&traces, estimates, estimated, horizon)?;
+            let rules = path_rules(&traces, durbin, estimates, estimated, horizon)?;
             let of_point = |recursion: &Recursion| path_multipliers(recursion, &rules, fitted.spectrum.size(), horizon);
             let paths: Vec<Vec<Multipliers>> = threads::map(&recursions, of_point);
             path = path_rows(points, &lags.long_run, &paths, &mut warnings);
@@ -119,36 +122,61 @@ impl Dynamics {
         let classification = regimes::classify(estimates, lags, fitted.spectrum.map.radius, largest);
         Ok(Self {
             stability: Stability { largest_eigenvalue: largest, classification, unstable_draws },
-            long_run: points.through(&traces, Horizon::Long, &lags.long_run, &filters)?,
+            long_run: points.through(&traces, durbin, Horizon::Long, &lags.long_run, &filters)?,
             path,
             warnings,
         })
     }
 }
 
-/// The rules for tr f(W) and for 1' f(W) 1 that serve every period of a path.
-fn path_rules(traces: &Traces<'_>, estimates: &Estimates, estimated: &Recursion, horizon: usize) -> Result<[Rule; 2]> {
+/// The rules that serve every period of a path.
+struct PathRules {
+    /// For tr f(W) and for 1' f(W) 1.
+    of_beta: [Rule; 2],
+    /// The same of f(W) times the W of W X, if that has its own.
+    of_theta: Option<[Rule; 2]>,
+}
+
+fn path_rules(
+    traces: &Traces<'_>,
+    durbin: Option<&DurbinWeights<'_>>,
+    estimates: &Estimates,
+    estimated: &Recursion,
+    horizon: usize,
+) -> Result<PathRules> {
     // Draws further out need a few more terms, which a function with a nearer pole asks for.
     let rho = estimated.rho;
     let reach = 3.0 * estimates.rho.map_or(0.0, |at| estimates.std_error(at));
     let nearer_pole = estimated.with_rho(if rho >= 0.0 { (rho + reach).min(0.5 * (rho + traces.top())) } else { rho });
     let hardest: [Function<'_>; 2] =
         [&|w| estimated.responses(w, horizon)[horizon], &|w| nearer_pole.responses(w, horizon)[horizon]];
-    Ok([traces.rule(rho, &hardest)?, traces.ones_rule(rho, &hardest)?])
+    let scale = hardest[0](0.0.into()).re;
+    Ok(PathRules {
+        of_beta: [traces.rule(rho, &hardest)?, traces.ones_rule(rho, &hardest)?],
+        of_theta: durbin.map(|own| own.rules(traces, rho, &hardest, scale)).transpose()?,
+    })
 }
 
 /// The multipliers in each period h after a lasting change: the mean diagonal and the mean row sum of R_h(W) and of
 /// W R_h(W), with R_h as in [`Recursion::responses`].
-fn path_multipliers(recursion: &Recursion, rules: &[Rule; 2], units: usize, horizon: usize) -> Vec<Multipliers> {
+fn path_multipliers(recursion: &Recursion, rules: &PathRules, units: usize, horizon: usize) -> Vec<Multipliers> {
     const DIRECT: usize = 0;
     const INDIRECT: usize = 1;
     const TOTAL: usize = 2;
     let mut path = vec![Multipliers::default(); horizon + 1];
-    for (rule, kind) in rules.iter().zip([DIRECT, TOTAL]) {
+    for (rule, kind) in rules.of_beta.iter().zip([DIRECT, TOTAL]) {
         for &(w, weight) in &rule.0 {
             for ([of_beta, of_theta], response) in path.iter_mut().zip(recursion.responses(w, horizon)) {
                 of_beta[kind] += weight * response.re / units as f64;
                 of_theta[kind] += weight * (w * response).re / units as f64;
+            }
+        }
+    }
+    for (rule, kind) in rules.of_theta.iter().flatten().zip([DIRECT, TOTAL]) {
+        path.iter_mut().for_each(|[_, of_theta]| of_theta[kind] = 0.0);
+        for &(w, weight) in &rule.0 {
+            for ([_, of_theta], response) in path.iter_mut().zip(recursion.responses(w, horizon)) {
+                of_theta[kind] += weight * response.re / units as f64;
             }
         }
     }

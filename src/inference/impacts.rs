@@ -2,11 +2,13 @@
 //!
 //! A variable acts through (I - rho W)^-1 (beta I + theta W) = beta I + (rho beta + theta) G. Its direct impact is
 //! the mean diagonal of that matrix and its total impact the mean row sum, so W enters through tr G and 1'G1 alone.
+//! If W X has [weights of its own](super::durbin), those take the place of W beside theta.
 //!
 //! Standard errors are by the delta method. An impact has a pole at the end of the range of rho, so the standard
 //! deviation of draws need not exist, and follows the seed. Quantiles do exist, and give the intervals.
 
 use super::draws::{Draws, standard_normal};
+use super::durbin::DurbinWeights;
 use super::{Combination, Estimates};
 use crate::dense::{central_interval, centred_squares, mean};
 use crate::error::Result;
@@ -20,9 +22,14 @@ const STEP: f64 = 1e-7;
 /// The direct, indirect and total impact of a beta of 1, and those of a theta of 1.
 pub(crate) type Multipliers = [[f64; 3]; 2];
 
-/// Those of `scale` times (I - rho W)^-1, given tr G / N and 1'G1 / N.
+/// The three impacts of `scale` times a matrix with this mean diagonal and mean row sum.
+fn parts(scale: f64, diagonal: f64, row_sum: f64) -> [f64; 3] {
+    [diagonal, row_sum - diagonal, row_sum].map(|part| scale * part)
+}
+
+/// The multipliers of `scale` times (I - rho W)^-1, given tr G / N and 1'G1 / N.
 pub(crate) fn multipliers(rho: f64, scale: f64, diagonal: f64, row_sum: f64) -> Multipliers {
-    let lagged = [diagonal, row_sum - diagonal, row_sum].map(|part| scale * part);
+    let lagged = parts(scale, diagonal, row_sum);
     [[scale + rho * lagged[0], rho * lagged[1], scale + rho * lagged[2]], lagged]
 }
 
@@ -146,25 +153,36 @@ impl<'a> Points<'a> {
     }
 
     /// The impacts within the period of the change.
-    pub fn immediate(&self, traces: &Traces<'_>, horizon: Horizon, variables: &[Variable]) -> Result<Vec<Impact>> {
+    pub fn immediate(
+        &self,
+        traces: &Traces<'_>,
+        durbin: Option<&DurbinWeights<'_>>,
+        horizon: Horizon,
+        variables: &[Variable],
+    ) -> Result<Vec<Impact>> {
         let rho = Combination::of(self.estimates.rho);
         let filters: Vec<_> = self.all.iter().map(|point| Some((rho.at(point), 1.0))).collect();
-        self.through(traces, horizon, variables, &filters)
+        self.through(traces, durbin, horizon, variables, &filters)
     }
 
     /// The impacts through (I - r W)^-1 times a scale, both given for each point that has them.
     pub fn through(
         &self,
         traces: &Traces<'_>,
+        durbin: Option<&DurbinWeights<'_>>,
         horizon: Horizon,
         variables: &[Variable],
         filters: &[Option<(f64, f64)>],
     ) -> Result<Vec<Impact>> {
         let values_of_r: Vec<f64> = filters.iter().flatten().map(|&(r, _)| r).collect();
         let mut row_sums = traces.mean_row_sums(&values_of_r)?.into_iter();
+        let mut of_durbin =
+            durbin.map(|own| own.means(traces, &values_of_r)).transpose()?.unwrap_or_default().into_iter();
         let mut of_filter = |(r, scale): (f64, f64)| {
             let diagonal = traces.trace(r)? / traces.spectrum.size() as f64;
-            Ok(multipliers(r, scale, diagonal, row_sums.next().unwrap_or_default()))
+            let [of_beta, of_theta] = multipliers(r, scale, diagonal, row_sums.next().unwrap_or_default());
+            let own = of_durbin.next().map(|[diagonal, row_sum]| parts(scale, diagonal, row_sum));
+            Ok([of_beta, own.unwrap_or(of_theta)])
         };
         let all = filters.iter().map(|filter| filter.map(&mut of_filter).transpose()).collect::<Result<Vec<_>>>()?;
         Ok(self.rows(horizon, variables, &|point, _| all[point]))

@@ -4,6 +4,7 @@ pub(crate) mod chains;
 mod combination;
 pub(crate) mod dependence;
 pub(crate) mod draws;
+pub(crate) mod durbin;
 pub(crate) mod dynamics;
 pub(crate) mod impacts;
 pub(crate) mod lags;

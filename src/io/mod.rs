@@ -77,7 +77,7 @@ pub(crate) fn extension(path: &Path) -> String {
 
 /// Calls a reader that is behind a cargo feature, or says that the build lacks it.
 macro_rules! optional {
-    ($feature:literal, $file:expr, $read:path) => {{
+    ($feature:literal, $file:expr, $read:expr) => {{
         #[cfg(feature = $feature)]
         let outcome = $crate::io::foreign::guarded($file, $read);
         #[cfg(not(feature = $feature))]

@@ -17,7 +17,7 @@ pub(crate) use instruments::{Instruments, Kind, LaggedTerm};
 use table::Row;
 
 use crate::error::{Result, fail};
-use crate::formula::{self, Formula, Spanned, Term, code_factors};
+use crate::formula::{self, Feedback, Formula, Spanned, Term, code_factors};
 use crate::spec::{Approach, Estimator, Fixed, Model, Spec, StdErrors};
 use crate::table::Table;
 
@@ -32,6 +32,8 @@ pub(crate) struct Given {
     pub weights: usize,
     /// Whether the errors have a W of their own.
     pub errors: bool,
+    /// Whether W X has one.
+    pub durbin: bool,
 }
 
 /// A request that some estimator supports, with its formulas parsed and its defaults filled in.
@@ -81,7 +83,24 @@ impl<'a> Plan<'a> {
         varying.dedup();
         let plan = Self { spec, family, formula, equations, varying, fixed, durbin, instruments, se, notes };
         plan.check_terms()?;
+        if given.durbin {
+            plan.check_durbin_weights()?;
+        }
         Ok(plan)
+    }
+
+    /// The dynamics are found along the eigenvectors of W, so an earlier y must not act through another matrix.
+    fn check_durbin_weights(&self) -> Result<()> {
+        let lagged = self.formula.terms.iter().zip(&self.durbin).filter(|(_, lagged)| **lagged);
+        let mut of_response = lagged.map(|(term, _)| term).filter(|term| self.formula.feedback(term) != Feedback::None);
+        match of_response.next().filter(|_| self.spec.dynamic.is_some()) {
+            Some(term) => fail!(
+                Usage,
+                "under --dynamic, --durbin-weights cannot lag {}, which holds an earlier y; name the other terms in --durbin",
+                term.name()
+            ),
+            None => Ok(()),
+        }
     }
 
     /// Refuses the terms that this model cannot have, and a formula that leaves it nothing to estimate.

@@ -149,6 +149,9 @@ fn check_weights(spec: &Spec, family: Family, given: Given) -> Result<()> {
     if given.errors && !model.has_lambda() {
         fail!(Usage, "--error-weights is the W of lambda, which --model {model} lacks; use sem, sac, sdem or gns");
     }
+    if given.durbin && !model.has_theta() {
+        fail!(Usage, "--durbin-weights is the W of W X, which --model {model} lacks; use slx, sdm, sdem or gns");
+    }
     Ok(())
 }
 

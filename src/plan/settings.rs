@@ -42,7 +42,7 @@ fn always<T>(option: &'static str, _number: &T) -> Option<Setting> {
 // The patterns name every field, and each name must be used: a new field does not compile until it is listed here.
 #[deny(unused_variables)]
 pub(super) fn settings(spec: &Spec, effects: Fixed, inputs: Given) -> Vec<Setting> {
-    let Given { weights, errors } = inputs;
+    let Given { weights, errors, durbin: durbin_weights } = inputs;
     let Spec {
         formula,
         equations,
@@ -98,6 +98,7 @@ pub(super) fn settings(spec: &Spec, effects: Fixed, inputs: Given) -> Vec<Settin
         choice("--approach", *approach),
         choice("--restrict", *restrict),
         given("--error-weights", errors),
+        given("--durbin-weights", durbin_weights),
         given("--varying", !varying.is_empty()),
         given("--group-errors", *group_errors),
         given("--ecm", *ecm),

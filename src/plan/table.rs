@@ -66,6 +66,7 @@ const STATIC: Row = Row {
     accepts: &[
         "--estimator ml",
         "--model ols slx sar sem sac sdm sdem gns",
+        "--durbin-weights",
         "--error-weights",
         "--fixed none unit time both",
         "--random unit kkp",
@@ -86,6 +87,7 @@ const UNFILTERED_EFFECTS: Row = Row {
     accepts: &[
         "--estimator ml",
         "--model sem sac sdem gns",
+        "--durbin-weights",
         "--error-weights",
         "--fixed none time",
         "--random unit",
@@ -104,6 +106,7 @@ const DYNAMIC: Row = Row {
     accepts: &[
         "--estimator ml",
         "--model sar sdm",
+        "--durbin-weights",
         "--fixed none unit time both",
         "--dynamic time spacetime both",
         "--restrict no-rho separable",
@@ -130,6 +133,7 @@ const IV: Row = Row {
     accepts: &[
         "--estimator iv",
         "--model ols slx sar sdm",
+        "--durbin-weights",
         "--fixed none unit time both",
         "--endogenous",
         "--instruments",
@@ -148,6 +152,7 @@ const GM: Row = Row {
     accepts: &[
         "--estimator gm",
         "--model sem sac sdem gns",
+        "--durbin-weights",
         "--error-weights",
         "--fixed none unit time both",
         "--random kkp",
@@ -239,6 +244,7 @@ const SUR: Row = Row {
         "equations",
         "--estimator ml",
         "--model ols slx sar sem sac sdm sdem gns",
+        "--durbin-weights",
         "--fixed none unit time both",
         "--approach direct corrected transform recentred",
         "--se classic qml robust",
@@ -255,6 +261,7 @@ const BAYES: Row = Row {
     accepts: &[
         "--estimator bayes",
         "--model sar sem sdm sdem",
+        "--durbin-weights",
         "--fixed none unit time both",
         "--chains",
         "--se classic",
@@ -292,6 +299,7 @@ const SPATIAL_EFFECTS: Row = Row {
     accepts: &[
         "--estimator ml",
         "--model ols slx sar sem sac sdm sdem gns",
+        "--durbin-weights",
         "--error-weights",
         "--fixed none time",
         "--random spatial",
@@ -330,6 +338,7 @@ const MULTILEVEL: Row = Row {
         "--group-errors",
         "--estimator ml",
         "--model ols slx sar sem sac sdm sdem gns",
+        "--durbin-weights",
         "--error-weights",
         "--fixed none time",
         "--approach direct",

@@ -27,7 +27,7 @@ fn options_of_the_command() -> Options {
 fn plan(weights: usize, line: &str) -> Result<Family> {
     let words = "fit -f y~x --id id --time t".split(' ').chain(line.split_whitespace());
     let spec: Spec = clap::FromArgMatches::from_arg_matches(&command().try_get_matches_from(words).unwrap()).unwrap();
-    Plan::new(&spec, Given { weights, errors: false }).map(|plan| plan.family)
+    Plan::new(&spec, Given { weights, errors: false, durbin: false }).map(|plan| plan.family)
 }
 
 #[test]
@@ -38,7 +38,7 @@ fn the_table_names_the_options_and_values_of_the_command_and_no_others() {
         listed.entry(words.next().unwrap()).or_default().extend(words);
     }
     // The command line has these beside a `Spec`.
-    for input in ["-w", "--error-weights", "equations"] {
+    for input in ["-w", "--error-weights", "--durbin-weights", "equations"] {
         assert!(listed.remove(input).is_some(), "{input}");
     }
     let known = options_of_the_command();

@@ -109,7 +109,11 @@ fn estimator(settings: &Settings, process: &Process, seed: u64) -> Result<Spec> 
     }
     Plan::new(
         &spec,
-        Given { weights: 1 + usize::from(process.is_second_order() && !spec.model.is_linear()), errors: false },
+        Given {
+            weights: 1 + usize::from(process.is_second_order() && !spec.model.is_linear()),
+            errors: false,
+            durbin: process.durbin_weights.is_some() && spec.model.has_theta(),
+        },
     )?;
     Ok(spec)
 }

@@ -28,6 +28,7 @@ pub(crate) struct Generator {
     pub weights: Weights,
     pub second_weights: Option<Weights>,
     pub error_weights: Option<Weights>,
+    pub durbin_weights: Option<Weights>,
     /// Those of a second-order process.
     filters: Option<FilterFactors>,
     seed: u64,
@@ -35,6 +36,8 @@ pub(crate) struct Generator {
     order: Vec<u32>,
     /// W, then the W of the errors if that is another.
     spectra: Vec<Spectrum>,
+    /// The W of W X, if that is another.
+    durbin: Option<Spectrum>,
 }
 
 /// The inverse of a spatial filter, ready to be applied in every period.
@@ -53,7 +56,10 @@ impl InverseFilter<'_> {
 }
 
 fn read(path: &Path) -> Result<Weights> {
-    let weights = Weights::read(path)?;
+    with_all_ids(Weights::read(path)?)
+}
+
+fn with_all_ids(weights: Weights) -> Result<Weights> {
     if weights.unnamed > 0 {
         fail!(Input, "{} does not name its islands; add them with geolag weights --data", weights.source);
     }
@@ -95,9 +101,12 @@ impl Generator {
     /// The paths in `process` start from `folder`.
     pub fn new(process: &Process, folder: &Path, seed: u64) -> Result<Self> {
         process.check()?;
-        let weights = match &process.weights {
-            Some(path) => read(&folder.join(path))?,
-            None => {
+        let weights = match (&process.weights, &process.distances) {
+            (Some(path), None) => read(&folder.join(path))?,
+            (Some(path), Some(rule)) => {
+                with_all_ids(Weights::read_distances(folder.join(path), rule, process.power, &Default::default())?)?
+            }
+            (None, _) => {
                 let shape = process.map.unwrap_or(Shape::Rook);
                 let units = process.units.unwrap_or(DEFAULT_UNITS);
                 maps::generate(shape, units, process.blocks.unwrap_or(1), process.neighbours, seed)?
@@ -112,6 +121,7 @@ impl Generator {
         let order = weights.matrix.locality_order();
         let error_weights = process.error_weights.as_ref();
         let error_weights = error_weights.map(|path| read(&folder.join(path))).transpose()?;
+        let durbin_weights = process.durbin_weights.as_ref().map(|path| read(&folder.join(path))).transpose()?;
         let mut second_weights = process.second_weights.as_ref().map(|path| read(&folder.join(path))).transpose()?;
         if process.is_second_order() && second_weights.is_none() {
             let second = second_weights.insert(weights.clone());
@@ -136,7 +146,19 @@ impl Generator {
             .map(|second| FilterFactors::new(vec![spectra[0].map.clone(), spectrum(second)?.map]))
             .transpose()?;
         check_ranges(process, &spectra, filters.as_ref())?;
-        Ok(Self { process: process.clone(), weights, second_weights, error_weights, filters, seed, order, spectra })
+        let durbin = durbin_weights.as_ref().map(spectrum).transpose()?;
+        Ok(Self {
+            process: process.clone(),
+            weights,
+            second_weights,
+            error_weights,
+            durbin_weights,
+            filters,
+            seed,
+            order,
+            spectra,
+            durbin,
+        })
     }
 
     /// That of I - v1 W, on this `spectrum`, or of I - v1 W - v2 W2 if the second value is not 0.
@@ -230,6 +252,10 @@ impl Generator {
             add_scaled(if p.kkp { &mut errors } else { &mut right_side }, 1.0, &effects);
             add_scaled(&mut right_side, 1.0, &deviations[0]);
             add_scaled(&mut right_side, p.tau, &y);
+            if let Some(own) = &self.durbin {
+                let of_x = std::mem::replace(&mut from_neighbours, vec![0.0; units]);
+                add_scaled(&mut right_side, 1.0, &own.lagged(Form::Plain, of_x)?);
+            }
             add_scaled(&mut from_neighbours, p.eta, &y);
             add_scaled(&mut right_side, 1.0, &w.lagged(Form::Plain, from_neighbours)?);
             add_scaled(&mut right_side, 1.0, &of_errors.times(errors)?);

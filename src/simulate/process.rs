@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::maps::Shape;
 use crate::error::{Result, counted, fail};
 use crate::spec::{Normalize, choice};
+use crate::weights::distances;
+use crate::weights::rules::Rule;
 
 const MOST_PERIODS: usize = 100_000;
 
@@ -31,6 +33,15 @@ pub(crate) struct Process {
     /// A second file, for lambda
     #[arg(long, help_heading = "Map", value_name = "FILE")]
     pub error_weights: Option<PathBuf>,
+    /// A second file, for W X
+    #[arg(long, help_heading = "Map", value_name = "FILE")]
+    pub durbin_weights: Option<PathBuf>,
+    /// The file of -w holds distances, which this rule turns into weights: idw:inf, exp:20, gauss:20, knn:6, band:50
+    #[arg(long, help_heading = "Map", value_name = "RULE")]
+    pub distances: Option<String>,
+    /// The weights of idw are 1/distance^P (default: 1)
+    #[arg(long, help_heading = "Map", value_name = "P")]
+    pub power: Option<f64>,
     /// A second file, for rho2 and lambda2 (default: the neighbours' neighbours)
     #[arg(long, help_heading = "Map", value_name = "FILE")]
     pub second_weights: Option<PathBuf>,
@@ -131,6 +142,9 @@ impl Default for Process {
         Self {
             weights: None,
             error_weights: None,
+            durbin_weights: None,
+            distances: None,
+            power: None,
             second_weights: None,
             map: None,
             units: None,
@@ -221,12 +235,16 @@ impl Process {
             fail!(Usage, "--lambda-unit needs --sigma2-unit, and takes the place of --kkp");
         } else if self.is_second_order() && self.error_weights.is_some() {
             fail!(Usage, "--rho2 and --lambda2 cannot be combined with --error-weights");
+        } else if self.durbin_weights.is_some() && (self.theta.is_empty() || self.is_second_order()) {
+            fail!(Usage, "--durbin-weights needs a --theta, and cannot be combined with --rho2 or --lambda2");
+        } else if self.distances.is_some() && self.weights.is_none() {
+            fail!(Usage, "--distances is for a file of distances; give it with -w");
         } else if self.second_weights.is_some() && !self.is_second_order() {
             fail!(Usage, "--second-weights needs a --rho2 or a --lambda2");
         } else if self.groups == Some(0) || (self.sigma2_group > 0.0 && self.groups.is_none()) {
             fail!(Usage, "--groups is at least 1, and --sigma2-group needs it");
         }
-        Ok(())
+        Rule::check_power(self.distances.as_deref().map(distances::parse_rule).transpose()?.as_slice(), self.power)
     }
 
     pub fn is_second_order(&self) -> bool {
@@ -234,8 +252,8 @@ impl Process {
     }
 
     /// The files that it names.
-    pub fn inputs(&self) -> [&Option<PathBuf>; 3] {
-        [&self.weights, &self.second_weights, &self.error_weights]
+    pub fn inputs(&self) -> [&Option<PathBuf>; 4] {
+        [&self.weights, &self.second_weights, &self.error_weights, &self.durbin_weights]
     }
 
     /// y on all the x.

@@ -107,6 +107,7 @@ impl Design {
                 let estimation = Estimation {
                     prepared: [&w].into_iter().chain(errors).filter(|_| spec.normalize == options.normalize).collect(),
                     error_weights: errors.map(Spectrum::weights),
+                    durbin_weights: generator.durbin_weights.as_ref().filter(|_| spec.model.has_theta()),
                     second_weights: generator.second_weights.as_ref().filter(|_| !spec.model.is_linear()),
                     wants_impacts: false,
                     ..Estimation::new(&data, spec).weights(w.weights()).backend(Arc::clone(backend))

@@ -12,6 +12,7 @@ mod eigen;
 mod factors;
 mod filter_factors;
 mod low_order;
+mod mixed;
 mod moments;
 mod operator;
 pub(crate) mod prepared;

@@ -1,10 +1,12 @@
 //! W: as given ([`Weights`]), and normalized for a model ([`Map`]).
 
 pub(crate) mod decay;
+pub(crate) mod distances;
 pub(crate) mod extremes;
 pub(crate) mod graph;
 mod links;
 mod map;
+mod masses;
 pub(crate) mod matrix;
 pub(crate) mod pairs;
 #[cfg(feature = "cli")]
@@ -186,7 +188,7 @@ impl Weights {
                             link()
                         );
                     } else if value > 0.0 && column as usize == row {
-                        diagonal += 1;
+                        diagonal += usize::from(value != distances::COINCIDENT);
                     } else if value > 0.0 {
                         kept.push((row as u32, column, value));
                     }

@@ -1,4 +1,4 @@
-//! What `geolag weights` does to a W: higher orders, mutual links, weights by size, and a description.
+//! What `geolag weights` does to a W: higher orders, mutual links, and a description.
 
 use rayon::prelude::*;
 use rustc_hash::FxHashSet;
@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::matrix::Rows;
 use super::rules::check_links;
 use super::{Links, Map, Weights, graph};
-use crate::error::{Result, fail};
+use crate::error::Result;
 use crate::spec::Normalize;
 
 #[derive(Serialize)]
@@ -93,15 +93,6 @@ impl Weights {
             self.matrix = both_ways.map(|row, column, sum| matrix.get(row, column).unwrap_or(sum)).into();
         }
         self.warnings.retain(|warning| !warning.contains("--mutual"));
-    }
-
-    /// Multiplies each link by the size of the unit that it leads to.
-    pub(crate) fn weigh_by(&mut self, sizes: &[f64], column: &str) -> Result<()> {
-        if let Some(unit) = sizes.iter().position(|&size| size <= 0.0) {
-            fail!(Input, "--size needs positive numbers, and {column} of unit {} is {}", self.label(unit), sizes[unit]);
-        }
-        self.matrix = self.matrix.scaled(|_| 1.0, |to| sizes[to]);
-        Ok(())
     }
 
     pub(crate) fn describe(&self, normalize: Normalize) -> Result<Description> {

@@ -49,6 +49,28 @@ int main(void) {
     assert(fabs(out[0] - 14.5 / 17.5) < 1e-12);
     FAILS(geolag_fit_coefficient(fit, "rho", out, out + 1), GEOLAG_STATUS_USAGE, "rho");
 
+    /* Another W for W X: 1/d^2 along a line, times the mass y. The slope of an exact fit shows the lag. */
+    GeolagWeights *gravity;
+    GeolagFit *durbin;
+    double exact[6];
+    for (int from = 0; from < 6; from++) {
+        double sum = 0, lag = 0;
+        for (int to = 0; to < 6; to++) {
+            double weight = to == from ? 0 : y[to] / (2 * (x[from] - x[to]) * (x[from] - x[to]));
+            sum += weight;
+            lag += weight * x[to];
+        }
+        exact[from] = x[from] + 3 * lag / sum + 1e-5 * y[from];
+    }
+    OK(geolag_table_add_numbers(data, "exact", exact, 6));
+    FAILS(geolag_weights_open("knn:2", data, "{\"coords\": \"x,x\", \"power\": 2}", &gravity), GEOLAG_STATUS_USAGE, "--power");
+    OK(geolag_weights_open("idw:inf", data, "{\"id\": \"id\", \"coords\": \"x,x\", \"power\": 2, \"mass\": \"y\"}", &gravity));
+    OK(geolag_fit_durbin(data, weights, NULL, gravity, "{\"formula\": \"exact ~ x\", \"model\": \"slx\", \"id\": \"id\"}", &durbin));
+    OK(geolag_fit_coefficient(durbin, "W*x", out, out + 1));
+    assert(fabs(out[0] - 3) < 1e-3);
+
+    geolag_fit_free(durbin);
+    geolag_weights_free(gravity);
     geolag_fit_free(fit);
     geolag_fit_free(NULL);
     geolag_table_free(data);

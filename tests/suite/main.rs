@@ -7,6 +7,8 @@ mod command;
 mod comparisons;
 mod counties;
 mod dense;
+mod distances;
+mod durbin_weights;
 mod dynamic_models;
 mod embedding;
 mod exploration;

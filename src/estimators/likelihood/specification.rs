@@ -106,7 +106,9 @@ pub(super) fn tests(
     if model == Model::Sdm && !is_second_order {
         let mut simpler = vec![(Model::Sar, problem.layout(Model::Sar))];
         no_durbin_terms(estimates, &mut tests);
-        if problem.plan.durbin.contains(&false) || spec.random == Some(Random::Spatial) {
+        if problem.durbin.is_some() {
+            tests.skip("each test against sem", "with --durbin-weights the model does not contain it");
+        } else if problem.plan.durbin.contains(&false) || spec.random == Some(Random::Spatial) {
             tests.skip(
                 "each test against sem",
                 "with --random spatial, or with --durbin leaving terms out, the model does not contain it",

@@ -76,6 +76,13 @@ fn instruments(problem: &Problem<'_>, design: &Design<'_>, instrumented: &[bool]
     if options.w_lags > 0 {
         let exogenous = sample.terms.iter().zip(&options.kinds).filter(|(_, kind)| **kind == Kind::Exogenous);
         lagged.extend(exogenous.flat_map(|(term, _)| term).map(|variable| variable.values.clone()).chain(all.clone()));
+        // The mean of W y has the powers of W times these too, and they predict the lag of an endogenous term.
+        if let Some(spectrum) = problem.durbin {
+            let mut own = lagged.clone();
+            spectrum.lag(Form::Plain, &mut own)?;
+            all.extend(own.iter().cloned());
+            lagged.extend(own);
+        }
     }
     for power in 1..=options.w_lags {
         lag(&mut lagged)?;

@@ -2,11 +2,13 @@
 
 use std::ops::Range;
 
+use super::Entries;
 use super::grid::{WeightCells, names_row_numbers};
 use crate::error::{Result, counted, excerpt, fail};
 use crate::ids::{Id, Ids};
 use crate::io::grid::Grid;
-use crate::io::numerals::{Mark, is_number};
+use crate::io::numerals::is_number;
+use crate::weights::distances::COINCIDENT;
 use crate::weights::{Order, Weights};
 
 type Link = (u32, u32, f64);
@@ -47,7 +49,8 @@ fn ranks(headings: &[&str]) -> Option<Vec<u32>> {
 
 /// Whether the links have a diagonal as the columns stand, and none once they are put in this order.
 fn clears_diagonal(links: &[Link], order: &[u32]) -> bool {
-    links.iter().any(|link| link.0 == link.1) && links.iter().all(|link| link.0 != order[link.1 as usize])
+    let nonzero = || links.iter().filter(|link| link.2 != COINCIDENT);
+    nonzero().any(|link| link.0 == link.1) && nonzero().all(|link| link.0 != order[link.1 as usize])
 }
 
 /// Where the parts of the matrix are.
@@ -64,7 +67,7 @@ fn ids_of<'a>(labels: impl Iterator<Item = &'a str>) -> Ids {
 }
 
 impl Layout {
-    fn find(grid: &Grid<'_>, width: usize) -> Result<Self> {
+    fn find(grid: &Grid<'_>, width: usize, entries: Entries) -> Result<Self> {
         let height = grid.height();
         let side = |column: usize| ids_of((1..height).map(|row| grid.cell(row, column)));
         if let Some(columns) = Self::counted_columns(grid, width) {
@@ -82,7 +85,11 @@ impl Layout {
             let top = ids_of((1..width).map(|at| grid.cell(0, at)));
             let side = side(0);
             let agree = top.len() == width - 1 && top.iter().all(|id| side.position(id).is_some() && id.is_whole());
-            side.len() == height - 1 && (!is_number(grid.cell(0, 0)) || grid.width(0) < width || (agree && width > 3))
+            let corner = grid.cell(0, 0);
+            let is_entry = is_number(corner) || (entries.is_lacking(corner) && !corner.is_empty());
+            // The edges of symmetric distances always agree.
+            let shows_labels = agree && width > 3 && !entries.are_distances;
+            side.len() == height - 1 && (!is_entry || grid.width(0) < width || shows_labels)
         };
         let (header, side) = match height as isize - width as isize {
             0 if grid.headed || labelled() => (1, 1),
@@ -113,19 +120,22 @@ impl Layout {
         (0..=last_start).rev().map(|start| start..start + size).find(counts)
     }
 
-    fn check_widths(&self, grid: &Grid<'_>, width: usize) -> Result<()> {
+    fn check_widths(&self, grid: &Grid<'_>, width: usize, entries: Entries) -> Result<()> {
         // R's write.table leaves the corner out.
         let fits = |row: usize| {
-            (self.columns.end..=width).contains(&grid.width(row))
+            // Distances may have an empty diagonal, which leaves the last row a cell short.
+            let lacks_diagonal = entries.are_distances && row + 1 == self.rows.end;
+            (self.columns.end - usize::from(lacks_diagonal)..=width).contains(&grid.width(row))
                 || (row < self.rows.start && grid.width(row) == self.rows.len())
         };
         match (0..grid.height()).find(|&row| !fits(row)) {
             Some(row) => fail!(
                 Input,
-                "row {} of {} has {} cells where the others have {width}; write 0 for no link",
+                "row {} of {} has {} cells where the others have {width}; {}",
                 row + 1,
                 grid.source,
-                grid.width(row)
+                grid.width(row),
+                entries.advice()
             ),
             None => Ok(()),
         }
@@ -196,13 +206,13 @@ fn headed(source: &str, headings: &[&str], ids: Ids, links: &[Link]) -> Result<W
     })
 }
 
-pub(super) fn parse(grid: &Grid<'_>, width: usize, given: Option<Mark>) -> Result<Weights> {
+pub(super) fn parse(grid: &Grid<'_>, width: usize, entries: Entries) -> Result<Weights> {
     let source = grid.source;
-    let layout = Layout::find(grid, width)?;
-    layout.check_widths(grid, width)?;
+    let layout = Layout::find(grid, width, entries)?;
+    layout.check_widths(grid, width, entries)?;
     let size = layout.rows.len();
     let places = layout.rows.clone().flat_map(|row| layout.columns.clone().map(move |column| (row, column)));
-    let cells = WeightCells::new(grid, places.clone(), given)?;
+    let cells = WeightCells::new(grid, places.clone(), entries)?;
     let mut links = Vec::new();
     for (row, column) in places {
         let weight = cells.get(row, column)?;

@@ -2,11 +2,12 @@
 
 use rustc_hash::FxHashSet;
 
+use super::Entries;
 use super::grid::{WeightCells, names_row_numbers};
 use crate::error::{Result, excerpt, fail, listing};
 use crate::ids::{Id, Ids};
 use crate::io::grid::Grid;
-use crate::io::numerals::{Mark, is_number};
+use crate::io::numerals::is_number;
 use crate::table::plain_number;
 use crate::weights::Weights;
 
@@ -132,11 +133,17 @@ impl<'a> Columns<'a> {
         self.has_header && numbers.len() >= TOO_MANY_FOR_CHANCE && telling && is_distinct(self.grid, column)
     }
 
-    fn roles(&self) -> Result<Roles> {
+    fn roles(&self, entries: Entries) -> Result<Roles> {
         let source = self.grid.source;
-        let mut weight = self.find(WEIGHT);
         let to = self.find(TO);
         let from = self.find(FROM);
+        let mut weight = self.find(WEIGHT);
+        if entries.are_distances {
+            let measures = Vec::from_iter((0..self.width).filter(|&at| is_distance(self.name(at))));
+            let only = measures.first().copied().filter(|_| measures.len() == 1);
+            // In a list of two columns, a name such as district_to is that of an end.
+            weight = self.find("distance").or(only.filter(|&at| at > 1)).or(weight);
+        }
         // A column called id may be the first end, or the number of the link.
         let starts_with_end = from == Some(0) && (to == Some(1) || !self.name(0).eq_ignore_ascii_case("id"));
         let first = usize::from(!starts_with_end && to != Some(0) && weight != Some(0) && self.has_row_numbers());
@@ -160,7 +167,11 @@ impl<'a> Columns<'a> {
             passed_over.extend(free.extract_if(.., |at| self.numbers_links(*at)));
             if free.len() > 1 {
                 let names = listing(free.iter().map(|&at| excerpt(self.name(at))));
-                fail!(Input, "{source} has numbers in {names}; give the name weight to the column that is meant");
+                fail!(
+                    Input,
+                    "{source} has numbers in {names}; give the name {} to the column that is meant",
+                    entries.noun()
+                );
             }
             weight = free.pop();
         }
@@ -185,11 +196,11 @@ fn is_distance(heading: &str) -> bool {
             || heading.split(|c: char| !c.is_alphabetic()).any(is_measure))
 }
 
-pub(super) fn parse(grid: &Grid<'_>, width: usize, given: Option<Mark>) -> Result<Weights> {
+pub(super) fn parse(grid: &Grid<'_>, width: usize, entries: Entries) -> Result<Weights> {
     let source = grid.source;
     let columns = Columns::new(grid, width);
-    let Roles { from, to, weight, passed_over } = columns.roles()?;
-    let cells = WeightCells::new(grid, columns.rows().filter_map(|row| Some((row, weight?))), given)?;
+    let Roles { from, to, weight, passed_over } = columns.roles(entries)?;
+    let cells = WeightCells::new(grid, columns.rows().filter_map(|row| Some((row, weight?))), entries)?;
     let mut links = Vec::new();
     for row in columns.rows() {
         if grid.width(row) > width || grid.cell(row, from).is_empty() || grid.cell(row, to).is_empty() {
@@ -217,17 +228,21 @@ pub(super) fn parse(grid: &Grid<'_>, width: usize, given: Option<Mark>) -> Resul
             .push(format!("the first row of {source}, 0,1,2, is taken as a link; remove it if it is a header"));
     }
     match weight.map(|at| columns.name(at)) {
+        Some(name) if entries.are_distances && columns.has_header => {
+            let is_plain = width == 3 && is_distance(name);
+            weights.notes.extend((!is_plain).then(|| entries.column_note(name, source)))
+        }
         Some(name) if is_distance(name) => weights.warnings.push(format!(
-            "column {} of {source} is taken as the weight, so the farthest neighbours count most; distances need --distances to become weights",
+            "column {} of {source} is taken as the weight, so the farthest neighbours count most; distances need a rule such as --distances idw:inf to become weights",
             excerpt(name)
         )),
         Some(name) if columns.has_header && columns.find(WEIGHT).is_none() => {
-            weights.notes.push(format!("column {} of {source} is taken as the weight", excerpt(name)))
+            weights.notes.push(entries.column_note(name, source))
         }
         _ => {}
     }
     let matrix = weights.matrix.stored()?;
-    if matrix.entries().all(|(row, column, _)| matrix.get(column, row).is_none()) {
+    if !entries.are_distances && matrix.entries().all(|(row, column, _)| matrix.get(column, row).is_none()) {
         weights.warnings.push(format!(
             "{source} lists each pair one way only, and links are directed; if they are mutual, use `geolag weights --mutual`"
         ));

@@ -1,6 +1,6 @@
 //! Weights as a table of cells: a dense matrix or an edge list, told apart by shape.
 
-use super::{dense, edges};
+use super::{Entries, dense, edges};
 use crate::error::{Result, excerpt, fail};
 use crate::io::grid::Grid;
 use crate::io::layout::{self, WINDOW};
@@ -11,31 +11,36 @@ use crate::weights::Weights;
 pub(super) struct WeightCells<'a> {
     grid: &'a Grid<'a>,
     mark: Mark,
+    entries: Entries,
     /// If the mark is not certain.
     pub note: Option<String>,
 }
 
 impl<'a> WeightCells<'a> {
     /// `places` are the rows and columns of the weights. Ids and labels say nothing of how weights are written.
-    pub fn new(grid: &'a Grid<'a>, places: impl Iterator<Item = (usize, usize)>, given: Option<Mark>) -> Result<Self> {
+    pub fn new(grid: &'a Grid<'a>, places: impl Iterator<Item = (usize, usize)>, entries: Entries) -> Result<Self> {
         let written = places.filter(|&(row, column)| !grid.is_typed(row, column));
-        let cells = written.map(|(row, column)| grid.cell(row, column)).filter(|&cell| cell != "0");
-        let (mark, note) = Evidence::of_cells(cells).mark_of_weights(grid.habit, given, grid.source)?;
-        Ok(Self { grid, mark, note })
+        let cells = written
+            .map(|(row, column)| grid.cell(row, column))
+            .filter(|&cell| cell != "0" && !entries.is_lacking(cell));
+        let (mark, note) = Evidence::of_cells(cells).mark_of_weights(grid.habit, entries.mark, grid.source)?;
+        Ok(Self { grid, mark, entries, note })
     }
 
     pub fn get(&self, row: usize, column: usize) -> Result<f64> {
         let cell = self.grid.cell(row, column);
         let mark = if self.grid.is_typed(row, column) { Mark::Point } else { self.mark };
-        match mark.read(cell) {
+        match self.entries.read(cell, mark) {
             Some(weight) => Ok(weight),
             None => fail!(
                 Input,
-                "row {} of {} has {} in column {}, where a weight belongs; write 0 for no link",
+                "row {} of {} has {} in column {}, where a {} belongs; {}",
                 row + 1,
                 self.grid.source,
                 excerpt(cell),
-                column + 1
+                column + 1,
+                self.entries.noun(),
+                self.entries.advice()
             ),
         }
     }
@@ -65,8 +70,7 @@ fn remove_remarks(grid: &mut Grid<'_>) {
     grid.remove_margin();
 }
 
-/// `given` is the decimal mark of the data, if one was named.
-pub(super) fn parse(mut grid: Grid<'_>, given: Option<Mark>) -> Result<Weights> {
+pub(super) fn parse(mut grid: Grid<'_>, entries: Entries) -> Result<Weights> {
     if grid.height() == 0 || grid.width(grid.height() / 2) < 2 {
         fail!(Input, "{} is neither a square matrix nor a list of links as from,to,weight", grid.source);
     } else if !grid.headed {
@@ -74,9 +78,9 @@ pub(super) fn parse(mut grid: Grid<'_>, given: Option<Mark>) -> Result<Weights> 
     }
     let width = grid.width(grid.height() / 2).max(grid.width(0));
     let parsed = if edges::is_list(&grid, width) {
-        edges::parse(&grid, width, given)
+        edges::parse(&grid, width, entries)
     } else {
-        dense::parse(&grid, width, given)
+        dense::parse(&grid, width, entries)
     };
     let mut weights = parsed.map_err(|error| error.after(&grid.notes))?;
     weights.notes.extend(grid.notes);

@@ -1,11 +1,11 @@
 //! Matrix Market. It has no ids.
 
+use super::Entries;
 use super::tokens::decimal_mark;
 use crate::error::{Result, excerpt, fail};
-use crate::io::numerals::Mark;
 use crate::weights::Weights;
 
-pub(super) fn parse(text: &str, source: &str, given: Option<Mark>) -> Result<Weights> {
+pub(super) fn parse(text: &str, source: &str, entries: Entries) -> Result<Weights> {
     let banner = text.trim_start().lines().next().unwrap_or_default().to_lowercase();
     let [
         "%%matrixmarket",
@@ -26,7 +26,7 @@ pub(super) fn parse(text: &str, source: &str, given: Option<Mark>) -> Result<Wei
         .next()
         .and_then(|(_, line)| line.split_whitespace().map(|word| word.parse().ok()).collect::<Option<Vec<usize>>>());
     let (size, expected) = match (layout, sizes.as_deref()) {
-        ("coordinate", Some(&[rows, columns, entries])) if rows == columns => (rows, entries),
+        ("coordinate", Some(&[rows, columns, count])) if rows == columns => (rows, count),
         ("array", Some(&[rows, columns])) if rows == columns && rows < 1 << 31 => {
             (rows, if symmetry == "general" { rows * rows } else { rows * (rows + 1) / 2 })
         }
@@ -34,7 +34,7 @@ pub(super) fn parse(text: &str, source: &str, given: Option<Mark>) -> Result<Wei
     };
     Weights::check_units(source, size)?;
     let last_words = lines.clone().filter_map(|(_, line)| line.split_whitespace().next_back());
-    let (mark, note) = decimal_mark(text, last_words, given, source)?;
+    let (mark, note) = decimal_mark(text, last_words, entries.mark, source)?;
     // An array runs down the columns, from the diagonal if it is symmetric.
     let mut places = (1..=size)
         .flat_map(|column| (if symmetry == "general" { 1 } else { column }..=size).map(move |row| (row, column)));
@@ -44,7 +44,7 @@ pub(super) fn parse(text: &str, source: &str, given: Option<Mark>) -> Result<Wei
         let mut words = line.split_whitespace();
         let mut index = || words.next()?.parse().ok().filter(|index| (1..=size).contains(index));
         let place = if layout == "array" { places.next() } else { index().zip(index()) };
-        let weight = if kind == "pattern" { Some(1.0) } else { words.next().and_then(|word| mark.read(word)) };
+        let weight = if kind == "pattern" { Some(1.0) } else { words.next().and_then(|word| entries.read(word, mark)) };
         let (Some((row, column)), Some(weight), None) = (place, weight, words.next()) else {
             fail!(
                 Input,

@@ -2,6 +2,7 @@
 
 use std::io::Read;
 
+use super::Entries;
 use crate::error::{Result, fail, listing};
 use crate::io::File;
 use crate::io::bytes::Bytes;
@@ -67,11 +68,11 @@ impl<'a> Variable<'a> {
     }
 
     /// Both kinds run down the columns.
-    fn links(mut self) -> Option<Vec<(u32, u32, f64)>> {
+    fn links(mut self, entries: Entries) -> Option<Vec<(u32, u32, f64)>> {
         let size = self.size;
         if !self.sparse {
             let mut count = 0;
-            let values = numbers(&mut self.data)?;
+            let values = numbers(&mut self.data)?.map(|number| entries.stored(number));
             let all = values.inspect(|_| count += 1).enumerate().filter(|entry| entry.1 != 0.0);
             let links = all.map(|(at, weight)| ((at % size) as u32, (at / size) as u32, weight)).collect();
             return (count == size * size).then_some(links);
@@ -90,14 +91,14 @@ impl<'a> Variable<'a> {
             Some((
                 rows.next().filter(|row| (0.0..size as f64).contains(row))? as u32,
                 column,
-                if logical { f64::from(bytes.next()?) } else { values.next()? },
+                if logical { f64::from(bytes.next()?) } else { entries.stored(values.next()?) },
             ))
         };
         (starts.len() == size + 1 && starts.is_sorted()).then(|| columns.map(link).collect())?
     }
 }
 
-pub(super) fn read(file: &File<'_>) -> Result<Weights> {
+pub(super) fn read(file: &File<'_>, entries: Entries) -> Result<Weights> {
     let mut bytes = match file.bytes.get(124..128) {
         Some([0, 1, b'I', b'M']) => Bytes::new(&file.bytes[128..]),
         Some([1, 0, b'M', b'I']) => Bytes { rest: &file.bytes[128..], big_endian: true },
@@ -139,6 +140,6 @@ pub(super) fn read(file: &File<'_>) -> Result<Weights> {
     Weights::without_ids(
         &file.name,
         size,
-        &variable.links().ok_or_else(|| file.damaged("its entries do not fit its size"))?,
+        &variable.links(entries).ok_or_else(|| file.damaged("its entries do not fit its size"))?,
     )
 }

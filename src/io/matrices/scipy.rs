@@ -2,6 +2,7 @@
 
 use npyz::{DType, NpyFile, TypeChar};
 
+use super::Entries;
 use crate::error::{Result, fail};
 use crate::io::{File, archive};
 use crate::weights::Weights;
@@ -106,30 +107,31 @@ fn links(layout: &[u8], size: usize, array: impl Fn(&str) -> Option<Array>) -> O
     }
 }
 
-fn dense(file: &File<'_>, bytes: &[u8]) -> Result<Weights> {
+fn dense(file: &File<'_>, bytes: &[u8], entries: Entries) -> Result<Weights> {
     let array = numbers(bytes).ok_or_else(|| file.damaged("it is not an array of real numbers"))?;
     let size = match array.shape[..] {
         [rows, columns] if rows == columns => rows,
         _ => fail!(Input, "the array in {} has the shape {:?}, and W is square", file.name, array.shape),
     };
     Weights::check_units(&file.name, size)?;
-    let entries = array.values.iter().enumerate().filter(|(_, weight)| **weight != 0.0);
-    let links: Vec<Link> = entries.map(|(at, &weight)| ((at / size) as u32, (at % size) as u32, weight)).collect();
+    let stored = array.values.iter().map(|&number| entries.stored(number));
+    let nonzero = stored.enumerate().filter(|&(_, weight)| weight != 0.0);
+    let links: Vec<Link> = nonzero.map(|(at, weight)| ((at / size) as u32, (at % size) as u32, weight)).collect();
     Weights::without_ids(&file.name, size, &links)
 }
 
 /// The file of `numpy.save`.
-pub(super) fn read_array(file: &File<'_>) -> Result<Weights> {
-    dense(file, &file.bytes)
+pub(super) fn read_array(file: &File<'_>, entries: Entries) -> Result<Weights> {
+    dense(file, &file.bytes, entries)
 }
 
-pub(super) fn read(file: &File<'_>) -> Result<Weights> {
-    let entries = archive::unpack(file, Vec::new)?;
-    if let [(_, only)] = &entries[..] {
-        return dense(file, only);
+pub(super) fn read(file: &File<'_>, entries: Entries) -> Result<Weights> {
+    let members = archive::unpack(file, Vec::new)?;
+    if let [(_, only)] = &members[..] {
+        return dense(file, only, entries);
     }
     let entry =
-        |name: &str| entries.iter().find(|entry| entry.0.strip_suffix(".npy") == Some(name)).map(|entry| &entry.1[..]);
+        |name: &str| members.iter().find(|entry| entry.0.strip_suffix(".npy") == Some(name)).map(|entry| &entry.1[..]);
     // The array is its header and then the three letters, as bytes or as UTF-32.
     let layout = entry("format")
         .and_then(|bytes| bytes.rsplit(|&byte| byte == b'\n').next())
@@ -147,5 +149,8 @@ pub(super) fn read(file: &File<'_>) -> Result<Weights> {
     // SciPy adds up repeated entries.
     links.sort_by_key(|link| (link.0, link.1));
     links.dedup_by(|next, kept| ((next.0, next.1) == (kept.0, kept.1)).then(|| kept.2 += next.2).is_some());
+    // Blocks and diagonals are padded with zeros, which are no distances.
+    let is_padded = layout == b"bsr" || layout == b"dia";
+    links.iter_mut().filter(|link| link.2 != 0.0 || !is_padded).for_each(|link| link.2 = entries.stored(link.2));
     Weights::without_ids(&file.name, size, &links)
 }

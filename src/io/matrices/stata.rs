@@ -1,5 +1,6 @@
 //! The text of Stata's `spmatrix export` and `spmat export`: a line with N, then one line for each unit.
 
+use super::Entries;
 use super::tokens::decimal_mark;
 use crate::error::{Result, excerpt, fail};
 use crate::ids::{Id, Ids};
@@ -7,7 +8,7 @@ use crate::io::numerals::Mark;
 use crate::weights::Weights;
 
 /// `None` if the text is not of this shape.
-pub(super) fn parse(text: &str, source: &str, given: Option<Mark>) -> Option<Result<Weights>> {
+pub(super) fn parse(text: &str, source: &str, entries: Entries) -> Option<Result<Weights>> {
     let mut lines = text.lines().filter(|line| !line.trim().is_empty());
     let header =
         lines.next()?.split_whitespace().take(4).map(|word| word.parse().ok()).collect::<Option<Vec<usize>>>()?;
@@ -22,8 +23,8 @@ pub(super) fn parse(text: &str, source: &str, given: Option<Mark>) -> Option<Res
         }
         let skipped = usize::from(labelled);
         let cells = lines.iter().flat_map(|line| line.split_whitespace().skip(skipped));
-        let (mark, note) = decimal_mark(text, cells, given, source)?;
-        let links = dense(&lines, skipped, mark, source)?;
+        let (mark, note) = decimal_mark(text, cells, entries.mark, source)?;
+        let links = dense(&lines, skipped, mark, entries, source)?;
         let mut weights = match labelled {
             true => Weights::from_positions(source, ids(&lines, source)?, &links)?,
             false => Weights::without_ids(source, size, &links)?,
@@ -41,12 +42,12 @@ fn ids(lines: &[&str], source: &str) -> Result<Ids> {
     Ok(ids)
 }
 
-fn dense(lines: &[&str], skipped: usize, mark: Mark, source: &str) -> Result<Vec<(u32, u32, f64)>> {
+fn dense(lines: &[&str], skipped: usize, mark: Mark, entries: Entries, source: &str) -> Result<Vec<(u32, u32, f64)>> {
     let mut links = Vec::new();
     for (row, line) in (0..).zip(lines) {
         for (column, word) in (0..).zip(line.split_whitespace().skip(skipped)) {
-            let Some(weight) = mark.read(word) else {
-                fail!(Input, "row {} of {source} has {} where a weight belongs", row + 1, excerpt(word))
+            let Some(weight) = entries.read(word, mark) else {
+                fail!(Input, "row {} of {source} has {} where a {} belongs", row + 1, excerpt(word), entries.noun())
             };
             links.extend((weight != 0.0).then_some((row, column, weight)));
         }

@@ -1,5 +1,6 @@
 //! ArcGIS's binary spatial weights matrix.
 
+use super::Entries;
 use crate::error::{Result, fail};
 use crate::ids::{Id, Ids};
 use crate::io::File;
@@ -32,7 +33,7 @@ fn units(mut bytes: Bytes<'_>, fixed: bool, wide: bool, island_sums: bool) -> Op
     (0..count).map(unit).collect::<Option<Vec<Unit>>>().filter(|units| !units.is_empty() && bytes.rest.is_empty())
 }
 
-pub(super) fn read(file: &File<'_>) -> Result<Weights> {
+pub(super) fn read(file: &File<'_>, entries: Entries) -> Result<Weights> {
     let end = memchr::memchr(b'\n', &file.bytes).ok_or_else(|| file.damaged("it has no header line"))?;
     let header = String::from_utf8_lossy(&file.bytes[..end]);
     let body = Bytes::new(&file.bytes[end + 1..]);
@@ -55,7 +56,7 @@ pub(super) fn read(file: &File<'_>) -> Result<Weights> {
                     file.name
                 );
             };
-            links.push((row, column, weight));
+            links.push((row, column, entries.stored(weight)));
         }
     }
     let id_column = value("UNIQUEID").or(header.split(';').next()).map(str::to_owned);

@@ -7,8 +7,8 @@ mod points;
 use serde::{Deserialize, Serialize};
 
 use super::decay::Decay;
-use super::{Links, Order, Weights};
-use crate::error::{Error, Result, excerpt, fail};
+use super::{Links, Order, Weights, distances};
+use crate::error::{Error, Result, excerpt, fail, listing};
 use crate::ids::{Id, Ids};
 use crate::memory;
 use crate::shapes::{Place, Shapes, fits_degrees};
@@ -16,8 +16,10 @@ use crate::table::Table;
 
 /// The most links that a rule may make: 3 GB, and several times that in a fit.
 pub(crate) const MOST_LINKS: usize = 250_000_000;
+/// Beyond this, the weights of ordinary distances leave the range of doubles.
+const MOST_POWER: f64 = 20.0;
 
-/// What a rule needs to know about the geometry.
+/// What a rule needs to know about the geometry, and how distances and masses become weights.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "cli", derive(clap::Args))]
 #[serde(default, deny_unknown_fields)]
@@ -35,6 +37,18 @@ pub struct RuleOptions {
     /// Polygons this close touch (default: 1e-9 of the map's extent)
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Rules", value_name = "DISTANCE"))]
     pub snap: Option<f64>,
+    /// The weights of every idw rule are 1/distance^P (default: 1)
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Rules", value_name = "P", allow_negative_numbers = true))]
+    pub power: Option<f64>,
+    /// The weights file holds distances, which this rule turns into weights: idw:inf, idw:50, exp:20, gauss:20, knn:6, band:50
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Rules", value_name = "RULE"))]
+    pub distances: Option<String>,
+    /// Multiply each weight of every W by this column of the unit that it leads to, before normalizing
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Rules", value_name = "COLUMN", alias = "size"))]
+    pub mass: Option<String>,
+    /// With --mass, multiply the weight from i to j by m_j/(m_i + m_j) instead
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Rules"))]
+    pub mass_share: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -88,6 +102,27 @@ impl Rule {
         }
         Ok(rule)
     }
+
+    /// Refuses a `--power` that none of these rules has a use for.
+    pub fn check_power(rules: &[Self], power: Option<f64>) -> Result<()> {
+        let Some(power) = power else { return Ok(()) };
+        if !rules.iter().any(|rule| matches!(rule, Self::Band { decay: Decay::Inverse { .. }, .. })) {
+            fail!(Usage, "--power is for the rules idw:D and idw:inf; leave it out, or use one of them");
+        } else if !(power > 0.0 && power <= MOST_POWER) {
+            fail!(Usage, "--power is the P of 1/distance^P, above 0 and at most {MOST_POWER}; not {power}");
+        }
+        Ok(())
+    }
+
+    /// The same rule with the `--power` of an inverse distance.
+    pub fn with_power(self, power: Option<f64>) -> Self {
+        match (self, power) {
+            (Self::Band { distance, decay: Decay::Inverse { .. } }, Some(power)) => {
+                Self::Band { distance, decay: Decay::Inverse { power } }
+            }
+            _ => self,
+        }
+    }
 }
 
 impl RuleOptions {
@@ -130,7 +165,7 @@ impl RuleOptions {
 
     /// The same for a command that may `plot` a map, which has a use for coordinates whatever the weights are.
     pub(crate) fn check_with_plot(&self, sources: &[&str], plot: bool) -> Result<()> {
-        let rules =
+        let mut rules =
             sources.iter().filter_map(|source| Rule::parse(source).transpose()).collect::<Result<Vec<Rule>>>()?;
         let polygons = rules.iter().filter(|rule| matches!(rule, Rule::Contiguity { .. })).count();
         let uses_geometry = plot || !rules.is_empty();
@@ -138,7 +173,7 @@ impl RuleOptions {
         if !self.coords.is_empty() && !uses_coordinates {
             fail!(
                 Usage,
-                "--coords is for --plot and the rules knn, band, idw, grid-queen and grid-rook; leave it out, or use one of them with -w"
+                "--coords is for --plot and the rules knn, band, idw, exp, gauss, grid-queen and grid-rook; leave it out, or use one of them with -w"
             );
         } else if self.lonlat && !uses_geometry {
             fail!(Usage, "--lonlat is for --plot or a rule such as -w knn:6; a weights file is used as it is");
@@ -148,8 +183,42 @@ impl RuleOptions {
             fail!(Usage, "--planar is the opposite of --lonlat; give one of them");
         } else if self.snap.is_some_and(|snap| polygons == 0 || !(0.0..1e100).contains(&snap)) {
             fail!(Usage, "--snap is a distance of 0 or more, for the rules queen and rook");
+        } else if self.mass_share && self.mass.is_none() {
+            fail!(Usage, "--mass-share needs --mass, which names the column of masses");
+        } else if self.mass.is_some() && sources.is_empty() {
+            fail!(Usage, "--mass scales spatial weights; give them with -w, or leave it out");
         }
-        Ok(())
+        rules.extend(self.rule_of_distances(sources)?);
+        Rule::check_power(&rules, self.power)
+    }
+
+    /// The rule of `--distances`, which is for the one file among the `sources`.
+    fn rule_of_distances(&self, sources: &[&str]) -> Result<Option<Rule>> {
+        let Some(text) = &self.distances else { return Ok(None) };
+        let rule = distances::parse_rule(text)?;
+        let mut files = Vec::from_iter(sources.iter().filter(|source| matches!(Rule::parse(source), Ok(None))));
+        files.sort_unstable();
+        files.dedup();
+        match files.len() {
+            0 => fail!(
+                Usage,
+                "--distances is for a file of distances, as in -w minutes.csv --distances {text}; on coordinates, give the rule after -w"
+            ),
+            1 => Ok(Some(rule)),
+            _ => fail!(
+                Usage,
+                "--distances does not say which of {} holds distances; turn that one into weights first, with `geolag weights FILE --distances {text} -o W.gwt`",
+                listing(files)
+            ),
+        }
+    }
+
+    /// The rule of `--distances` with its `--power`, which may be meant for another rule.
+    #[cfg(any(feature = "capi", feature = "cli"))]
+    pub(crate) fn for_distances(&self) -> Result<Option<(&str, Option<f64>)>> {
+        let Some(text) = &self.distances else { return Ok(None) };
+        let takes_power = Rule::check_power(&[distances::parse_rule(text)?], self.power).is_ok();
+        Ok(Some((text, self.power.filter(|_| takes_power))))
     }
 }
 
@@ -247,16 +316,22 @@ pub(crate) fn check_links(rule: &str, links: f64) -> Result<()> {
 }
 
 impl Weights {
-    /// Builds W for the units of `data` by a rule: `queen`, `rook`, `knn:6`, `band:50`, `idw:50`, `grid-queen` or
-    /// `grid-rook`. `id` is the column that names the units; without it each row is one.
+    /// Builds W for the units of `data` by a rule: `queen`, `rook`, `knn:6`, `band:50`, `idw:50`, `idw:inf`,
+    /// `exp:20`, `gauss:20`, `exp:20:50`, `gauss:20:50`, `grid-queen` or `grid-rook`. `id` is the column that names the
+    /// units; without it each row is one.
     pub fn from_rule(rule: &str, data: &Table, id: Option<&str>, options: &RuleOptions) -> Result<Self> {
         options.check(&[rule])?;
-        Self::from_checked_rule(rule, data, id, options)
+        let mut weights = Self::from_checked_rule(rule, data, id, options)?;
+        if let Some(column) = &options.mass {
+            weights.weigh_by(&Units::new(data, id)?.values(column)?, column, options.mass_share)?;
+        }
+        Ok(weights)
     }
 
-    /// The same for a caller that has checked the options, before reading any data and against all of its rules.
+    /// The same without the masses, for a caller that has checked the options before reading any data, and against
+    /// all of its rules.
     pub(crate) fn from_checked_rule(rule: &str, data: &Table, id: Option<&str>, options: &RuleOptions) -> Result<Self> {
-        let Some(parsed) = Rule::parse(rule)? else {
+        let Some(parsed) = Rule::parse(rule)?.map(|parsed| parsed.with_power(options.power)) else {
             fail!(Usage, "{} is not a rule such as queen or knn:6", excerpt(rule))
         };
         let units = Units::new(data, id)?;

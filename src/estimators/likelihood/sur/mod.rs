@@ -77,6 +77,7 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     for ((name, own), point) in names.iter().zip(&by_equation).zip(&point.equations) {
         let found = problem.impacts(own, settled.traces.first())?;
         impacts.draws = impacts.draws.max(found.draws);
+        impacts.error_in_se = impacts.error_in_se.max(found.error_in_se);
         impacts.rows.extend(found.rows);
         warnings.extend(found.warnings);
         warnings.extend(cautions::on_edges(&format!("{name}~"), operators, point)?);

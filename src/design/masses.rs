@@ -1,0 +1,32 @@
+//! The masses in a column of the data, matched to the units of W.
+
+use super::keys::Keys;
+use super::matching::Match;
+use crate::error::{Result, fail};
+use crate::spec::Spec;
+use crate::table::Table;
+use crate::weights::Weights;
+use crate::weights::rules::Units;
+
+impl Weights {
+    /// Multiplies each weight w_ij by m_j, which is the value of a `column` for the unit that the link leads to; or,
+    /// as a `share`, by m_j / (m_i + m_j). The units are matched to `data` as in a fit of `spec`.
+    pub fn with_mass(mut self, column: &str, share: bool, data: &Table, spec: &Spec) -> Result<Self> {
+        let units = Units::new(data, spec.id.as_deref())?;
+        let of_data = units.values(column)?;
+        // A file without ids could not name the unit.
+        if let Some(unit) = of_data.iter().position(|&mass| mass <= 0.0) {
+            let id = units.ids.get(unit);
+            fail!(Input, "--mass needs positive numbers, and {column} of unit {id} is {}", of_data[unit]);
+        }
+        let found = Match::new(&Keys::of_units(data, spec)?, &self, spec)?;
+        // A unit that the data lack leaves W before it is normalized, so its mass does not matter.
+        let mut masses = vec![1.0; self.matrix.size()];
+        for (&position, mass) in found.positions.iter().zip(of_data) {
+            if let Some(own) = masses.get_mut(position as usize) {
+                *own = mass;
+            }
+        }
+        self.weigh_by(&masses, column, share).map(|()| self)
+    }
+}
