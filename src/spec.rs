@@ -260,7 +260,7 @@ choice! {
         Sparse = "sparse",
         /// Power series with probed traces
         BarryPace = "barry-pace",
-        /// Chebyshev series with probed traces; W must be similar to a symmetric matrix
+        /// Chebyshev series with probed traces; W's eigenvalues must be real, or near the real line
         Chebyshev = "chebyshev",
     }
 }

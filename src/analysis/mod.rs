@@ -23,7 +23,7 @@ use crate::spec::{BackendChoice, Missing, Normalize, Spec, UnitOrder};
 use crate::spectrum::Spectrum;
 use crate::table::{Column, Table};
 use crate::threads::with_threads;
-use crate::weights::Weights;
+use crate::weights::{Links, Weights};
 
 /// How data and W are matched, and where the work runs. Each field means what it does in a [`Spec`].
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -247,7 +247,9 @@ impl Task {
         let formula = Formula { response: atoms[0].clone(), terms, intercept: true };
         let extra_terms = ExtraTerms { consecutive: !matches!(self, Self::Moran(_)), ..ExtraTerms::default() };
         progress.report("matching data and W", 0, 1)?;
-        let sample = Sample::new(data, &formula, &extra_terms, &setup.spec(), weights.as_slice(), &[])?;
+        let selection = Selection::new(setup.backend, setup.adapter.as_deref(), None);
+        let product = |links: &Links, vector: &[f64]| selection.times(links, vector, progress);
+        let sample = Sample::new(data, &formula, &extra_terms, &setup.spec(), weights.as_slice(), &[], &product)?;
         let (order, labels) = sample.units_as_given(data, setup.id.as_deref())?;
         let labels = Arc::new(labels);
         let time = setup.time.as_ref().map(|name| data.column(name)).transpose()?;
@@ -266,9 +268,8 @@ impl Task {
             };
             Ok((findings, remarks, backend))
         };
-        let ((findings, remarks, backend), fallback) = Selection::new(setup.backend, setup.adapter.as_deref(), None)
-            .run(job)
-            .map_err(|error| error.after(&sample.notes))?;
+        let ((findings, remarks, backend), fallback) =
+            selection.run(job).map_err(|error| error.after(&sample.notes))?;
         let periods = sample.periods - remarks.lost_periods;
         let has_launched = backend.traffic().dispatches > 0;
         let (backend, adapter) = if has_launched { credit(&*backend) } else { ("cpu".into(), None) };

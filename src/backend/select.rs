@@ -6,7 +6,9 @@ use std::sync::Arc;
 use super::auto::{Auto, Card};
 use super::{Backend, Cpu};
 use crate::error::{Error, Result, fail};
+use crate::progress::Reporter;
 use crate::spec::BackendChoice;
+use crate::weights::Links;
 
 /// The name of the backend that chooses between the CPU and a card, job by job.
 pub(super) const AUTO: &str = "auto";
@@ -29,15 +31,26 @@ impl Selection {
         Self { backend, falls_back: choice == BackendChoice::Auto, devices }
     }
 
+    /// One product, ahead of the job. If the caller's backend fails under `auto`, the job will find that out too.
+    pub fn times(&self, links: &Links, vector: &[f64], progress: &Reporter) -> Result<Vec<f64>> {
+        match self.backend.clone().and_then(|backend| backend.times(links, vector, progress)) {
+            Err(Error::Device(_)) if self.falls_back => Ok(links.times(vector)),
+            outcome => outcome.map_err(with_way_out),
+        }
+    }
+
     /// Runs `job`, and again on the CPU if the caller's backend fails under `auto`. Returns the warning for a failure
     /// that the CPU made up for.
     pub fn run<T>(self, job: impl Fn(Arc<dyn Backend>) -> Result<T>) -> Result<(T, Option<String>)> {
         match self.backend.and_then(&job) {
             Err(Error::Device(cause)) if self.falls_back => Ok((job(Arc::new(Cpu::new()))?, Some(taken_over(&cause)))),
-            Err(Error::Device(cause)) => Err(Error::Device(format!("{cause}; use --backend cpu"))),
-            outcome => Ok((outcome?, self.devices.warning())),
+            outcome => Ok((outcome.map_err(with_way_out)?, self.devices.warning())),
         }
     }
+}
+
+fn with_way_out(error: Error) -> Error {
+    if let Error::Device(cause) = error { Error::Device(format!("{cause}; use --backend cpu")) } else { error }
 }
 
 fn taken_over(cause: &str) -> String {

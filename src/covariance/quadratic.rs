@@ -124,27 +124,31 @@ pub(crate) fn diagonals(spectrum: &Spectrum, count: usize, products: Products<'_
 fn static_covariance(spectrum: &Spectrum, forms: &[QuadraticForm<'_>], diagonals: &[Vec<f64>]) -> Result<Mat<f64>> {
     let units = spectrum.size();
     let cells = forms.iter().map(|form| form.right.len()).max().unwrap_or(units);
+    let width = (BATCH / cells).max(1);
+    let from_other_units = |probes: &[f64], form: &QuadraticForm<'_>, diagonal: &[f64], direction: Form| {
+        let [outer, inner] = if direction == Form::Plain { [form.left, form.right] } else { [form.right, form.left] };
+        let signed = probes.chunks(units).flat_map(|probe| inner.iter().zip(probe.iter().cycle()).map(|(e, z)| e * z));
+        let products = (form.times)(direction, signed.collect())?;
+        let mut parts = Vec::from_iter(products.chunks(inner.len()).flat_map(|one| unit_products(outer, one, units)));
+        let own_squares = unit_products(outer, inner, units);
+        for (cell, (part, sign)) in parts.iter_mut().zip(probes).enumerate() {
+            *part -= sign * diagonal[cell % units] * own_squares[cell % units];
+        }
+        Ok(parts)
+    };
+    let of_each = |probes: &[f64], direction: Form| -> Result<Vec<Vec<f64>>> {
+        forms
+            .iter()
+            .zip(diagonals)
+            .map(|(form, diagonal)| from_other_units(probes, form, diagonal, direction))
+            .collect()
+    };
+    // The errors enter these matrices, so their large directions are not those of W.
+    let basis = spectrum.sketch(width, &|probes| Ok(of_each(probes, Form::Transposed)?.concat()))?;
     let mut sum = Mat::<f64>::zeros(forms.len(), forms.len());
-    for probes in spectrum.merged_probes((PRODUCTS / units).max(LEAST_PROBES), (BATCH / cells).max(1))? {
-        let from_other_units = |form: &QuadraticForm<'_>, diagonal: &[f64], direction: Form| {
-            let [outer, inner] =
-                if direction == Form::Plain { [form.left, form.right] } else { [form.right, form.left] };
-            let signed =
-                probes.chunks(units).flat_map(|probe| inner.iter().zip(probe.iter().cycle()).map(|(e, z)| e * z));
-            let products = (form.times)(direction, signed.collect())?;
-            let mut parts =
-                Vec::from_iter(products.chunks(inner.len()).flat_map(|one| unit_products(outer, one, units)));
-            let own_squares = unit_products(outer, inner, units);
-            for (cell, (part, sign)) in parts.iter_mut().zip(&probes).enumerate() {
-                *part -= sign * diagonal[cell % units] * own_squares[cell % units];
-            }
-            Ok(parts)
-        };
-        let of_each = |direction: Form| -> Result<Vec<Vec<f64>>> {
-            forms.iter().zip(diagonals).map(|(form, diagonal)| from_other_units(form, diagonal, direction)).collect()
-        };
-        let forward = of_each(Form::Plain)?;
-        let backward = of_each(Form::Transposed)?;
+    for probes in spectrum.merged_probes(basis, (PRODUCTS / units).max(LEAST_PROBES), width)? {
+        let forward = of_each(&probes, Form::Plain)?;
+        let backward = of_each(&probes, Form::Transposed)?;
         sum += Mat::from_fn(forms.len(), forms.len(), |a, b| dot(&forward[a], &backward[b]));
     }
     Ok(sum)

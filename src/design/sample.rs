@@ -11,7 +11,7 @@ use crate::spec::{Missing, Model, Spec};
 use crate::spectrum::prepared::Spectrum;
 use crate::table::Table;
 use crate::threads;
-use crate::weights::{Map, Order, Weights};
+use crate::weights::{Map, Order, Product, Weights};
 
 /// Dropping units gets a warning if the others lose more than this share of their links.
 const FEW_LINKS: f64 = 0.03;
@@ -61,6 +61,7 @@ impl Sample {
         spec: &Spec,
         weights: &[&Weights],
         prepared: &[&Spectrum],
+        product: Product<'_>,
     ) -> Result<Self> {
         if spec.unit_order.is_some()
             && (spec.id.is_none() || weights.iter().all(|weights| weights.order != Order::Unnamed))
@@ -128,7 +129,8 @@ impl Sample {
             let order: Vec<u32> = units.iter().map(|&unit| positions[unit as usize]).collect();
             match prepared.iter().find(|known| std::ptr::eq(known.weights(), *weights) && known.order == order) {
                 Some(known) => Ok(known.core.map.clone()),
-                None => Map::new(&weights.matrix.select(&order), spec.normalize, &weights.source).map(Arc::new),
+                None => Map::with_product(&weights.matrix.select(&order), spec.normalize, &weights.source, product)
+                    .map(Arc::new),
             }
         };
         let ((response, terms), maps) = rayon::join(

@@ -25,7 +25,7 @@ use crate::spec::{Estimator, Spec};
 use crate::spectrum::{Spectrum, prepared};
 use crate::table::Table;
 use crate::threads::with_threads;
-use crate::weights::Weights;
+use crate::weights::{Links, Weights};
 
 /// A model with its inputs, ready to [`run`](Self::run).
 #[derive(Clone)]
@@ -148,7 +148,10 @@ impl<'a> Estimation<'a> {
                 .chain(self.durbin_weights)
                 .collect();
             let extra_terms = extra_terms(&plan);
-            let mut sample = Sample::new(self.data, &plan.formula, &extra_terms, self.spec, &weights, &self.prepared)?;
+            let selection = Selection::new(self.spec.backend, self.spec.adapter.as_deref(), self.backend.clone());
+            let product = |links: &Links, vector: &[f64]| selection.times(links, vector, &self.progress);
+            let mut sample =
+                Sample::new(self.data, &plan.formula, &extra_terms, self.spec, &weights, &self.prepared, &product)?;
             if let Some(weights) = self.durbin_weights {
                 sample.durbin_map = sample.maps.pop();
                 sample.notes.push(format!("the terms of W X are lagged by {}", weights.source));
@@ -183,10 +186,7 @@ impl<'a> Estimation<'a> {
                 }
                 Ok(fit)
             };
-            let (mut fit, fallback) =
-                Selection::new(self.spec.backend, self.spec.adapter.as_deref(), self.backend.clone())
-                    .run(job)
-                    .map_err(|error| error.after(&sample.notes))?;
+            let (mut fit, fallback) = selection.run(job).map_err(|error| error.after(&sample.notes))?;
             fit.warnings.extend(fallback);
             let observations = &mut fit.observations;
             (observations.table_rows, observations.rows) = (self.data.rows(), sample.rows);

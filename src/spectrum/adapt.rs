@@ -2,24 +2,26 @@
 
 use faer::MatRef;
 
+use super::ellipse::LONG_SERIES;
 use super::moments::{Budget, Moments, ProbePlan, REPEATED};
 use super::series::{Basis, Series};
 use super::traces::{Evaluator, Traces};
-use super::{Function, Spectrum, tiles};
-use crate::error::{Result, fail};
+use super::{Function, Spectrum, eigen, tiles};
+use crate::error::{Error, Result, fail};
 use crate::spec::Logdet;
 
 /// `auto` is exact up to this many units, unless the factor would be too dense.
 const EXACT_UP_TO: usize = 30_000;
 /// Dense eigenvalues are faster than factors up to this size.
 const EIGEN_UP_TO: usize = 200;
-/// The same if W itself is dense.
-const EIGEN_OF_DENSE_UP_TO: usize = 4000;
+/// On a wide map, the exact path costs about a second up to this size. Above it, moments are tried first.
+const WIDE_EXACT_UP_TO: usize = 1000;
 const MOST_TERMS: usize = 4096;
 const RANDOM_PROBES: [u32; 4] = [32, 64, 128, 256];
+const DEFLATED: [u32; 6] = [32, 64, 96, 128, 192, 256];
 const PALETTES: [u32; 13] = [64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096, 8192];
 // Costs are nanoseconds on one core, from a fixed model, so that the choice never depends on the machine.
-/// The most that is spent on one set of moments.
+/// The most that is spent on one set of moments, unless W is so large that a few products cost that much.
 const MOST_COST: f64 = 1e11;
 /// What the exact path may cost to be the first choice on a small map.
 const EXACT_FIRST_COST: f64 = 2e10;
@@ -122,7 +124,7 @@ impl Spectrum {
     pub fn exact_method(&self, asked: Logdet) -> Logdet {
         match asked {
             Logdet::Eigen | Logdet::Sparse => asked,
-            _ if self.size() <= EIGEN_UP_TO => Logdet::Eigen,
+            _ if self.suits_eigenvalues() => Logdet::Eigen,
             _ => Logdet::Sparse,
         }
     }
@@ -134,37 +136,51 @@ impl Spectrum {
         Ok(Traces { wide: true, ..self.initial_traces(method)? })
     }
 
-    /// The traces for a first estimate: exact if that is asked for or cheap, and else a few moments.
-    fn initial_traces(&self, method: Method) -> Result<Traces<'_>> {
-        let size = self.size();
-        let symmetric = self.map.symmetric.is_some();
-        let basis = if symmetric && method.logdet != Logdet::BarryPace { Basis::Chebyshev } else { Basis::Power };
-        let may_choose = method.logdet == Logdet::Auto && !method.prefers_moments;
-        let suits_eigenvalues =
-            size <= EIGEN_UP_TO || (size <= EIGEN_OF_DENSE_UP_TO && self.map.matrix.work() > size * size / 10);
-        if method.logdet == Logdet::Chebyshev && !symmetric {
-            fail!(
-                Estimation,
-                "--logdet chebyshev needs real eigenvalues, and this W is directed; use --logdet barry-pace or auto"
-            );
-        } else if method.logdet == Logdet::Eigen || (may_choose && suits_eigenvalues) {
-            let values = self.eigenvalues()?;
-            Ok(Traces { spectrum: self, evaluator: Evaluator::Eigen(values), wide: true, thorough: true })
-        } else if method.logdet == Logdet::Sparse
-            || (may_choose && size <= EXACT_UP_TO && self.exact_cost()? <= EXACT_FIRST_COST)
-        {
-            self.exact(method, method.several_peaks && symmetric, 0)
-        } else {
-            let terms = if basis == Basis::Power { 20 } else { 12 } * if method.several_peaks { 2 } else { 1 };
-            self.approximate(ProbePlan { basis, wide: false, terms, probes: 16, coloured: false })
-        }
+    fn suits_eigenvalues(&self) -> bool {
+        self.size() <= EIGEN_UP_TO || (self.map.is_dense() && self.size() <= eigen::MOST_UNITS)
     }
 
-    /// The pilot keeps the `longest` series that was found to be needed.
+    /// The traces for a first estimate: exact if that is asked for or cheap, and else a few moments.
+    fn initial_traces(&self, method: Method) -> Result<Traces<'_>> {
+        let symmetric = self.map.symmetric.is_some();
+        let exact_up_to = if self.map.is_wide() { WIDE_EXACT_UP_TO } else { EXACT_UP_TO };
+        let may_choose = method.logdet == Logdet::Auto && !method.prefers_moments && self.size() <= exact_up_to;
+        if method.logdet == Logdet::Chebyshev && !symmetric {
+            let (series, terms) = self.ellipse(|_| 24)?.ok_or_else(too_complex)?;
+            return self.approximate(ProbePlan::random(series.basis, terms, self.fewest_probes()));
+        } else if matches!(method.logdet, Logdet::Eigen | Logdet::Sparse)
+            || (may_choose && self.exact_costs_at_most(EXACT_FIRST_COST)?)
+        {
+            return self.exact(method, method.several_peaks && symmetric, 0);
+        }
+        let basis = if symmetric && method.logdet != Logdet::BarryPace { Basis::Chebyshev } else { Basis::Power };
+        let terms = if basis == Basis::Power { 20 } else { 12 } * if method.several_peaks { 2 } else { 1 };
+        let mut plan = ProbePlan::random(basis, terms, self.fewest_probes());
+        if self.map.is_wide() && self.large_eigenvalues()? <= 0.5 * f64::from(DEFLATED[0]) {
+            plan.deflated = DEFLATED[0];
+            let is_rest_small = self.deflation(plan.deflated)?.rest <= 0.5 * self.map.radius;
+            if is_rest_small && method.logdet != Logdet::Chebyshev {
+                plan = ProbePlan { basis: Basis::Power, terms: 8, ..plan };
+            }
+        }
+        self.approximate(plan)
+    }
+
+    /// About how many eigenvalues are of the size of the largest: tr W^2 over its square.
+    pub(super) fn large_eigenvalues(&self) -> Result<f64> {
+        Ok((self.low_order_traces()?[2] / self.map.radius.powi(2)).max(1.0))
+    }
+
+    /// Eigenvalues, or factors with a pilot that keeps the `longest` series that was found to be needed.
     fn exact(&self, method: Method, wide: bool, longest: usize) -> Result<Traces<'_>> {
+        if self.exact_method(method.logdet) == Logdet::Eigen {
+            let evaluator = Evaluator::Eigen(self.eigenvalues()?);
+            return Ok(Traces { spectrum: self, evaluator, wide: true, thorough: true });
+        }
         let basis = if self.map.symmetric.is_some() { Basis::Chebyshev } else { Basis::Power };
         let terms = if basis == Basis::Chebyshev { 48 } else { 96 };
-        let pilot = self.moments(ProbePlan { basis, wide, terms: longest.max(terms), probes: 16, coloured: false })?;
+        let pilot =
+            self.moments(ProbePlan { wide, ..ProbePlan::random(basis, longest.max(terms), self.fewest_probes()) })?;
         let thorough = method.logdet == Logdet::Sparse || self.size() <= EXACT_UP_TO;
         Ok(Traces { spectrum: self, evaluator: Evaluator::Factors { pilot: pilot.into() }, wide, thorough })
     }
@@ -178,32 +194,86 @@ impl Spectrum {
         })
     }
 
-    fn exact_cost(&self) -> Result<f64> {
-        Ok(1.3 * tiles::NODES as f64 * self.factors()?.cost())
+    fn exact_costs_at_most(&self, limit: f64) -> Result<bool> {
+        let size = self.size() as f64;
+        if self.suits_eigenvalues() {
+            // The eigenvalues, and one inverse for the standard errors.
+            return Ok(size.powi(3) * if self.map.symmetric.is_some() { 0.3 } else { 2.0 } <= limit);
+        } else if self.map.is_wide() {
+            // Even ordering such a W is slow. A cut through a planar map meets about sqrt(links / pi) units, and nested
+            // dissection takes ten times the cube of that. The standard errors take hundreds of solves.
+            let links = self.map.matrix.work() as f64;
+            let least_cost = 10.0 * (links / std::f64::consts::PI).powf(1.5) + 1000.0 * links;
+            if least_cost > limit || self.map.similar().stored().is_err() {
+                return Ok(false);
+            }
+        }
+        Ok(1.3 * tiles::NODES as f64 * self.factors()?.cost() <= limit)
     }
 
-    fn cost(&self, plan: ProbePlan) -> f64 {
-        let size = self.size() as f64;
+    /// The cost of one product with so many probes.
+    fn product_cost(&self, probes: f64) -> f64 {
         let links = self.map.matrix.work() as f64;
+        match self.map.matrix.if_stored() {
+            Some(matrix) if !matrix.is_dense() => 0.07 * (links + 3.0 * self.size() as f64) * probes,
+            // A tile of weights is made once for a block of probes.
+            _ => links * (0.6 * (probes / 80.0).ceil() + 0.02 * probes),
+        }
+    }
+
+    fn most_cost(&self) -> f64 {
+        MOST_COST.max(self.product_cost(20_000.0))
+    }
+
+    /// The cost of a plan, when so many eigenvalues are `known` already.
+    fn cost(&self, plan: ProbePlan, known: u32) -> f64 {
+        let size = self.size() as f64;
         let probes = f64::from(plan.probes);
         let products = if self.map.symmetric.is_some() { plan.terms / 2 } else { plan.terms } as f64;
-        let per_probe = 0.07 * (links + 3.0 * size) * products;
-        match plan.coloured {
-            false => probes * per_probe,
-            // The colouring keeps a bit for each unit and colour.
-            true if size * probes > 4e9 => f64::INFINITY,
-            true => (probes + f64::from(REPEATED)) * per_probe + size * probes * (12.0 + probes / 100.0),
-        }
+        let vectors = if plan.deflated == known { 0.0 } else { f64::from(plan.deflated) };
+        let deflation = 12.0 * self.product_cost(vectors) + size * vectors * vectors;
+        deflation
+            + match plan.coloured {
+                false => products * self.product_cost(probes),
+                // The colouring keeps a bit for each unit and colour.
+                true if size * probes > 4e9 => f64::INFINITY,
+                true => {
+                    products * self.product_cost(probes + f64::from(REPEATED)) + size * probes * (12.0 + probes / 100.0)
+                }
+            }
     }
 }
 
-/// The noise of a plan, up to a constant. On a planar map, units of one colour are about 0.7 sqrt(colours) links apart.
-fn relative_noise(plan: ProbePlan, decay: f64, size: usize) -> f64 {
-    let probes = f64::from(plan.probes);
-    match plan.coloured {
-        false => probes.powf(-0.5),
-        true if plan.probes as usize >= size => 0.0,
-        true => probes.powf(-0.5) * 0.5 * decay.powf(-(0.7 * probes.sqrt() - 4.0).max(0.0)),
+/// How the noise of the moments falls with what is spent on them.
+struct NoiseModel {
+    size: usize,
+    /// The factor by which influence fades over one link.
+    fading: f64,
+    /// How many units apart a link reaches, in the plane, compared with a link between contiguous units.
+    stride: f64,
+    /// As [`Spectrum::large_eigenvalues`].
+    large_eigenvalues: f64,
+}
+
+impl NoiseModel {
+    /// The noise of a plan, up to a constant.
+    fn of(&self, plan: ProbePlan) -> f64 {
+        let probes = f64::from(plan.probes);
+        // On a planar map, units of one colour are about 0.7 sqrt(colours) links apart.
+        let links_apart = 0.7 * probes.sqrt() / self.stride;
+        let of_colours = match plan.coloured {
+            false => 1.0,
+            true if plan.probes as usize >= self.size => 0.0,
+            true if links_apart < 2.0 => 1.0,
+            // Random probes of an ellipse lack the regression on low orders that powers have, so colours gain more.
+            true if matches!(plan.basis, Basis::Ellipse(_)) => 0.33 * self.fading.powf(-(links_apart - 4.0).max(0.0)),
+            true => 0.5 * self.fading.powf(-(links_apart - 4.0).max(0.0)),
+        };
+        // The eigenvalues of a kernel fall slowly over the large ones, and fast after them. The constants are from a
+        // band, and need only be rough, since more probes can follow.
+        let share = f64::from(plan.deflated) / self.large_eigenvalues;
+        let of_deflation = 1.0 / (1.0 + share + 7.0 * share * share * share.min(1.4));
+        probes.powf(-0.5) * of_colours * of_deflation
     }
 }
 
@@ -218,19 +288,25 @@ impl<'a> Traces<'a> {
         let plan = moments.plan;
         let symmetric = spectrum.map.symmetric.is_some();
         let widen = symmetric && !plan.wide && (need.below || need.lowest_draw < self.bounds()?.0);
-        let beyond = need.below || need.above;
+        let beyond = need.below || (need.above && !moments.reaches_top());
         if !widen && !beyond && need.budget.total() <= method.target {
             return Ok(None);
         }
-        let (next, promising) =
-            if widen { (ProbePlan { wide: true, ..plan }, true) } else { self.next_plan(moments, need, method.target) };
-        let stuck = next == plan || spectrum.cost(next) > MOST_COST;
+        let (next, promising) = match (widen, beyond) {
+            (true, _) => (widened(plan, method), true),
+            (_, true) => (self.further_reaching(moments, need, method)?, true),
+            _ => self.next_plan(moments, need, method)?,
+        };
+        let cost = spectrum.cost(next, plan.deflated);
+        let stuck = next == plan || cost > spectrum.most_cost();
         if method.logdet == Logdet::Auto {
             // Ordering W costs about as much as this, so cheaper moments are not worth comparing.
-            let compared = !method.prefers_moments && spectrum.cost(next) > 150.0 * spectrum.map.matrix.work() as f64;
-            let limit = if stuck || !promising { EXACT_LAST_COST } else { spectrum.cost(next) };
-            if (stuck || !promising || compared) && spectrum.exact_cost()? <= limit {
-                return spectrum.exact(method, plan.wide || need.below, plan.terms).map(Some);
+            let compared = !method.prefers_moments && cost > 150.0 * spectrum.map.matrix.work() as f64;
+            let limit = if stuck || !promising { EXACT_LAST_COST } else { cost };
+            if (stuck || !promising || compared) && spectrum.exact_costs_at_most(limit)? {
+                // The pilot's powers need more terms than an ellipse does to reach as far.
+                let longest = if matches!(plan.basis, Basis::Ellipse(_)) { 4 * plan.terms } else { plan.terms };
+                return spectrum.exact(method, plan.wide || need.below, longest.min(MOST_TERMS)).map(Some);
             }
         }
         if stuck && beyond {
@@ -244,39 +320,98 @@ impl<'a> Traces<'a> {
         (!stuck).then(|| spectrum.approximate(next)).transpose()
     }
 
+    /// The plan for a search that has ended on a bound.
+    fn further_reaching(&self, moments: &Moments, need: &Need, method: Method) -> Result<ProbePlan> {
+        let plan = moments.plan;
+        if need.below && plan.is_short() {
+            // No series of powers converges below -1 / radius.
+            return Ok(plan);
+        }
+        let longer = ProbePlan { terms: (3 * plan.terms).min(MOST_TERMS), ..plan };
+        // Beyond this rho, the last term is no longer small.
+        let (low, high) = moments.series.reach(20f64.powf(1.0 / longer.terms as f64));
+        self.shortened(longer, if need.below { low } else { high }, method)
+    }
+
+    /// On a directed W, the same accuracy at `rho` in an ellipse that is known to hold the eigenvalues for that long.
+    fn shortened(&self, plan: ProbePlan, rho: f64, method: Method) -> Result<ProbePlan> {
+        let spectrum = self.spectrum;
+        let is_long_power_series = plan.basis == Basis::Power && plan.terms >= LONG_SERIES && !plan.is_short();
+        let may_change = is_long_power_series && method.logdet == Logdet::Auto && spectrum.map.symmetric.is_none();
+        if !may_change && !matches!(plan.basis, Basis::Ellipse(_)) {
+            return Ok(plan);
+        }
+        let digits = plan.terms as f64 * spectrum.series(plan.basis, false)?.decay(rho).ln();
+        let terms_in = |series: Series| match series.basis == plan.basis {
+            true => plan.terms,
+            false => ((digits / series.decay(rho).ln()).min(MOST_TERMS as f64) as usize).max(16).next_multiple_of(4),
+        };
+        let powers = spectrum.series(Basis::Power, false)?;
+        let in_powers = (method.logdet == Logdet::Auto).then(|| (powers, terms_in(powers)));
+        let (series, terms) = spectrum.ellipse(terms_in)?.or(in_powers).ok_or_else(too_complex)?;
+        Ok(ProbePlan { basis: series.basis, terms, ..plan })
+    }
+
     /// The cheapest plan that should meet the target, and true; or else the best that can be afforded, and false.
-    fn next_plan(&self, moments: &Moments, need: &Need, target: f64) -> (ProbePlan, bool) {
+    fn next_plan(&self, moments: &Moments, need: &Need, method: Method) -> Result<(ProbePlan, bool)> {
+        let spectrum = self.spectrum;
         let plan = moments.plan;
         let budget = need.budget;
-        if need.below || need.above {
-            return (ProbePlan { terms: (3 * plan.terms).min(MOST_TERMS), ..plan }, true);
-        }
+        let target = method.target;
         let slowest = |series: Series| need.points.iter().map(|&rho| series.decay(rho)).fold(1e3, f64::min);
         let mut longer = plan;
         if budget.truncation > 0.3 * target {
-            let more =
-                ((budget.truncation / (0.1 * target)).ln() / slowest(moments.series).ln()).min(MOST_TERMS as f64);
+            let more = (budget.truncation / (0.1 * target)).ln() / slowest(moments.convergence()).ln();
+            // A short series may be limited by the errors of the deflated eigenvalues, whose terms shrink slowly.
+            let more = more.max(if plan.is_short() { plan.terms as f64 } else { 0.0 }).min(MOST_TERMS as f64);
             longer.terms = (plan.terms + more.ceil() as usize).next_multiple_of(4).min(MOST_TERMS);
+            let slower = |a: &f64, b: &f64| moments.series.decay(*a).total_cmp(&moments.series.decay(*b));
+            longer = self.shortened(longer, need.points.iter().copied().min_by(slower).unwrap_or(0.0), method)?;
         }
         let allowed = (0.91 * target * target - budget.rounding.powi(2)).max(0.0).sqrt();
         if budget.noise <= allowed || allowed == 0.0 {
-            return (longer, allowed > 0.0);
+            return Ok((longer, allowed > 0.0));
         }
-        // Influence spreads like a diffusion on a directed map too, so it fades at the Chebyshev rate.
-        let fading = slowest(moments.series.in_basis(Basis::Chebyshev));
-        let size = self.spectrum.size();
-        let noise = |other: &ProbePlan| {
-            budget.noise * relative_noise(*other, fading, size) / relative_noise(plan, fading, size)
+
+        let is_wide = spectrum.map.is_wide();
+        let size = spectrum.size();
+        let large_eigenvalues = if is_wide { spectrum.large_eigenvalues()? } else { size as f64 };
+        let model = NoiseModel {
+            size,
+            // Influence spreads like a diffusion on a directed map too, so it fades at the Chebyshev rate.
+            fading: slowest(Series::new(Basis::Chebyshev, 1.0 / moments.series.reach(1.0).0, spectrum.map.radius)),
+            // A unit with m neighbours of equal weight adds 1 / m to tr W^2.
+            stride: (size as f64 / large_eigenvalues / 8.0).max(1.0).sqrt(),
+            large_eigenvalues,
         };
+        let noise = |other: &ProbePlan| budget.noise * model.of(*other) / model.of(plan);
         let random = RANDOM_PROBES.iter().map(|&probes| ProbePlan { probes, coloured: false, ..longer });
         let coloured = PALETTES.iter().map(|&probes| ProbePlan { probes, coloured: true, ..longer });
-        let larger =
-            random.chain(coloured).filter(|other| (other.coloured, other.probes) > (plan.coloured, plan.probes));
-        let cost = |other: &ProbePlan| self.spectrum.cost(*other);
-        let options: Vec<ProbePlan> = larger.filter(|other| cost(other) <= MOST_COST).collect();
-        match options.iter().filter(|other| noise(other) <= 0.9 * allowed).min_by(|a, b| cost(a).total_cmp(&cost(b))) {
+        let no_fewer = [longer].into_iter().chain(random).chain(coloured);
+        let no_fewer = no_fewer.filter(|other| (other.coloured, other.probes) >= (plan.coloured, plan.probes));
+        let more_vectors =
+            DEFLATED.into_iter().filter(|&count| is_wide && count > plan.deflated && 4 * count as usize <= size);
+        let counts = Vec::from_iter([plan.deflated].into_iter().chain(more_vectors));
+        let larger = no_fewer.flat_map(|other| counts.iter().map(move |&deflated| ProbePlan { deflated, ..other }));
+        let cost = |other: &ProbePlan| spectrum.cost(*other, plan.deflated);
+        let options = Vec::from_iter(larger.filter(|other| *other != longer && cost(other) <= spectrum.most_cost()));
+        let enough = options.iter().filter(|other| noise(other) <= 0.9 * allowed);
+        Ok(match enough.min_by(|a, b| cost(a).total_cmp(&cost(b))) {
             Some(&enough) => (enough, true),
-            None => (options.last().copied().unwrap_or(longer), false),
-        }
+            None => (options.iter().copied().min_by(|a, b| noise(a).total_cmp(&noise(b))).unwrap_or(longer), false),
+        })
     }
+}
+
+fn too_complex() -> Error {
+    Error::Estimation(
+        "--logdet chebyshev needs eigenvalues near the real line, and this directed W has others; use --logdet barry-pace or auto".into(),
+    )
+}
+
+/// The plan for the whole range of rho. A short series has no hold on W's radius, and starts again as a long one.
+fn widened(plan: ProbePlan, method: Method) -> ProbePlan {
+    let basis = if method.logdet == Logdet::BarryPace { Basis::Power } else { Basis::Chebyshev };
+    let terms = if plan.is_short() { plan.terms.max(if basis == Basis::Power { 40 } else { 16 }) } else { plan.terms };
+    ProbePlan { wide: true, basis, terms, ..plan }
 }

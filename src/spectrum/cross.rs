@@ -4,19 +4,25 @@
 //! tr(A_a A_b) + tr(A_a' A_b). That is twice tr(A_a A_b), which the eigenvalues give, plus half the inner product of
 //! A_a - A_a' and A_b - A_b'. Only this excess is probed: it is small, so a few probes are enough.
 
+use faer::linalg::solvers::Solve;
 use faer::{Mat, c64};
 
 use super::cholesky::{Cholesky, Ordering};
 use super::factors::Factored;
-use super::{Form, Traces};
+use super::probes::{as_variable, joint_directions, project_off};
+use super::{Form, Traces, eigen};
 use crate::backend::{Matrix, Probes, Program, Step};
 use crate::dense::{add_scaled, centred_squares, dot, mean};
 use crate::error::Result;
-use crate::threads;
+use crate::{memory, threads};
 
 /// The relative noise in each trace that is good enough for standard errors, which get at most half of it.
 pub(crate) const NOISE: f64 = 2e-3;
 const MOST_PROBES: u32 = 1024;
+/// Probes that are held as columns at one time.
+const MOST_COLUMNS: u32 = 64;
+/// On a wide map, the directions of so many eigenvalues are measured whole.
+const LARGE_EIGENVALUES: usize = 8;
 /// The longest series under moments.
 const MOST_TERMS: usize = 4000;
 /// The same where sparse factors are at hand anyway.
@@ -55,6 +61,11 @@ pub(crate) fn cross_traces(parameters: &[SpatialParameter<'_>], allowed: f64) ->
     let thorough = parameters.iter().all(|parameter| parameter.traces.thorough);
     let program = if thorough { None } else { series_program(parameters, 2.5 * allowed)? };
     if thorough
+        && size <= eigen::MOST_UNITS
+        && parameters.iter().any(|parameter| parameter.traces.spectrum.map.is_dense())
+    {
+        return Ok((by_dense_inverse(parameters)?, 0.0));
+    } else if thorough
         && size > UNIT_VECTORS_FASTEST
         && let Some(exact) = by_derivatives(parameters, &cross)?
     {
@@ -98,15 +109,37 @@ fn random_samples(
     // Other signs than those of the moments, so that the two errors are independent.
     let probes = Probes::new(!spectrum.seed, 0);
     let mut samples: Vec<Sample> = Vec::new();
+    // A sample is a quadratic form in its vector, so those of a basis and of probes projected off it add up.
+    let mut spectra = Vec::from_iter(parameters.iter().map(|parameter| parameter.traces.spectrum));
+    spectra.dedup_by(|a, b| std::ptr::eq(*a, *b));
+    let basis = joint_directions(&spectra, size, LARGE_EIGENVALUES)?;
+    let mut of_basis = Sample::default();
     loop {
         let done = samples.len() as u32;
-        let end = if done == 0 && size > LARGE { 4 } else { (2 * done).max(16) };
-        if let Some(program) = program {
+        let end = if done == 0 && size > LARGE && !spectrum.map.is_wide() { 4 } else { (2 * done).max(16) };
+        if let (Some(program), 0) = (program, basis.ncols()) {
             let dots = spectrum.backend.probe(program, &Probes { indices: done..end, ..probes.clone() })?;
             samples.extend(dots.iter().map(|dots| measured(dots)));
         } else {
-            let signs = |probe| (0..size).map(|row| probes.entry(row, probe)).collect();
-            samples.extend(threads::map(done..end, |probe| by_solves(parameters, solvers, signs(probe))));
+            let signs = |probe| (0..size).map(move |row| (row, probe));
+            let mut vectors = Vec::from_iter(
+                (done..end.min(done + MOST_COLUMNS)).flat_map(signs).map(|(row, probe)| probes.entry(row, probe)),
+            );
+            project_off(basis.as_ref(), &mut vectors);
+            let count = vectors.len() / size;
+            if done == 0 {
+                vectors.extend(as_variable(basis.as_ref()));
+            }
+            let mut each = match program {
+                Some(program) => {
+                    let dots = spectrum.backend.apply_single(program, &mut Vec::from_iter(vectors.chunks_mut(size)))?;
+                    dots.iter().map(|dots| measured(dots)).collect()
+                }
+                None => threads::map(vectors.chunks(size), |vector| by_solves(parameters, solvers, vector.to_vec())),
+            };
+            each.drain(count..).for_each(|sample| add_scaled(&mut of_basis, 1.0, &sample));
+            each.iter_mut().for_each(|sample| add_scaled(sample, 1.0, &of_basis));
+            samples.extend(each);
         }
         let noise = noise(&samples, spectral, two_maps(parameters));
         let needs_more = noise > allowed && samples.len() < MOST_PROBES as usize;
@@ -114,18 +147,6 @@ fn random_samples(
             return Ok((samples, noise));
         }
     }
-}
-
-/// Probes as the periods of one variable, scaled so that z'Az is tr A: exactly on a small map, and else on average.
-pub(crate) fn probe_block(size: usize, seed: u64) -> Vec<f64> {
-    const MOST: usize = 256;
-    // Fewer probes do on a larger map, whose traces average over more units.
-    let count = if size <= MOST { size } else { (1_000_000 / size).clamp(8, MOST) };
-    let signs = Probes::new(seed, 0);
-    let entry = |row: usize, probe: usize| {
-        if count == size { f64::from(row == probe) } else { signs.entry(row, probe as u32) / (count as f64).sqrt() }
-    };
-    (0..count * size).map(|cell| entry(cell % size, cell / size)).collect()
 }
 
 fn column(samples: &[Sample], value: impl Fn(&Sample) -> f64) -> Vec<f64> {
@@ -178,9 +199,19 @@ fn series_program<'a>(parameters: &[SpatialParameter<'a>], tolerance: f64) -> Re
      -> Result<Option<usize>> {
         let spectrum = parameter.traces.spectrum;
         let rho = parameter.value;
-        let series = spectrum.fastest_series(rho)?;
-        let terms =
-            if power > 0 { 1 } else { series.terms(rho, if has_two_maps { tolerance / 50.0 } else { tolerance }) };
+        // The eigenvalues of a wide W crowd at 0, so the errors of a series do not average out over them.
+        let caution = if has_two_maps {
+            50.0
+        } else if spectrum.map.is_wide() {
+            5.0
+        } else {
+            1.0
+        };
+        let (series, terms) = if power > 0 {
+            (spectrum.fastest_series(rho)?, 1)
+        } else {
+            spectrum.shortest_series(rho, tolerance / caution)?
+        };
         let most = if parameter.traces.is_exact() { MOST_TERMS_WITH_FACTORS } else { MOST_TERMS };
         let (Some(first), Some(second), true) = (free.pop(), free.pop(), terms <= most) else { return Ok(None) };
         let function = |w: c64| (1.0 - rho * w).powi(power) * if lagged { w } else { 1.0.into() };
@@ -266,6 +297,29 @@ fn by_solves(parameters: &[SpatialParameter<'_>], solvers: &[Factored<'_>], vect
         let (a, b) = [(0, 0), (last, last), (0, last)][at % 3];
         dot(&parts[a][at / 3], &parts[b][at / 3])
     })
+}
+
+/// The exact traces of a dense W that is small enough for its eigenvalues.
+fn by_dense_inverse(parameters: &[SpatialParameter<'_>]) -> Result<Mat<f64>> {
+    let size = parameters[0].traces.spectrum.size();
+    memory::check(24 * (parameters.len() * size * size) as u64, "the exact path on this dense W")?;
+    let filter = |at: usize| {
+        Mat::<f64>::identity(size, size) - parameters[at].value * parameters[at].traces.spectrum.map.matrix.dense()
+    };
+    let mut responses = threads::map(0..parameters.len(), |at| {
+        let factors = filter(at).partial_piv_lu();
+        factors.solve(parameters[at].traces.spectrum.map.matrix.dense())
+    });
+    if two_maps(parameters) {
+        // B^-1 = I + lambda A_lambda.
+        let filtered = filter(1) * &responses[0];
+        responses[0] = &filtered + parameters[1].value * (&filtered * &responses[1]);
+    }
+    Ok(Mat::from_fn(parameters.len(), parameters.len(), |a, b| {
+        let of_column =
+            |at: usize| responses[a].col(at).transpose() * (responses[b].col(at) + responses[b].row(at).transpose());
+        (0..size).map(of_column).sum()
+    }))
 }
 
 /// The exact traces, unless the factor would be too dense or too ill-conditioned.

@@ -8,7 +8,7 @@ use crate::threads;
 use crate::weights::{Links, Map};
 
 /// A component this large takes 800 MB and minutes.
-const MOST_UNITS: usize = 10_000;
+pub(super) const MOST_UNITS: usize = 10_000;
 
 pub(super) fn eigenvalues(map: &Map) -> Result<Rule> {
     let components = map.components()?;

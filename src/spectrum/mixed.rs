@@ -124,11 +124,9 @@ impl Product<'_> {
         coefficients: &[f64],
     ) -> Result<(Vec<f64>, f64)> {
         // V has no diagonal, so f(0) z'V z is pure noise, and the largest part of it. Each moment loses its share.
-        let mut at_zero = vec![0.0; self.terms + 1];
-        at_zero[0] = 1.0;
-        let at_zero = self.series.moments_of_powers(&at_zero);
+        let at_zero = self.series.polynomials(0.0.into(), self.terms);
         let without_noise = |dots: &Dots| -> Vec<f64> {
-            dots.iter().zip(&at_zero).map(|(measured, share)| measured[1] - share * dots[0][1]).collect()
+            dots.iter().zip(&at_zero).map(|(measured, share)| measured[1] - share.re * dots[0][1]).collect()
         };
         let total = vectors.count + REPEATED;
         let mut each = Vec::new();

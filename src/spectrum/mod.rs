@@ -8,14 +8,18 @@ pub(crate) mod cholesky;
 mod colouring;
 mod contour;
 mod cross;
+mod deflation;
 mod eigen;
+mod ellipse;
 mod factors;
 mod filter_factors;
+mod krylov;
 mod low_order;
 mod mixed;
 mod moments;
 mod operator;
 pub(crate) mod prepared;
+mod probes;
 mod rule;
 mod series;
 mod solve;
@@ -29,14 +33,15 @@ use std::sync::Arc;
 use faer::c64;
 
 pub(crate) use adapt::{Method, Need, Settled, Trial, accurate, settle};
-pub(crate) use cross::{NOISE, SpatialParameter, cross_traces, probe_block, spectral_part};
+pub(crate) use cross::{NOISE, SpatialParameter, cross_traces, spectral_part};
 pub(crate) use filter_factors::FilterFactors;
 pub(crate) use moments::Budget;
 pub(crate) use operator::{Filter, FilterPair, Operator, Precision, filtered_dummy};
+pub(crate) use probes::probe_block;
 pub(crate) use rule::{Curve, Function, Rule};
 pub(crate) use traces::Traces;
 
-use crate::backend::{Backend, Permutations, Probes, Program, Resident, Step};
+use crate::backend::{Backend, Permutations, Program, Resident, Step};
 use crate::cache::{Lazy, Memo};
 use crate::error::Result;
 use crate::progress::Reporter;
@@ -70,6 +75,11 @@ struct Kept {
     colourings: Memo<u32, Vec<u32>>,
     /// By the seed, the backend's name, the plan and the first probe.
     batches: Memo<(u64, String, moments::ProbePlan, u32), Vec<Vec<f64>>>,
+    /// By the seed, the backend's name and the number of vectors.
+    deflations: Memo<(u64, String, u32), deflation::Deflation>,
+    /// Whether the polynomials stay bounded, by the backend's name, the basis and their number.
+    ellipses: Memo<(String, series::Basis, usize), bool>,
+    reduced: Lazy<Option<krylov::ReducedW>>,
     contours: Memo<(bool, usize), Rule>,
     logdet_tiles: tiles::Tiles,
     row_sum_tiles: tiles::Tiles,
@@ -162,33 +172,6 @@ impl Spectrum {
     /// W or W' times each period of one variable.
     pub fn lagged(&self, form: Form, mut variable: Vec<f64>) -> Result<Vec<f64>> {
         self.lag(form, std::slice::from_mut(&mut variable)).map(|()| variable)
-    }
-
-    /// Signs on a colouring, as variables of `width` periods each, one period for each colour. Summed over all
-    /// periods, z_i (f(W) z)_i estimates the diagonal of f(W), and gives it exactly on a small map.
-    pub fn coloured_probes(&self, width: usize) -> Result<impl Iterator<Item = Vec<f64>>> {
-        self.merged_probes(usize::MAX, width)
-    }
-
-    /// The same with at most `most` periods in all, of which each then holds several colours.
-    pub fn merged_probes(&self, most: usize, width: usize) -> Result<impl Iterator<Item = Vec<f64>>> {
-        let size = self.size();
-        let palette = match size {
-            ..=256 => 256,
-            257..=30_000 => 128,
-            _ => 64,
-        };
-        let colours = self.colours(palette)?;
-        let signs = Probes::new(self.seed, 0);
-        let used = size.min(palette as usize).min(most);
-        Ok((0..used).step_by(width).map(move |first| {
-            let probes = Probes { colouring: Some((&colours[..], palette)), ..signs.clone() };
-            let entry = |row: usize, probe: usize| match colours[row] {
-                colour if colour as usize % used == probe => probes.entry(row, colour),
-                _ => 0.0,
-            };
-            (first..used.min(first + width)).flat_map(|probe| (0..size).map(move |row| entry(row, probe))).collect()
-        }))
     }
 
     fn colours(&self, palette: u32) -> Result<Arc<Vec<u32>>> {

@@ -12,7 +12,7 @@ use crate::error::{Result, fail};
 use crate::progress::Reporter;
 use crate::spec::{BackendChoice, Logdet, Normalize, Spec};
 use crate::threads::with_threads;
-use crate::weights::{Map, Weights};
+use crate::weights::{Links, Map, Weights};
 
 /// The share of 1/radius, on either side of 0, that is prepared at once.
 const PREPARED: f64 = 0.95;
@@ -112,18 +112,20 @@ impl Spectrum {
         with_threads(options.threads, || {
             let mut order = weights.matrix.locality_order();
             order.extend(order.len() as u32..weights.units() as u32);
-            let map = Arc::new(Map::new(&weights.matrix.select(&order), options.normalize, &weights.source)?);
+            let selection = Selection::new(options.backend, options.adapter.as_deref(), backend);
+            let product = |links: &Links, vector: &[f64]| selection.times(links, vector, &progress);
+            let map = Map::with_product(&weights.matrix.select(&order), options.normalize, &weights.source, &product)?;
+            let map = Arc::new(map);
             let end = PREPARED / map.radius;
-            let ((core, central, exact), fallback) =
-                Selection::new(options.backend, options.adapter.as_deref(), backend).run(|backend| {
-                    let core = Core::new(map.clone(), backend, options.seed, progress.clone());
-                    let traces = within_tolerance(&core, options, &[-end, end])?;
-                    // On the exact path this computes every tile now, so that later calls only interpolate.
-                    (-95..=95).try_for_each(|step| traces.at(end * f64::from(step) / 95.0).map(drop))?;
-                    let central = traces.detach();
-                    let exact = traces.is_exact();
-                    Ok((core.fork(core.backend.clone(), options.seed, Reporter::default()), central, exact))
-                })?;
+            let ((core, central, exact), fallback) = selection.run(|backend| {
+                let core = Core::new(map.clone(), backend, options.seed, progress.clone());
+                let traces = within_tolerance(&core, options, &[-end, end])?;
+                // On the exact path this computes every tile now, so that later calls only interpolate.
+                (-95..=95).try_for_each(|step| traces.at(end * f64::from(step) / 95.0).map(drop))?;
+                let central = traces.detach();
+                let exact = traces.is_exact();
+                Ok((core.fork(core.backend.clone(), options.seed, Reporter::default()), central, exact))
+            })?;
             let on_cpu = (exact && options.backend == BackendChoice::Gpu).then(|| {
                 "moments on the GPU cannot reach the tolerance, so the log-determinant is exact and from the CPU".into()
             });

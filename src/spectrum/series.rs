@@ -1,8 +1,8 @@
-//! Polynomials in W: Barry and Pace's powers, and their Chebyshev form.
+//! Polynomials in W: Barry and Pace's powers, their Chebyshev form, and the Faber polynomials between the two.
 
 use std::f64::consts::PI;
 
-use faer::c64;
+use faer::{Mat, c64};
 
 use super::rule::{Function, Rule};
 use crate::backend::{Dots, Program, Step};
@@ -13,6 +13,23 @@ pub(super) enum Basis {
     Power,
     /// Converges much faster, but only where the eigenvalues are real.
     Chebyshev,
+    /// Converges almost as fast, where they lie within this one of the [`ELLIPSES`].
+    Ellipse(u8),
+}
+
+/// Ellipses that end at W's radius on the right, thinnest first: the left end as a share of the radius, and the height
+/// over the width. The first holds the eigenvalues of six or more nearest neighbours, and the third those of three.
+pub(super) const ELLIPSES: [(f64, f64); 4] = [(-0.7, 0.27), (-0.85, 0.36), (-1.0, 0.48), (-1.0, 0.68)];
+
+impl Basis {
+    /// The height over the width of the region on which the polynomials are at most 1: a disc, a line or an ellipse.
+    fn thickness(self) -> f64 {
+        match self {
+            Self::Power => 1.0,
+            Self::Chebyshev => 0.0,
+            Self::Ellipse(index) => ELLIPSES[usize::from(index)].1,
+        }
+    }
 }
 
 /// A basis in X = (W - centre) / half, whose eigenvalues have modulus at most 1.
@@ -53,20 +70,26 @@ impl Series {
         Self { basis, centre: 0.5 * (highest + lowest), half: 0.5 * (highest - lowest) }
     }
 
-    pub fn in_basis(self, basis: Basis) -> Self {
-        Self { basis, ..self }
+    /// The same for eigenvalues that are no further than this from its centre.
+    pub fn within(self, distance: f64) -> Self {
+        Self { half: distance.clamp(1e-3 * self.half, self.half), ..self }
     }
 
     /// The factor by which each term shrinks, for a function whose nearest pole is at w = 1/rho. 1 if none does.
     pub fn decay(&self, rho: f64) -> f64 {
         let pole = ((1.0 / rho - self.centre) / self.half).abs().clamp(1.0, 1e3);
-        if self.basis == Basis::Power { pole } else { pole + (pole * pole - 1.0).sqrt() }
+        let thickness = self.basis.thickness();
+        (pole + (pole * pole - (1.0 - thickness * thickness)).sqrt()) / (1.0 + thickness)
     }
 
     /// Terms after which the rest of such a function's series is `tolerance` of its first term.
     pub fn terms(&self, rho: f64, tolerance: f64) -> usize {
         let decay = self.decay(rho);
-        if decay > 1.0 { (-(tolerance * (1.0 - 1.0 / decay)).ln() / decay.ln()).ceil() as usize } else { usize::MAX }
+        if decay > 1.0 + 1e-12 {
+            (-(tolerance * (1.0 - 1.0 / decay)).ln() / decay.ln()).ceil() as usize
+        } else {
+            usize::MAX
+        }
     }
 
     /// Terms, in steps of 4, after which the rest of each function's series is `tolerance` of its largest term.
@@ -101,7 +124,8 @@ impl Series {
 
     /// The values of rho at which terms shrink by at least `decay`.
     pub fn reach(&self, decay: f64) -> (f64, f64) {
-        let pole = if self.basis == Basis::Power { decay } else { 0.5 * (decay + 1.0 / decay) };
+        let thickness = self.basis.thickness();
+        let pole = 0.5 * ((1.0 + thickness) * decay + (1.0 - thickness) / decay);
         (1.0 / (self.centre - self.half * pole), 1.0 / (self.centre + self.half * pole))
     }
 
@@ -109,7 +133,7 @@ impl Series {
     fn nodes(&self, count: usize) -> impl Iterator<Item = c64> {
         (0..count).map(move |at| {
             let (sine, cosine) = (PI * (at as f64 + 0.5) / count as f64).sin_cos();
-            self.centre + self.half * c64::new(cosine, if self.basis == Basis::Power { sine } else { 0.0 })
+            self.centre + self.half * c64::new(cosine, self.basis.thickness() * sine)
         })
     }
 
@@ -129,30 +153,48 @@ impl Series {
         Rule(self.nodes(angles.count).enumerate().map(|(at, node)| (node, weight(at))).collect())
     }
 
-    /// The moments in this basis, from the traces of W^0, W^1, ...
-    pub fn moments_of_powers(&self, traces: &[f64]) -> Vec<f64> {
-        let mut before = vec![0.0; traces.len()];
-        let mut now = vec![0.0; traces.len()];
-        now[0] = 1.0;
-        let mut moments = Vec::new();
-        for order in 1..=traces.len() {
-            moments.push(crate::dense::dot(&now, traces));
-            let step = self.step(order);
-            let raised = |power: usize| if power == 0 { 0.0 } else { now[power - 1] };
-            let next = (0..traces.len())
-                .map(|at| step.product * raised(at) + step.shift * now[at] + step.keep * before[at])
-                .collect();
-            before = std::mem::replace(&mut now, next);
-        }
-        moments
+    /// The same for a series of powers that is too short for a pole near its disc. Such a pole would spoil nodes on the
+    /// rim, so they lie as far inside as the digits allow.
+    pub fn rule_near_centre(&self, moments: &[f64]) -> Rule {
+        let share = 1e-5f64.powf(1.0 / moments.len() as f64);
+        let rescaled = Vec::from_iter((0..).zip(moments).map(|(order, moment)| moment / share.powi(order)));
+        self.within(share * self.half).rule(&rescaled)
     }
 
-    /// The recurrence that makes the polynomial of this order from the two before it: P_k = X P_{k-1} for powers, and
-    /// T_k = 2 X T_{k-1} - T_{k-2} for Chebyshev polynomials.
+    /// The coefficients of W^0 to W^(powers - 1) in each polynomial up to the order `terms`, which has a row.
+    pub fn first_powers(&self, powers: usize, terms: usize) -> Mat<f64> {
+        let mut all = Mat::zeros(terms + 1, powers);
+        all[(0, 0)] = 1.0;
+        for order in 1..=terms {
+            let step = self.step(order);
+            for power in 0..powers {
+                let raised = if power == 0 { 0.0 } else { all[(order - 1, power - 1)] };
+                let before = if order == 1 { 0.0 } else { all[(order - 2, power)] };
+                all[(order, power)] = step.product * raised + step.shift * all[(order - 1, power)] + step.keep * before;
+            }
+        }
+        all
+    }
+
+    /// The value of each polynomial up to the order `terms` at an eigenvalue.
+    pub fn polynomials(&self, w: c64, terms: usize) -> Vec<c64> {
+        let mut values = vec![c64::from(1.0)];
+        for order in 1..=terms {
+            let step = self.step(order);
+            values.push((step.product * w + step.shift) * values[order - 1] + step.keep * values[order.max(2) - 2]);
+        }
+        values
+    }
+
+    /// The recurrence that makes the polynomial of this order from the two before it.
+    ///
+    /// With X = (u + q / u) / (1 + q), the Faber polynomials of an ellipse are P_k = (u^k + q^k / u^k) / (1 + q^k). At
+    /// q = 0 that is P_k = X P_{k-1}, the powers, and at q = 1 it is Chebyshev's T_k = 2 X T_{k-1} - T_{k-2}.
     pub fn step(&self, order: usize) -> Step {
-        let has_three_terms = self.basis == Basis::Chebyshev && order > 1;
-        let scale = if has_three_terms { 2.0 } else { 1.0 };
-        let keep = if has_three_terms { -1.0 } else { 0.0 };
+        let q = (1.0 - self.basis.thickness()) / (1.0 + self.basis.thickness());
+        let at_one = |order: usize| 1.0 + q.powi(order as i32);
+        let scale = if order > 1 { (1.0 + q) * at_one(order - 1) / at_one(order) } else { 1.0 };
+        let keep = if order > 1 && q > 0.0 { -q * at_one(order - 2) / at_one(order) } else { 0.0 };
         Step { product: scale / self.half, shift: -scale * self.centre / self.half, keep, ..Step::default() }
     }
 
@@ -179,7 +221,7 @@ impl Series {
                 (false, _) => moments.push(cross),
                 (true, Basis::Power) => moments.extend([cross, square]),
                 // T_2k = 2 T_k^2 - T_0, and T_2k-1 = 2 T_k T_k-1 - T_1.
-                (true, Basis::Chebyshev) => moments.extend([2.0 * cross - dots[0][1], 2.0 * square - length]),
+                (true, _) => moments.extend([2.0 * cross - dots[0][1], 2.0 * square - length]),
             }
         }
         moments
@@ -200,13 +242,13 @@ impl Series {
         let c = self.coefficients(function, terms);
         let [mut last, mut free] = scratch;
         // The highest partial sum is a multiple of the input, so it needs no register of its own.
-        let top = self.step(2);
+        let top = self.step(terms);
         let first =
             Step { product: top.product * c[terms], shift: top.shift * c[terms] + c[terms - 1], ..Step::default() };
         program.steps.push(Step { matrix, source: input, partner: input, target: last, ..first });
         for order in (0..terms - 1).rev() {
             let follows_highest = order + 2 == terms;
-            let keep = if follows_highest { 0.0 } else { top.keep };
+            let keep = if follows_highest { 0.0 } else { self.step(order + 2).keep };
             let add = if follows_highest { c[order] + top.keep * c[terms] } else { c[order] };
             program.steps.push(Step {
                 matrix,

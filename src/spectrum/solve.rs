@@ -41,8 +41,7 @@ impl Spectrum {
         most_terms: usize,
     ) -> Result<Vec<f64>> {
         let mut columns = variable.chunks_mut(self.size()).collect::<Vec<_>>();
-        let series = self.fastest_series(rho)?;
-        let terms = series.terms(rho, tolerance);
+        let (series, terms) = self.shortest_series(rho, tolerance)?;
         if terms > most_terms {
             self.factors()?.at(rho)?.solve(form, &mut columns);
             return Ok(variable);
@@ -98,6 +97,10 @@ impl Spectrum {
 
     /// The rule for 1' f(W) 1, exact for polynomials up to order `terms`.
     fn ones(&self, series: Series, terms: usize) -> Result<Rule> {
+        if let Some(reduced) = self.reduced()? {
+            let means = reduced.moments(series, terms);
+            return Ok(series.rule(&Vec::from_iter(means.iter().map(|mean| mean * self.size() as f64))));
+        }
         let mut program = self.program(Form::Plain)?;
         program.steps = series.moment_steps(terms, false);
         let dots = self.backend.apply(&program, &mut [&mut vec![1.0; self.size()]])?;
@@ -115,7 +118,8 @@ impl Traces<'_> {
             1 => 1e-4,
             _ => 1e-5,
         };
-        let most_terms = if self.is_exact() { FACTOR_COST / periods.div_ceil(2) } else { MOST_TERMS };
+        let has_cheap_factors = self.is_exact() && !self.spectrum.map.is_dense();
+        let most_terms = if has_cheap_factors { FACTOR_COST / periods.div_ceil(2) } else { MOST_TERMS };
         self.spectrum.solve_within(rho, form, variable, tolerance, most_terms)
     }
 
@@ -123,13 +127,12 @@ impl Traces<'_> {
     /// approximate too, this is one job in single precision, whose rounding is far below the probes' own noise.
     pub fn multiplier_of_probes(&self, rho: f64, form: Form, mut probes: Vec<f64>) -> Result<Vec<f64>> {
         let spectrum = self.spectrum;
-        let series = spectrum.fastest_series(rho)?;
-        let terms = series.terms(rho, 1e-5).saturating_add(1);
-        if self.is_exact() || terms > MOST_SINGLE_TERMS {
+        let shortest = (!self.is_exact()).then(|| spectrum.shortest_series(rho, 1e-5)).transpose()?;
+        let Some((series, terms)) = shortest.filter(|&(_, terms)| terms < MOST_SINGLE_TERMS) else {
             return spectrum.lagged(form, self.solve(rho, form, probes)?);
-        }
+        };
         let mut program = spectrum.program(form)?;
-        series.evaluate(&mut program, 0, &|w: c64| w / (1.0 - rho * w), terms, 0, [1, 2]);
+        series.evaluate(&mut program, 0, &|w: c64| w / (1.0 - rho * w), terms + 1, 0, [1, 2]);
         spectrum.backend.apply_single(&program, &mut Vec::from_iter(probes.chunks_mut(spectrum.size())))?;
         Ok(probes)
     }
@@ -149,6 +152,8 @@ impl Traces<'_> {
         let size = self.spectrum.size() as f64;
         if let Some(rule) = spectrum.regular_ones() {
             return Ok(points.iter().map(|&rho| rule.trace(rho) / size).collect());
+        } else if let Some(reduced) = spectrum.reduced()? {
+            return Ok(points.iter().map(|&rho| reduced.mean_row_sum(rho)).collect());
         }
         let series = spectrum.fastest_series(points.iter().fold(0.0, |least, &rho| rho.min(least)))?;
         let terms = |rho: f64| {

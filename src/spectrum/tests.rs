@@ -112,7 +112,10 @@ fn one_probe_for_each_unit_makes_every_series_exact() {
         let w = dense(spectrum);
         for basis in [Basis::Power].into_iter().chain(spectrum.map.symmetric.as_ref().map(|_| Basis::Chebyshev)) {
             for wide in [false, true] {
-                let traces = approximate(spectrum, ProbePlan { basis, wide, terms: 60, probes: 384, coloured: true });
+                let traces = approximate(
+                    spectrum,
+                    ProbePlan { basis, wide, terms: 60, probes: 384, coloured: true, deflated: 0 },
+                );
                 for rho in [-0.6 * traces.top(), 0.7 * traces.top()] {
                     assert_close(
                         traces.at(rho).unwrap().trace,
@@ -147,7 +150,7 @@ fn the_measured_noise_is_the_real_noise() {
                 let spectrum = spectrum(&map, Normalize::Row, seed);
                 let traces = approximate(
                     &spectrum,
-                    ProbePlan { basis: Basis::Power, wide: false, terms: 140, probes, coloured },
+                    ProbePlan { basis: Basis::Power, wide: false, terms: 140, probes, coloured, deflated: 0 },
                 );
                 let budget = traces.budget(&[&|w: c64| w / (1.0 - 0.9 * w)], Mat::full(1, 1, 1.0).as_ref());
                 ((traces.trace(0.9).unwrap() - want).powi(2), budget.total().powi(2))
@@ -185,7 +188,8 @@ fn cross_traces_match_dense_matrices_by_every_route() {
             ];
             let want =
                 Mat::from_fn(values.len(), values.len(), |i, j| trace(&a[i] * &a[j]) + trace(a[i].transpose() * &a[j]));
-            let plan = ProbePlan { basis: Basis::Power, wide: false, terms: 80, probes: 384, coloured: true };
+            let plan =
+                ProbePlan { basis: Basis::Power, wide: false, terms: 80, probes: 384, coloured: true, deflated: 0 };
             for (exact, tolerance) in [(true, 2e-6), (false, if side == 6 { 2e-2 } else { 8e-3 })] {
                 let both = [lag, error].map(|at| {
                     if exact { traces(&spectra[at], Logdet::Sparse) } else { approximate(&spectra[at], plan) }

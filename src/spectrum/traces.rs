@@ -54,7 +54,15 @@ pub(crate) struct Traces<'a> {
 
 impl Moments {
     fn reach(&self) -> (f64, f64) {
-        self.series.reach(TRUSTED.powf(-1.0 / self.plan.terms as f64))
+        let (low, high) = self.convergence().reach(TRUSTED.powf(-1.0 / self.plan.terms as f64));
+        // A short series would go on past the poles of the eigenvalues that it leaves out.
+        let (bottom, top) = self.series.reach(1.0);
+        if self.plan.is_short() { (low.max(NEAR_END * bottom), high.min(top * (1.0 - MARGIN))) } else { (low, high) }
+    }
+
+    /// Whether no longer series would reach further up.
+    pub(super) fn reaches_top(&self) -> bool {
+        self.reach().1 >= self.series.reach(1.0).1 * (1.0 - MARGIN)
     }
 }
 

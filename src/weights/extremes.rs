@@ -39,12 +39,14 @@ fn rescale(vector: &mut [f64]) -> f64 {
     length
 }
 
-/// Lanczos steps on a symmetric matrix until the extreme Ritz value moves by less than `tolerance` of itself.
+/// Lanczos steps on a symmetric matrix until the extreme Ritz value moves by less than `tolerance` of itself, or of
+/// `least` if that is more.
 pub(crate) fn lanczos(
     size: usize,
     times: &dyn Fn(&[f64]) -> Result<Vec<f64>>,
     end: End,
     tolerance: f64,
+    least: f64,
 ) -> Result<f64> {
     let mut current = end.start(size);
     let mut previous = vec![0.0; size];
@@ -66,7 +68,7 @@ pub(crate) fn lanczos(
         if exhausted || diagonal.len() == check {
             let value = highest_of_tridiagonal(&diagonal, &beside);
             let moved = if exhausted { 0.0 } else { (value - last).abs() };
-            if moved <= tolerance * value || check > 20_000 {
+            if moved <= tolerance * value.max(least) || check > 20_000 {
                 return Ok(end.sign() * (value + moved));
             }
             last = value;

@@ -194,19 +194,19 @@ impl Map {
         }
         let most = self.row_sums.iter().fold(0.0, |most, &sum| sum.max(most));
         let tolerance = if normalize == Normalize::Spectral { 1e-11 } else { 1e-8 };
-        let radius = self.extreme(End::Highest, tolerance, product)?.min(most);
+        let radius = self.extreme(End::Highest, tolerance, 0.0, product)?.min(most);
         if radius < 1e-8 * most {
             fail!(Input, "the links of {source} form no cycle, so all its eigenvalues are 0; use --normalize row");
         }
         Ok(radius)
     }
 
-    fn extreme(&self, end: End, tolerance: f64, product: Product<'_>) -> Result<f64> {
+    fn extreme(&self, end: End, tolerance: f64, least: f64, product: Product<'_>) -> Result<f64> {
         match &self.symmetric {
             Some(Symmetric { matrix: pairs @ Links::Pairs(_), .. }) => {
-                lanczos(self.size(), &|vector| product(pairs, vector), end, tolerance)
+                lanczos(self.size(), &|vector| product(pairs, vector), end, tolerance, least)
             }
-            Some(form) => lanczos(self.size(), &|vector| on_cpu(&form.matrix, vector), end, tolerance),
+            Some(form) => lanczos(self.size(), &|vector| on_cpu(&form.matrix, vector), end, tolerance, least),
             None => arnoldi(self.matrix.stored()?, end, tolerance),
         }
     }
@@ -218,15 +218,28 @@ impl Map {
 
     /// The same with any passes over unstored pairs left to `product`.
     pub fn lowest_by(&self, product: Product<'_>) -> Result<f64> {
-        // A smooth kernel has a crowd of eigenvalues just below 0, and further digits would take hundreds of passes.
-        let tolerance = if self.matrix.if_stored().is_some() { 1e-5 } else { 1e-2 };
-        let find = || Ok(self.extreme(End::Lowest, tolerance, product)?.clamp(-self.radius, -1e-3 * self.radius));
+        let find = || match self.matrix {
+            Links::Stored(_) => self.lowest_within(1e-5, 0.0, product),
+            // A smooth kernel has a crowd of eigenvalues just below 0, whose digits would take hundreds of passes and
+            // only say how far below -10 the range of rho ends.
+            Links::Pairs(_) => self.lowest_within(1e-2, 0.1 * self.radius, product),
+        };
         self.lowest.try_get(find).copied()
+    }
+
+    /// The same to five digits, whatever they cost.
+    #[cfg(feature = "cli")]
+    pub fn precisely_lowest(&self) -> Result<f64> {
+        self.lowest_within(1e-5, 0.0, &on_cpu)
     }
 
     /// The same to about a percent, in far fewer products.
     pub fn roughly_lowest(&self) -> Result<f64> {
-        Ok(self.extreme(End::Lowest, 1e-2, &on_cpu)?.clamp(-self.radius, -1e-3 * self.radius))
+        if self.matrix.if_stored().is_some() { self.lowest_within(1e-2, 0.0, &on_cpu) } else { self.lowest() }
+    }
+
+    fn lowest_within(&self, tolerance: f64, least: f64, product: Product<'_>) -> Result<f64> {
+        Ok(self.extreme(End::Lowest, tolerance, least, product)?.clamp(-self.radius, -1e-3 * self.radius))
     }
 
     /// The range of rho. Its lower end is -1/radius, which is always safe, unless `rho` comes near that.
@@ -258,6 +271,11 @@ impl Map {
     /// Whether units have so many neighbours that a few large eigenvalues may stand apart from a small rest.
     pub fn is_wide(&self) -> bool {
         self.size() > 4 * WIDE && self.matrix.work() >= WIDE * self.size()
+    }
+
+    /// Whether a tenth of all pairs are linked, so that a sparse factor would be no sparser than a dense one.
+    pub fn is_dense(&self) -> bool {
+        self.is_wide() && self.matrix.work() > self.size() * self.size() / 10
     }
 
     /// The symmetric matrix that W is similar to, or W itself if there is none.

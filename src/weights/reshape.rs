@@ -119,7 +119,9 @@ impl Weights {
             symmetric,
             normalize,
             real_eigenvalues: map.as_ref().map(|map| map.symmetric.is_some()),
-            rho_range: map.map(|map| map.lowest().map(|lowest| [1.0 / lowest, 1.0 / map.radius])).transpose()?,
+            rho_range: map
+                .map(|map| map.precisely_lowest().map(|lowest| [1.0 / lowest, 1.0 / map.radius]))
+                .transpose()?,
             notes: self.notes.clone(),
             warnings: self.warnings.iter().cloned().chain(lacking).collect(),
         })

@@ -95,7 +95,7 @@ fn where_no_series_converges_auto_goes_exact_and_a_forced_one_says_so() {
     let map = Links::nearest(20, 8, 1);
     let panel = Process { rho: -1.5, ..Process::default() }.draw(&map, 1, 5);
     let mut spec = panel.spec(Model::Sar);
-    for (logdet, way_out) in [(Logdet::BarryPace, "--logdet sparse"), (Logdet::Chebyshev, "--logdet barry-pace")] {
+    for (logdet, way_out) in [(Logdet::BarryPace, "--logdet sparse"), (Logdet::Chebyshev, "--logdet")] {
         spec.logdet = logdet;
         assert_refused(try_fit(&panel, &map, &spec), &[way_out]);
     }

@@ -39,6 +39,7 @@ mod specification;
 mod static_models;
 mod systems;
 mod vector_autoregression;
+mod wide_weights;
 
 use geolag::{Estimation, Fit, Model, Setup, Spec, Table, Task};
 use maps::{Links, Panel, assert_close, cases};

@@ -174,14 +174,17 @@ struct TileProduct<'a, T> {
 impl<T: Real> TileProduct<'_, T> {
     /// For `COLUMNS` columns from `first`. Their sums over `VECTORS` vectors of rows stay in the processor's registers.
     #[inline(always)]
+    #[expect(clippy::needless_range_loop)]
     fn add<S: Simd, const COLUMNS: usize, const VECTORS: usize>(&mut self, simd: S, first: usize) {
         let width = self.products.len();
+        let rows = PANEL.min(self.source.len() / width);
         let one = T::splat(simd, T::of(1.0));
         for part in 0..T::vectors::<S>(&self.tile.0[0]).len() / VECTORS {
             let mut sums = [[T::splat(simd, T::default()); VECTORS]; COLUMNS];
-            for (line, row) in self.tile.0.iter().zip(self.source.chunks_exact(width)) {
-                let weights = &T::vectors::<S>(line)[part * VECTORS..][..VECTORS];
-                let values = &row[first..][..COLUMNS];
+            // Plain indices: an iterator that is not inlined would push the sums out of the registers.
+            for row in 0..rows {
+                let weights = &T::vectors::<S>(&self.tile.0[row])[part * VECTORS..][..VECTORS];
+                let values = &self.source[row * width + first..][..COLUMNS];
                 for column in 0..COLUMNS {
                     let value = T::splat(simd, values[column]);
                     for at in 0..VECTORS {
@@ -189,10 +192,10 @@ impl<T: Real> TileProduct<'_, T> {
                     }
                 }
             }
-            for (sums, line) in sums.iter().zip(&mut self.products[first..first + COLUMNS]) {
-                let totals = &mut T::vectors_mut::<S>(line)[part * VECTORS..][..VECTORS];
+            for column in 0..COLUMNS {
+                let totals = &mut T::vectors_mut::<S>(&mut self.products[first + column])[part * VECTORS..][..VECTORS];
                 for at in 0..VECTORS {
-                    totals[at] = T::fused_vectors(simd, [sums[at], one], totals[at]);
+                    totals[at] = T::fused_vectors(simd, [sums[column][at], one], totals[at]);
                 }
             }
         }

@@ -256,7 +256,7 @@ impl InformationParts<'_> {
             parameters.iter().map(change).collect::<Result<Vec<Vec<f64>>>>()
         };
         let seed = fitted.probing_spectrum().map_or(0, |spectrum| spectrum.seed);
-        let probes = probe_block(units, seed);
+        let probes = probe_block(&Vec::from_iter(fitted.probing_spectrum()), units, seed)?;
         let (left, right) = rayon::join(
             || changes(&variance.solve(probes.clone())),
             || changes(&probes).map(|all| Vec::from_iter(all.into_iter().map(|change| variance.solve(change)))),
@@ -315,8 +315,11 @@ impl InformationParts<'_> {
 
         let units = first.design().units();
         let projection = Projection::new(units, 1, if removed > 0.0 { Fixed::Time } else { Fixed::None });
+        let layout = &first.design().layout;
+        let mut spectra = Vec::from_iter(layout.lag_maps.iter().chain(layout.error_maps));
+        spectra.dedup_by(|a, b| std::ptr::eq(*a, *b));
         // Other signs than those of the moments, so that the two errors are independent.
-        let mut probes = probe_block(units, !first.probing_spectrum().map_or(0, |spectrum| spectrum.seed));
+        let mut probes = probe_block(&spectra, units, !spectra.first().map_or(0, |spectrum| spectrum.seed))?;
         projection.remove_effects(&mut probes);
         let mut asymmetries = Vec::new();
         for filters in self.equations.iter().map(|fitted| &fitted.filters) {

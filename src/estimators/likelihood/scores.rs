@@ -262,7 +262,7 @@ fn whitened(root: Option<&InverseRoot<'_>>, mut variable: Vec<f64>, units: usize
 fn row_powers(spectrum: &Spectrum, variance: &UnitVariance<'_>) -> Result<[Vec<f64>; 3]> {
     let units = spectrum.size();
     let mut sums = [(); 3].map(|()| vec![0.0; units]);
-    for probes in spectrum.coloured_probes(8)? {
+    for probes in spectrum.merged_probes(Mat::zeros(units, 0), usize::MAX, 8)? {
         let entries = variance.load(Form::Plain, probes.iter().map(|sign| sign.abs()).collect())?;
         for (power, sums) in (2..).zip(&mut sums) {
             entries.iter().enumerate().for_each(|(cell, entry)| sums[cell % units] += entry.powi(power));

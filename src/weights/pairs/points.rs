@@ -56,6 +56,7 @@ impl Points {
         Self { size, axes: std::array::from_fn(axis), boxes: points.chunks(PANEL).map(around).collect() }
     }
 
+    #[inline(always)]
     pub fn get(&self, unit: usize) -> [f64; 3] {
         [self.axes[0][unit], self.axes[1][unit], self.axes[2][unit]]
     }

@@ -41,13 +41,13 @@ fn each<T: Real>(line: &mut Line<T>, new: impl Fn(usize, T) -> T) {
     }
 }
 
-/// A number for each unit of a panel.
+/// A number, or its logarithm, for each unit of a panel.
 #[inline(always)]
-fn of_panel<T: Real>(values: &[f64], panel: usize, new: impl Fn(f64) -> f64) -> Line<T> {
+fn of_panel<T: Real>(values: &[f64], panel: usize, in_logs: bool) -> Line<T> {
     let own = &values[panel * PANEL..];
     let mut line = [T::of(1.0); PANEL];
-    for (entry, &value) in line.iter_mut().zip(own) {
-        *entry = T::of(new(value));
+    for unit in 0..PANEL.min(own.len()) {
+        line[unit] = T::of(if in_logs { own[unit].logarithm() } else { own[unit] });
     }
     line
 }
@@ -87,17 +87,15 @@ impl<T: Real> pulp::WithSimd for Fill<'_, T> {
         let kernel = &pairs.kernel;
         let [x, y, z] = pairs.points.axes.each_ref().map(|axis| &axis.as_chunks::<PANEL>().0[rows]);
         let greatest_square = pairs.points.greatest_square(rows, columns);
-        let scales = |values: &[f64], panel: usize| match kernel.is_in_logs() {
-            true => of_panel::<T>(values, panel, Real::logarithm),
-            false => of_panel::<T>(values, panel, |value| value),
-        };
-        let row_scales = scales(&pairs.row_scales, rows);
-        let column_scales = scales(&pairs.column_scales, columns);
-        let row_masses = pairs.shares.as_ref().map(|masses| (masses, of_panel::<T>(masses, rows, |mass| mass)));
+        let row_scales = of_panel::<T>(&pairs.row_scales, rows, kernel.is_in_logs());
+        let column_scales = of_panel::<T>(&pairs.column_scales, columns, kernel.is_in_logs());
+        let row_masses = pairs.shares.as_ref().map(|masses| (masses, of_panel::<T>(masses, rows, false)));
         let floor = T::of(kernel.closest);
         let floored = |square: f64| if T::of(square) > floor { T::of(square) } else { floor };
 
-        for ((column, line), column_scale) in pairs.points.units_of(columns).zip(&mut tile.0).zip(column_scales) {
+        for column in pairs.points.units_of(columns) {
+            let line = &mut tile.0[column % PANEL];
+            let column_scale = column_scales[column % PANEL];
             // Differences are taken in double precision, which keeps the digits of a close pair.
             let point = pairs.points.get(column);
             let in_plane = |row: usize| (x[row] - point[0]).mul_add(x[row] - point[0], (y[row] - point[1]).powi(2));

@@ -25,12 +25,13 @@ const RADIUS: f64 = 6371.0088;
 /// Squared distances this close, relatively, are equal: coordinates on a lattice carry rounding errors.
 const TIE: f64 = 1e-7;
 const CHUNK: usize = 1024;
+const CHECK_EVERY: usize = 100_000;
 /// Up to so many units every W is stored.
 const ALWAYS_STORED: usize = 256;
 /// Above that, a W is left unstored if it links this share of all pairs,
 const DENSE_SHARE: f64 = 0.1;
-/// or if it has so many neighbours for each unit that most pairs of the tiles it touches are linked.
-const MANY_NEIGHBOURS: f64 = 400.0;
+/// or if it has so many neighbours for each unit that computing them again is as fast as reading them.
+const MANY_NEIGHBOURS: f64 = 150.0;
 
 pub(super) fn build(ids: &Ids, places: &[Place], rule: Rule, name: &str, lonlat: bool) -> Result<Made> {
     if !lonlat {
@@ -232,9 +233,14 @@ impl<'a, const AXES: usize> Sites<'a, AXES> {
         let total = AtomicUsize::new(0);
         let of_chunk = |chunk: usize| {
             let mut lists = Lists::default();
+            let mut checked = 0;
             for site in chunk * CHUNK..self.points.len().min((chunk + 1) * CHUNK) {
                 of_site(site, &mut lists);
-                check_links(name, (total.load(Ordering::Relaxed) + lists.links.len()) as f64)?;
+                // Asking how much memory is left takes as long as finding thousands of links.
+                if lists.links.len() > checked + CHECK_EVERY {
+                    checked = lists.links.len();
+                    check_links(name, (total.load(Ordering::Relaxed) + checked) as f64)?;
+                }
             }
             total.fetch_add(lists.links.len(), Ordering::Relaxed);
             Ok(lists)
