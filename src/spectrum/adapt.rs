@@ -293,7 +293,8 @@ impl<'a> Traces<'a> {
             return Ok(None);
         }
         let (next, promising) = match (widen, beyond) {
-            (true, _) => (widened(plan, method), true),
+            (true, _) if method.logdet == Logdet::BarryPace => (widened(plan, Basis::Power), true),
+            (true, _) => (widened(plan, Basis::Chebyshev), true),
             (_, true) => (self.further_reaching(moments, need, method)?, true),
             _ => self.next_plan(moments, need, method)?,
         };
@@ -324,8 +325,7 @@ impl<'a> Traces<'a> {
     fn further_reaching(&self, moments: &Moments, need: &Need, method: Method) -> Result<ProbePlan> {
         let plan = moments.plan;
         if need.below && plan.is_short() {
-            // No series of powers converges below -1 / radius.
-            return Ok(plan);
+            return Ok(widened(plan, Basis::Power));
         }
         let longer = ProbePlan { terms: (3 * plan.terms).min(MOST_TERMS), ..plan };
         // Beyond this rho, the last term is no longer small.
@@ -409,9 +409,8 @@ fn too_complex() -> Error {
     )
 }
 
-/// The plan for the whole range of rho. A short series has no hold on W's radius, and starts again as a long one.
-fn widened(plan: ProbePlan, method: Method) -> ProbePlan {
-    let basis = if method.logdet == Logdet::BarryPace { Basis::Power } else { Basis::Chebyshev };
+/// The plan for the whole range of rho. A short series does not reach that far, and starts again as a long one.
+fn widened(plan: ProbePlan, basis: Basis) -> ProbePlan {
     let terms = if plan.is_short() { plan.terms.max(if basis == Basis::Power { 40 } else { 16 }) } else { plan.terms };
     ProbePlan { wide: true, basis, terms, ..plan }
 }
