@@ -3,6 +3,7 @@
 use faer::MatRef;
 
 use super::ellipse::LONG_SERIES;
+use super::factors::Factors;
 use super::moments::{Budget, Moments, ProbePlan, REPEATED};
 use super::series::{Basis, Series};
 use super::traces::{Evaluator, Traces};
@@ -208,7 +209,10 @@ impl Spectrum {
                 return Ok(false);
             }
         }
-        Ok(1.3 * tiles::NODES as f64 * self.factors()?.cost() <= limit)
+        // Ordering W is not free, and is of no use if even a factor without fill would cost too much.
+        let factorizations = 1.3 * tiles::NODES as f64;
+        let without_fill = Factors::cost_of(&self.map, 0.75 * self.map.matrix.work() as f64, 0.0);
+        Ok(factorizations * without_fill <= limit && factorizations * self.factors()?.cost() <= limit)
     }
 
     /// The cost of one product with so many probes.
@@ -301,10 +305,8 @@ impl<'a> Traces<'a> {
         let cost = spectrum.cost(next, plan.deflated);
         let stuck = next == plan || cost > spectrum.most_cost();
         if method.logdet == Logdet::Auto {
-            // Ordering W costs about as much as this, so cheaper moments are not worth comparing.
-            let compared = !method.prefers_moments && cost > 150.0 * spectrum.map.matrix.work() as f64;
             let limit = if stuck || !promising { EXACT_LAST_COST } else { cost };
-            if (stuck || !promising || compared) && spectrum.exact_costs_at_most(limit)? {
+            if (stuck || !promising || !method.prefers_moments) && spectrum.exact_costs_at_most(limit)? {
                 // The pilot's powers need more terms than an ellipse does to reach as far.
                 let longest = if matches!(plan.basis, Basis::Ellipse(_)) { 4 * plan.terms } else { plan.terms };
                 return spectrum.exact(method, plan.wide || need.below, longest.min(MOST_TERMS)).map(Some);

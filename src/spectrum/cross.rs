@@ -114,9 +114,13 @@ fn random_samples(
     spectra.dedup_by(|a, b| std::ptr::eq(*a, *b));
     let basis = joint_directions(&spectra, size, LARGE_EIGENVALUES)?;
     let mut of_basis = Sample::default();
+    // Where influence reaches far, as a long series shows, the traces average over fewer independent places.
+    let is_local =
+        !spectrum.map.is_wide() && program.is_none_or(|program| program.steps.len() <= 40 * parameters.len());
+    let few_may_do = size > LARGE && is_local;
     loop {
         let done = samples.len() as u32;
-        let end = if done == 0 && size > LARGE && !spectrum.map.is_wide() { 4 } else { (2 * done).max(16) };
+        let end = if done == 0 && few_may_do { 4 } else { (2 * done).max(16) };
         if let (Some(program), 0) = (program, basis.ncols()) {
             let dots = spectrum.backend.probe(program, &Probes { indices: done..end, ..probes.clone() })?;
             samples.extend(dots.iter().map(|dots| measured(dots)));

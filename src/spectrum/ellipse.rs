@@ -2,7 +2,8 @@
 //!
 //! Powers converge on the whole disc, and so slowly near rho = 1. The polynomials of a thin ellipse converge about four
 //! times as fast, but grow without bound at any eigenvalue outside it. Nothing cheap locates those eigenvalues, so
-//! each ellipse is tried on a few probes, for longer than it will be used.
+//! each ellipse is tried on a few probes, for as many terms as will be used. An eigenvalue that goes unnoticed for so
+//! long either grows more slowly than the terms shrink, or has too little weight to matter.
 
 use super::series::{Basis, ELLIPSES, Series};
 use super::{Form, Spectrum};
@@ -22,7 +23,7 @@ impl Spectrum {
             let series = self.series(Basis::Ellipse(index), false)?;
             let needed = terms(series);
             // In few lengths, so that one trial serves the moments, the standard errors and the solves.
-            let tried = needed.saturating_add(needed / 8).clamp(64, MOST_TRIED).next_power_of_two();
+            let tried = needed.clamp(64, MOST_TRIED).next_power_of_two();
             if needed <= tried && self.stays_bounded(series, tried)? {
                 return Ok(Some((series, needed)));
             }

@@ -47,12 +47,16 @@ impl Factors {
     }
 
     /// The time of one factorization on one core, in nanoseconds. The constants are measured, and need only be rough.
+    pub fn cost_of(map: &Map, entries: f64, multiplications: f64) -> f64 {
+        match map.symmetric {
+            Some(_) => 15.0 * entries + 0.15 * multiplications,
+            None => 80.0 * entries + 2.0 * multiplications,
+        }
+    }
+
     pub fn cost(&self) -> f64 {
-        let is_cholesky = self.map.symmetric.is_some();
-        let per_entry = if is_cholesky { 15.0 } else { 80.0 };
-        let per_multiplication = if is_cholesky { 0.15 } else { 2.0 };
         match self.ordering.fits() {
-            true => per_entry * self.ordering.entries + per_multiplication * self.ordering.multiplications,
+            true => Self::cost_of(&self.map, self.ordering.entries, self.ordering.multiplications),
             false => f64::INFINITY,
         }
     }
