@@ -141,7 +141,7 @@ fn deflation_serves_other_normalizations_models_and_standard_errors() {
     let scatter = Scatter::new(300);
     let gravity = scatter.links(|d, _, j| Scatter::mass(j) / d);
     let directed = scatter.links(|d, i, j| (1.0 + ((3 * i + 5 * j) % 7) as f64) * Scatter::mass(j) / d);
-    let panel = Process { tau: 0.3, uneven: 1.0, ..PROCESS }.draw(&gravity, 4, 3);
+    let panel = Process { rho: 0.3, tau: 0.2, uneven: 1.0, ..PROCESS }.draw(&gravity, 4, 3);
     let table = scatter.table(&panel);
     let pairs = unstored("idw:inf", &table, json!({"mass": "m"}));
     let cases = [
@@ -157,6 +157,11 @@ fn deflation_serves_other_normalizations_models_and_standard_errors() {
         let got = fit(&table, weights, &spec);
         assert_same_fit(&got, &exact, 0.04, 0.005);
         for (got, want) in got.impacts.iter().zip(&exact.impacts) {
+            // An explosive model has no long run.
+            assert_eq!(got.total.estimate.is_some(), want.total.estimate.is_some());
+            if want.total.estimate.is_none() {
+                continue;
+            }
             let [[estimates, _], [wanted, std_errors]] = [got, want].map(crate::impact_parts);
             (0..3).for_each(|at| assert_close(estimates[at], wanted[at], 0.05 * std_errors[at], &given));
         }
