@@ -29,9 +29,13 @@ const REPEATED: u32 = 16;
 const BLOCK: usize = 32;
 /// What a series may leave out, relative to its first term: with exact traces of W, and with approximate ones.
 const TOLERANCES: [f64; 2] = [1e-11, 1e-6];
-/// A rho that needs a longer series is left to sparse factors, unless W is too large and full to have any.
+/// A rho that needs a longer series is left to sparse factors, unless W is wide: large, and with more links a unit.
 const MOST_TERMS: usize = 300;
-const MOST_TERMS_WITHOUT_FACTORS: usize = 20_000;
+const WIDE: usize = 200;
+/// On a wide W the series is as long as the estimate needs, within reason. It gets twice that for the draws, or at
+/// least this many terms.
+const FEWEST_WIDE_TERMS: usize = 64;
+const MOST_WIDE_TERMS: usize = 20_000;
 
 /// The vectors z over which a trace is summed. Each covers the units of one colour.
 struct Vectors {
@@ -206,18 +210,21 @@ impl Traces<'_> {
         let w = self.spectrum;
         let Some(&estimate) = points.first() else { return Ok((Vec::new(), 0.0)) };
         let series = w.fastest_series(points.iter().fold(0.0, |least, &rho| rho.min(least)))?;
-        let tolerance = TOLERANCES[usize::from(!self.is_exact())];
-        let has_factors = w.size() <= EXACT_UP_TO || w.map.matrix.if_stored().is_some();
-        let most = if has_factors { MOST_TERMS } else { MOST_TERMS_WITHOUT_FACTORS };
+        let is_wide = w.size() > EXACT_UP_TO && w.map.matrix.work() > WIDE * w.size();
+        let is_exact = self.is_exact() && !is_wide;
+        let tolerance = TOLERANCES[usize::from(!is_exact)];
+        let most = if is_wide { MOST_WIDE_TERMS } else { MOST_TERMS };
         let terms_at = |rho: f64| Some(series.terms(rho, tolerance)).filter(|&terms| terms <= most);
-        let terms = points.iter().filter_map(|&rho| terms_at(rho)).fold(8, usize::max);
+        let for_draws = terms_at(estimate).filter(|_| is_wide).map(|terms| FEWEST_WIDE_TERMS.max(2 * terms));
+        let edge = for_draws.map_or(f64::INFINITY, |terms| series.reach(tolerance.powf(-1.0 / terms as f64)).1);
+        let terms = points.iter().filter_map(|&rho| terms_at(rho.min(edge))).fold(8, usize::max);
         // Beyond the reach of the series, the noise is measured at its end and grows as the multiplier does.
         let (low, high) = series.reach(tolerance.powf(-0.5 / most as f64));
         let measured = if terms_at(estimate).is_some() { estimate } else { estimate.clamp(low, high) };
         let terms = terms.max(terms_at(measured).unwrap_or(most));
         let growth = ((1.0 - measured * w.map.radius) / (1.0 - estimate * w.map.radius)).max(1.0);
         let product = Product { w, v, series, terms };
-        let rules = product.rules(&|value: c64| growth / (1.0 - measured * value), allowed, self.is_exact())?;
+        let rules = product.rules(&|value: c64| growth / (1.0 - measured * value), allowed, is_exact)?;
 
         let tiles = [Tiles::default(), Tiles::default()];
         let by_factor = |at: usize, rho: f64, exactly: &(dyn Fn(f64) -> Result<f64> + Sync)| {
@@ -231,7 +238,40 @@ impl Traces<'_> {
             let trace = by_factor(0, rho, &|node| product.trace_by_factor(node, &rules.vectors))?;
             Ok([trace, by_factor(1, rho, &|node| product.sum_by_factor(node))?])
         };
-        let means = points.iter().map(|&rho| Ok(sums(rho)?.map(|sum| sum / w.size() as f64)));
-        Ok((means.collect::<Result<_>>()?, rules.error))
+        let means_at = |rho: f64| Ok(sums(rho)?.map(|sum| sum / w.size() as f64));
+        let mut means = points.iter().map(|&rho| means_at(rho.min(edge))).collect::<Result<Vec<_>>>()?;
+        if points.iter().any(|&rho| rho > edge) {
+            let anchors = [2.0 * edge - self.top(), edge];
+            self.extend_to_pole(anchors, [means_at(anchors[0])?, means_at(edge)?], points, &mut means)?;
+        }
+        Ok((means, rules.error))
+    }
+
+    /// Moves the `means` of the draws beyond the second of two `anchors`, at which they are `known`, out to their place.
+    ///
+    /// Near the pole only W's largest eigenvalues matter, and V acts on their eigenvectors almost as one number. So the
+    /// means of (I - rho W)^-1 V are there nearly linear in those of (I - rho W)^-1 - I = rho G, which are at hand.
+    fn extend_to_pole(
+        &self,
+        anchors: [f64; 2],
+        known: [[f64; 2]; 2],
+        points: &[f64],
+        means: &mut [[f64; 2]],
+    ) -> Result<()> {
+        let beyond = Vec::from_iter((0..points.len()).filter(|&at| points[at] > anchors[1]));
+        let all = Vec::from_iter(anchors.into_iter().chain(beyond.iter().map(|&at| points[at])));
+        let mut own = Vec::new();
+        for (&rho, row_sum) in all.iter().zip(self.mean_row_sums(&all)?) {
+            own.push([rho * self.trace(rho)? / self.spectrum.size() as f64, rho * row_sum]);
+        }
+        for part in 0..2 {
+            let rise = own[1][part] - own[0][part];
+            // A W without a cycle has no pole, and no diagonal in any of its powers.
+            let slope = if rise > 0.0 { (known[1][part] - known[0][part]) / rise } else { 0.0 };
+            for (&at, there) in beyond.iter().zip(&own[2..]) {
+                means[at][part] += slope * (there[part] - own[1][part]);
+            }
+        }
+        Ok(())
     }
 }

@@ -118,6 +118,25 @@ fn the_same_w_twice_gives_the_ordinary_intervals_right_up_to_the_ends_of_the_ran
     }
 }
 
+/// On a wide W, rho is so uncertain that an interval ends among the draws that are beyond the series.
+#[test]
+fn a_wide_w_twice_gives_the_ordinary_intervals() {
+    let gap = |a: usize, b: usize| a.abs_diff(b) as f64;
+    let weight = |from: usize, to: usize| 1.0 / gap(from / 17, to / 17).hypot(gap(from % 17, to % 17));
+    let pairs = (0..289).flat_map(|from| (0..289).filter(move |&to| to != from).map(move |to| (from, to)));
+    let map = Links { units: 289, links: pairs.map(|(from, to)| (from, to, weight(from, to))).collect() };
+    let panel = Process { rho: 0.7, theta: 2.0, ..Process::default() }.draw(&map, 1, 1);
+    let options = json!({"model": "sdm", "level": 0.996});
+    let got = try_fit(&panel, &map, &map, &options).unwrap();
+    let want = fit(&panel, &map, &spec_with(&panel, &options));
+    assert!(want.impacts[0].total.high.unwrap() > 200.0, "{:?}", want.impacts[0]);
+    for (got, want) in [(got.impacts[0].direct, want.impacts[0].direct), (got.impacts[0].total, want.impacts[0].total)]
+    {
+        assert_close(got.estimate.unwrap(), want.estimate.unwrap(), 0.02 * want.std_error.unwrap(), "estimate");
+        assert_close(got.high.unwrap() / want.high.unwrap(), 1.0, 5e-3, "upper end");
+    }
+}
+
 #[test]
 fn probes_are_as_accurate_as_they_say() {
     let v = Links::rook(32).weighted();
