@@ -1,4 +1,14 @@
 //! The exact traces of W's first powers. They carry most of the noise of a probe, so they are not probed.
+//!
+//! tr W^k is the sum of the weights of all closed walks of k links. Each is counted here from its lowest unit m, and
+//! so on higher units only, which leaves a third of the work. With F_j and B_j the weights of the walks of two links
+//! from m to j and from j to m, and j above m:
+//!
+//! ```text
+//! tr W^2 = sum of 2 F_m     tr W^3 = sum of 3 F_j w_jm     tr W^4 = sum of 4 F_j B_j + 2 F_m^2
+//! ```
+//!
+//! The factors are the units at which such a walk can start.
 
 use rayon::prelude::*;
 
@@ -29,15 +39,24 @@ pub(super) fn traces(map: &Map) -> Result<Vec<f64>> {
     Ok([size as f64, 0.0].into_iter().chain((0..3).map(|order| sums.iter().map(|sum| sum[order]).sum())).collect())
 }
 
-/// Calls `visit` with the end and the weight of each path of two links from `row`.
+/// The entries of a row from the column `least` on.
+#[inline(always)]
+fn upper(matrix: &Matrix, row: usize, least: usize) -> impl Iterator<Item = (usize, f64)> {
+    let (columns, values) = matrix.row(row);
+    let descending = columns.iter().zip(values).rev().map(|(&column, &value)| (column as usize, value));
+    descending.take_while(move |entry| entry.0 >= least)
+}
+
+/// Calls `visit` with the end and the weight of each walk of two links from `row` that never goes below it.
 #[inline(always)]
 fn two_steps(matrix: &Matrix, row: usize, mut visit: impl FnMut(usize, f64)) {
-    for (middle, first) in matrix.entries_of(row) {
-        matrix.entries_of(middle).for_each(|(end, second)| visit(end, first * second));
+    for (middle, first) in upper(matrix, row, row) {
+        upper(matrix, middle, row).for_each(|(end, second)| visit(end, first * second));
     }
 }
 
-/// These rows' share of tr W^2, tr W^3 and tr W^4. `square` holds one row of W^2, and is left zero.
+/// The share of tr W^2, tr W^3 and tr W^4 of the walks whose lowest unit is among these rows. `square` holds F, and
+/// is left zero.
 fn chunk_traces(
     forward: &Matrix,
     backward: Option<&Matrix>,
@@ -45,19 +64,25 @@ fn chunk_traces(
     square: &mut [f64],
 ) -> [f64; 3] {
     let mut sums = [0.0; 3];
+    let mut ends = Vec::new();
     for row in rows {
-        two_steps(forward, row, |end, weight| square[end] += weight);
-        sums[0] += square[row];
-        sums[1] += backward.unwrap_or(forward).entries_of(row).map(|(from, weight)| square[from] * weight).sum::<f64>();
+        two_steps(forward, row, |end, weight| {
+            square[end] += weight;
+            ends.push(end);
+        });
+        let closed = std::mem::take(&mut square[row]);
+        let third: f64 = upper(backward.unwrap_or(forward), row, row).map(|(end, weight)| square[end] * weight).sum();
         let mut fourth = 0.0;
         match backward {
-            None => two_steps(forward, row, |end, _| fourth += std::mem::take(&mut square[end]).powi(2)),
+            None => ends.drain(..).for_each(|end| fourth += std::mem::take(&mut square[end]).powi(2)),
             Some(backward) => {
-                two_steps(backward, row, |from, weight| fourth += square[from] * weight);
-                two_steps(forward, row, |end, _| square[end] = 0.0);
+                two_steps(backward, row, |end, weight| fourth += square[end] * weight);
+                ends.drain(..).for_each(|end| square[end] = 0.0);
             }
         }
-        sums[2] += fourth;
+        sums[0] += 2.0 * closed;
+        sums[1] += 3.0 * third;
+        sums[2] += 4.0 * fourth + 2.0 * closed * closed;
     }
     sums
 }
