@@ -7,6 +7,17 @@ use crate::error::{Result, fail};
 /// Below this, asking would cost a small job more than it could save.
 const WORTH_ASKING: u64 = 64 << 20;
 
+/// Asks the processor to start loading an item that will soon be used. The position may be past the end.
+#[inline(always)]
+pub(crate) fn prefetch<T>(items: &[T], at: usize) {
+    let address = items.as_ptr().wrapping_add(at).cast::<i8>();
+    #[cfg(target_arch = "x86_64")]
+    if let Some(sse) = pulp::core_arch::x86::Sse::try_new() {
+        sse._mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address);
+    }
+    let _ = address;
+}
+
 /// The number that follows `label` at the start of a line. "unlimited" and "max" are none.
 fn figure(path: impl AsRef<Path>, label: &str) -> Option<u64> {
     let text = std::fs::read_to_string(path).ok()?;

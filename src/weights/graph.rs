@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::matrix::Matrix;
+use super::matrix::{Matrix, PREFETCHED_ROWS};
 
 /// Visits every node breadth first. Returns the nodes in that order, and where each new search starts in it.
 /// `found(from, to)` is called for the link by which a node is first reached.
@@ -16,25 +16,33 @@ fn search_from(
     mut found: impl FnMut(usize, usize),
 ) -> (Vec<u32>, Vec<usize>) {
     let mut seen = vec![false; matrix.size()];
-    let mut order = Vec::with_capacity(matrix.size());
+    // Whether a node is new cannot be predicted, so it is written either way, and that needs one place more.
+    let mut order = vec![0; matrix.size() + 1];
     let mut searches = Vec::new();
+    let mut head = 0;
     for root in roots {
         if std::mem::replace(&mut seen[root], true) {
             continue;
         }
-        let mut head = order.len();
         searches.push(head);
-        order.push(root as u32);
-        while let Some(&node) = order.get(head) {
+        order[head] = root as u32;
+        let mut end = head + 1;
+        while head < end {
+            let ahead = |by: usize| order[(head + by).min(end - 1)] as usize;
+            matrix.prefetch_rows(ahead(PREFETCHED_ROWS), ahead(2 * PREFETCHED_ROWS));
+            let node = order[head] as usize;
             head += 1;
-            for &next in matrix.neighbours(node as usize) {
-                if !std::mem::replace(&mut seen[next as usize], true) {
-                    found(node as usize, next as usize);
-                    order.push(next);
+            for &next in matrix.neighbours(node) {
+                let is_new = !std::mem::replace(&mut seen[next as usize], true);
+                if is_new {
+                    found(node, next as usize);
                 }
+                order[end] = next;
+                end += usize::from(is_new);
             }
         }
     }
+    order.truncate(head);
     (order, searches)
 }
 

@@ -5,10 +5,13 @@ use std::sync::Arc;
 use rayon::prelude::*;
 use sprs::{CsMatI, CsMatViewI, CsStructureI};
 
+use crate::memory::prefetch;
 use crate::threads;
 
 /// Rows that one thread takes at a time. Sums are formed per chunk, so they do not depend on the thread count.
 pub(crate) const ROW_CHUNK: usize = 2048;
+/// How far ahead a loop that jumps about among the rows asks for them.
+pub(super) const PREFETCHED_ROWS: usize = 6;
 
 /// A square matrix in compressed sparse row form, with sorted columns. Clones share their storage.
 #[derive(Debug, Clone)]
@@ -163,6 +166,13 @@ impl Matrix {
         self.row(row).0
     }
 
+    /// Starts to load the columns of a row that is needed `soon`, and the start of one that is needed `later`.
+    #[inline(always)]
+    pub(super) fn prefetch_rows(&self, soon: usize, later: usize) {
+        prefetch(self.starts(), later);
+        prefetch(self.columns(), self.starts().get(soon).map_or(0, |&start| start as usize));
+    }
+
     pub(crate) fn get(&self, row: usize, column: usize) -> Option<f64> {
         let (columns, values) = self.row(row);
         columns.binary_search(&(column as u32)).ok().map(|at| values[at])
@@ -307,8 +317,14 @@ impl Matrix {
             columns.iter().map(|&column| position[column as usize]).zip(values).filter(|entry| entry.0 != GONE)
         };
         let length = |row| if complete { old_row(row).0.len() } else { kept(row).count() };
-        let fill = |row, columns: &mut [u32], values: &mut [f64]| {
-            kept(row).enumerate().for_each(|(at, (column, &value))| (columns[at], values[at]) = (column, value));
+        // Most W's are binary. Their values need not be fetched, nor sorted along with the columns.
+        let common = self.values.first().filter(|&first| self.values.iter().all(|value| value == first));
+        let fill = |row: usize, columns: &mut [u32], values: &mut [f64]| {
+            let ahead = |by: usize| order.get(row + by).map_or(0, |&old| old as usize);
+            self.prefetch_rows(ahead(PREFETCHED_ROWS), ahead(2 * PREFETCHED_ROWS));
+            for (at, (column, value)) in kept(row).enumerate() {
+                (columns[at], values[at]) = (column, *common.unwrap_or(value));
+            }
         };
         Rows::build(order.len(), length, fill).finish()
     }

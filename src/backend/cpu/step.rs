@@ -6,12 +6,15 @@
 use rayon::prelude::*;
 
 use crate::backend::{Dots, Matrix, Step};
+use crate::memory::prefetch;
 use crate::weights::matrix::ROW_CHUNK;
 use crate::weights::pairs::Real;
 
 /// Rows over which dot products are summed in the block's own precision.
 const RUN: usize = 32;
 const CACHE_LINE: usize = 64;
+/// A row's neighbours are mostly within so many rows of it, but in no order that the processor could foresee.
+const AHEAD: usize = 1024;
 
 /// A matrix with its values in the block's precision.
 pub(super) struct Sparse<'a, T> {
@@ -118,6 +121,9 @@ impl<T: Real, const LANES: usize> pulp::WithSimd for Fused<'_, T, LANES> {
             let mut square = zero;
             let mut cross = zero;
             for (row, target) in (first + run * RUN..).zip(target) {
+                if size_of::<[T; LANES]>() >= CACHE_LINE / 2 {
+                    prefetch(source, row + AHEAD);
+                }
                 let mut value = zero;
                 if step.product != 0.0 {
                     let span = matrix.starts[row] as usize..matrix.starts[row + 1] as usize;

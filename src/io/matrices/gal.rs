@@ -10,7 +10,7 @@ use crate::weights::matrix::Rows;
 
 pub(super) fn parse(text: &str, source: &str) -> Result<Weights> {
     let (units, id_column, body) = header(text, source)?;
-    let words = Words::read(body);
+    let words = Words::read(body, source)?;
     let quoted = |at: usize| excerpt(&words.id(at).to_string());
     let mut ids = Ids::default();
     let mut lists = Vec::with_capacity(units.min(words.len() / 2));

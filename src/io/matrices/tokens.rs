@@ -47,21 +47,29 @@ pub(super) fn decimal_mark<'a>(
 
 /// The words of a text, each read as an id.
 pub(super) struct Words {
-    /// A whole number that is not negative, or else the complement of a position in `others`.
-    codes: Vec<i64>,
+    /// A small whole number that is not negative, or else the complement of a position in `others`.
+    codes: Vec<i32>,
     others: Vec<Id>,
 }
 
 impl Words {
-    pub fn read(text: &str) -> Self {
+    pub fn read(text: &str, source: &str) -> Result<Self> {
         let parts: Vec<Self> = threads::map(text::pieces(text), Self::scan);
+        if parts.iter().map(Self::len).sum::<usize>() > i32::MAX as usize {
+            fail!(Input, "{source} has more than {} words; use fewer links", i32::MAX);
+        }
         let mut all = Self { codes: Vec::with_capacity(parts.iter().map(Self::len).sum()), others: Vec::new() };
         for part in parts {
-            let before = all.others.len() as i64;
+            let before = all.others.len() as i32;
             all.codes.extend(part.codes.iter().map(|&code| if code < 0 { code - before } else { code }));
             all.others.extend(part.others);
         }
-        all
+        Ok(all)
+    }
+
+    fn push_other(&mut self, id: Id) {
+        self.codes.push(!(self.others.len() as i32));
+        self.others.push(id);
     }
 
     fn scan(piece: &str) -> Self {
@@ -77,12 +85,11 @@ impl Words {
             }
             if at - start > 18 || bytes.get(at).is_some_and(|byte| !byte.is_ascii_whitespace()) {
                 at += bytes[at..].iter().take_while(|byte| !byte.is_ascii_whitespace()).count();
-                for word in piece[start..at].split_whitespace() {
-                    words.codes.push(!(words.others.len() as i64));
-                    words.others.push(Id::parse(word));
-                }
+                piece[start..at].split_whitespace().for_each(|word| words.push_other(Id::parse(word)));
+            } else if whole > i32::MAX.into() {
+                words.push_other(Id::Whole(whole));
             } else if at > start {
-                words.codes.push(whole);
+                words.codes.push(whole as i32);
             }
             at += 1;
         }
@@ -96,7 +103,7 @@ impl Words {
     #[inline]
     pub fn id(&self, at: usize) -> Id {
         match self.codes[at] {
-            code @ 0.. => Id::Whole(code),
+            code @ 0.. => Id::Whole(code.into()),
             code => self.others[!code as usize].clone(),
         }
     }
