@@ -1,5 +1,7 @@
 //! Small dense algebra on top of faer, and operations on long vectors.
 
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::linalg::qr::no_pivoting::factor as qr;
 use faer::linalg::solvers::DenseSolveCore;
 use faer::linalg::triangular_solve::solve_upper_triangular_in_place;
 use faer::{ColRef, Mat, MatRef, Par};
@@ -24,9 +26,14 @@ pub(crate) fn centred_squares(values: &[f64]) -> f64 {
 
 /// The square upper triangular R with R'R = A'A.
 pub(crate) fn triangular(rows: MatRef<'_, f64>) -> Mat<f64> {
-    let qr = rows.qr();
-    let upper = qr.thin_R();
-    let size = rows.ncols();
+    /// Up to so many columns, one reflection at a time is faster than blocks of them.
+    const NARROW: usize = 16;
+    let (height, size) = rows.shape();
+    let block = if size <= NARROW { 1 } else { qr::recommended_block_size::<f64>(height, size) };
+    let mut upper = rows.to_owned();
+    let mut reflections = Mat::zeros(block, height.min(size));
+    let mut scratch = MemBuffer::new(qr::qr_in_place_scratch::<f64>(height, size, block, Par::Seq, Default::default()));
+    qr::qr_in_place(upper.as_mut(), reflections.as_mut(), Par::Seq, MemStack::new(&mut scratch), Default::default());
     Mat::from_fn(
         size,
         size,
