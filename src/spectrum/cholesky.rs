@@ -9,6 +9,7 @@ use faer::sparse::linalg::cholesky::{
 };
 use faer::{Conj, MatMut, Par, Side};
 
+use super::lanes::Pattern;
 use crate::backend::Matrix;
 use crate::error::{Error, Result};
 use crate::threads;
@@ -79,6 +80,12 @@ impl Cholesky {
         let symbolic =
             factorize_symbolic_cholesky(pattern.transposed_view().symbolic(), Side::Upper, order, Default::default());
         Ok(Self { pattern: pattern.clone(), symbolic: symbolic.map_err(too_dense)? })
+    }
+
+    /// Where the entries of the factor are, if it is computed column by column and not in dense blocks.
+    pub(super) fn by_columns(&self) -> Option<Pattern<'_>> {
+        let SymbolicCholeskyRaw::Simplicial(columns) = self.symbolic.raw() else { return None };
+        Some(Pattern { order: self.symbolic.perm()?.arrays(), starts: columns.col_ptr(), rows: columns.row_idx() })
     }
 
     /// The factor of the matrix that has `values` on the pattern, or `None` if that is not positive definite.

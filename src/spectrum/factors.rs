@@ -1,6 +1,7 @@
 //! Sparse factors of I - rho W: Cholesky if W is similar to a symmetric matrix, else LU.
 
 use std::sync::Arc;
+use std::sync::atomic::{self, AtomicUsize};
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::perm::PermRef;
@@ -12,10 +13,16 @@ use faer::{ColRef, Conj, Mat, Par, c64};
 
 use super::Form;
 use super::cholesky::{Cholesky, CholeskyFactor, Ordering, too_dense};
+use super::lanes::LANES;
 use crate::backend::Matrix;
 use crate::cache::Lazy;
 use crate::error::{Error, Result};
+use crate::progress::Reporter;
+use crate::threads;
 use crate::weights::Map;
+
+/// The largest factor that is held for several rho at once: 200 MB.
+const MOST_ENTRIES_IN_LANES: f64 = 5e6;
 
 pub(super) struct Factors {
     map: Arc<Map>,
@@ -65,6 +72,27 @@ impl Factors {
     pub fn symbolic(&self) -> Result<Option<&Cholesky>> {
         let analyse = |_| self.cholesky.try_get(|| Cholesky::new(&self.unit_filter, &self.ordering));
         self.map.symmetric.as_ref().map(analyse).transpose()
+    }
+
+    /// ln|I - rho W| at each of some points.
+    pub fn logdets(&self, points: &[f64], progress: &Reporter) -> Result<Vec<f64>> {
+        let by_columns = self.symbolic()?.and_then(Cholesky::by_columns);
+        if let Some(pattern) = by_columns.filter(|_| self.ordering.entries <= MOST_ENTRIES_IN_LANES) {
+            progress.report("factoring", 0, points.len())?;
+            let of_some = |some: &[f64]| {
+                pattern.logdets(&self.unit_filter, std::array::from_fn(|lane| some.get(lane).copied().unwrap_or(0.0)))
+            };
+            let logdets = threads::map(points.chunks(LANES), of_some).concat();
+            // Otherwise a single factor says where W is singular.
+            if logdets.iter().all(|logdet| logdet.is_finite()) {
+                return Ok(logdets[..points.len()].to_vec());
+            }
+        }
+        let done = AtomicUsize::new(0);
+        self.ordering.map(points, |&point| {
+            progress.report("factoring", done.fetch_add(1, atomic::Ordering::Relaxed), points.len())?;
+            Ok(self.at(point)?.logdet())
+        })
     }
 
     pub fn at(&self, rho: f64) -> Result<Factored<'_>> {

@@ -14,6 +14,7 @@ mod ellipse;
 mod factors;
 mod filter_factors;
 mod krylov;
+mod lanes;
 mod low_order;
 mod mixed;
 mod moments;

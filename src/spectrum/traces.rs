@@ -1,7 +1,6 @@
 //! What an estimator sees of W: sums over its eigenvalues, however they are evaluated.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
 use faer::{MatRef, c64};
 
@@ -172,15 +171,10 @@ impl Traces<'_> {
     /// ln|I - rho W|, and tr G and tr G^2, which are minus its first two derivatives.
     pub fn at(&self, rho: f64) -> Result<Curve> {
         let Evaluator::Factors { .. } = self.evaluator else { return Ok(self.rough(rho)) };
-        let [logdet, first, second] = self.spectrum.kept.logdet_tiles.at(rho, self.interval(rho)?, |points| {
-            let factors = self.spectrum.factors()?;
-            let done = AtomicUsize::new(0);
-            factors.symbolic()?;
-            factors.ordering.map(points, |&point| {
-                self.spectrum.progress.report("factoring", done.fetch_add(1, Ordering::Relaxed), points.len())?;
-                Ok(factors.at(point)?.logdet())
-            })
-        })?;
+        let [logdet, first, second] =
+            self.spectrum.kept.logdet_tiles.at(rho, self.interval(rho)?, |points| {
+                self.spectrum.factors()?.logdets(points, &self.spectrum.progress)
+            })?;
         if !logdet.is_finite() {
             fail!(Estimation, "I - rho W is singular near rho = {rho}; try --logdet eigen");
         }
