@@ -125,15 +125,19 @@ fn a_wide_w_twice_gives_the_ordinary_intervals() {
     let weight = |from: usize, to: usize| 1.0 / gap(from / 17, to / 17).hypot(gap(from % 17, to % 17));
     let pairs = (0..289).flat_map(|from| (0..289).filter(move |&to| to != from).map(move |to| (from, to)));
     let map = Links { units: 289, links: pairs.map(|(from, to)| (from, to, weight(from, to))).collect() };
-    let panel = Process { rho: 0.7, theta: 2.0, ..Process::default() }.draw(&map, 1, 1);
-    let options = json!({"model": "sdm", "level": 0.996});
-    let got = try_fit(&panel, &map, &map, &options).unwrap();
-    let want = fit(&panel, &map, &spec_with(&panel, &options));
-    assert!(want.impacts[0].total.high.unwrap() > 200.0, "{:?}", want.impacts[0]);
-    for (got, want) in [(got.impacts[0].direct, want.impacts[0].direct), (got.impacts[0].total, want.impacts[0].total)]
-    {
-        assert_close(got.estimate.unwrap(), want.estimate.unwrap(), 0.02 * want.std_error.unwrap(), "estimate");
-        assert_close(got.high.unwrap() / want.high.unwrap(), 1.0, 5e-3, "upper end");
+    // The first sample that has such draws, and in which no probes blur the comparison.
+    let with_far_draws = |seed: u64| {
+        let panel = Process { rho: 0.9, theta: 2.0, ..Process::default() }.draw(&map, 1, seed);
+        let options = json!({"model": "sdm", "level": 0.996});
+        let want = fit(&panel, &map, &spec_with(&panel, &options));
+        let is_far = estimate(&want, "rho") < 0.8 && want.impacts[0].total.high? > 300.0;
+        let got = is_far.then(|| try_fit(&panel, &map, &map, &options).unwrap())?;
+        (got.numerics.error_in_se == 0.0).then(|| [got, want].map(|mut fit| fit.impacts.remove(0)))
+    };
+    let [got, want] = (1..100).find_map(with_far_draws).expect("no sample has draws beside the pole");
+    for (got, want) in [(got.direct, want.direct), (got.total, want.total)] {
+        assert_close(got.estimate.unwrap() / want.estimate.unwrap(), 1.0, 1e-5, "estimate");
+        assert_close(got.high.unwrap() / want.high.unwrap(), 1.0, 1e-3, "upper end");
     }
 }
 
