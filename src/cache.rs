@@ -48,6 +48,11 @@ impl<K, V> Default for Memo<K, V> {
 }
 
 impl<K: Hash + Eq, V> Memo<K, V> {
+    #[cfg(feature = "gpu")]
+    pub fn has(&self, key: &K) -> bool {
+        lock(&self.0).contains_key(key)
+    }
+
     pub fn try_get(&self, key: K, compute: impl FnOnce() -> Result<V>) -> Result<Arc<V>> {
         if let Some(known) = lock(&self.0).get(&key) {
             return Ok(known.clone());

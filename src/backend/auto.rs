@@ -280,8 +280,8 @@ mod tests {
                 let load = Load { columns, precision: Precision::Single, travels };
                 auto.decide(&program, &residents(&program).unwrap(), load).1
             };
-            // Each is 1.8e9 products, so the third passes the price of opening.
-            assert_eq!([(); 4].map(|()| takes_card(50, 512, false)), [false, false, true, true]);
+            // Each is 2.1e9 products, so the third passes the price of opening.
+            assert_eq!([(); 4].map(|()| takes_card(50, 600, false)), [false, false, true, true]);
             // Neither a short job nor one that only moves its columns is worth a trip.
             assert!(!takes_card(5, 16, false) && !takes_card(1, 10_000, true));
         }

@@ -13,7 +13,7 @@ use crate::error::Result;
 
 /// Workgroups that keep a large card busy. An invocation takes several rows only where that leaves so many.
 const FULL_LAUNCH: usize = 1024;
-const MOST_TURNS: usize = 16;
+pub(super) const MOST_TURNS: usize = 16;
 /// Inputs for each output of `reduce.wgsl`.
 const FAN: usize = 32;
 /// Partial sums of each dot product that the host adds up, in double precision.

@@ -27,6 +27,9 @@ pub(super) struct Device {
     pub most_workgroups: usize,
     /// The time limit of a wait.
     pub patience: Duration,
+    /// The size from which an allocation fails as it does on a full card.
+    #[cfg(test)]
+    pub too_large: usize,
     pub handle: wgpu::Device,
     pub traffic: Mutex<Traffic>,
     queue: wgpu::Queue,
@@ -84,6 +87,8 @@ impl Device {
             most_bytes: limits.max_storage_buffer_binding_size.min(limits.max_buffer_size).min(1 << 31) as usize,
             most_workgroups: limits.max_compute_workgroups_per_dimension as usize,
             patience: PATIENCE[usize::from(adapter.software)],
+            #[cfg(test)]
+            too_large: usize::MAX,
             handle,
             traffic: Mutex::default(),
             queue,
@@ -129,6 +134,10 @@ impl Device {
             }
             self.room.store(self.room() / 2, Ordering::Relaxed);
         }
+    }
+
+    pub fn has_kernel(&self, stage: Stage, cell: Cell) -> bool {
+        self.kernels.has(&(stage, cell))
     }
 
     pub fn kernel(&self, stage: Stage, cell: Cell) -> Result<Arc<Kernel>> {
@@ -177,6 +186,8 @@ impl Device {
             usage,
             mapped_at_creation: usage.contains(BufferUsages::MAP_WRITE),
         });
+        #[cfg(test)]
+        self.health.short_of_memory.fetch_or(bytes >= self.too_large, Ordering::Relaxed);
         self.check().map(|()| buffer)
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use wgpu::Buffer;
 
-use super::block::{Product, Shape};
+use super::block::{MOST_TURNS, Product, Shape};
 use super::device::Device;
 use super::launch::{Draft, words};
 use super::shaders::{MOST_CELLS, Precision, Stage, WEAVE, WORKGROUP};
@@ -84,8 +84,9 @@ impl Cut {
         self.rows.as_ref().map_or_else(|| self.matrix.row(row), |rows| rows.row(row))
     }
 
-    fn parts(&self, device: &Device, mut rows: Range<usize>) -> Result<Vec<Part>> {
-        let most_rows = (device.most_workgroups * WORKGROUP / MOST_CELLS).min(device.most_bytes / 8);
+    /// Uploads `rows` in parts, for a shader whose invocations take up to `turns` rows each.
+    fn parts(&self, device: &Device, mut rows: Range<usize>, turns: usize) -> Result<Vec<Part>> {
+        let most_rows = (device.most_workgroups * turns * WORKGROUP / MOST_CELLS).min(device.most_bytes / 8);
         let most_entries = (device.most_bytes / 8).min(MOST_ENTRIES);
         let mut parts = Vec::new();
         while !rows.is_empty() {
@@ -129,9 +130,9 @@ impl Sparse {
         let cut = Cut::new(matrix);
         let mut segments = Vec::new();
         for level in &cut.levels {
-            segments.extend(cut.parts(device, level.clone())?);
+            segments.extend(cut.parts(device, level.clone(), 1)?);
         }
-        Ok(Self { parts: cut.parts(device, 0..matrix.size())?, segments, cut })
+        Ok(Self { parts: cut.parts(device, 0..matrix.size(), MOST_TURNS)?, segments, cut })
     }
 
     pub fn size(&self) -> usize {

@@ -62,7 +62,7 @@ fn both_layouts_agree_with_dense_products() {
 #[test]
 fn work_is_cut_to_fit_low_limits() {
     if has_adapter("chunking under low limits") {
-        for (software, bytes, workgroups) in [(true, 80_000, 3), (false, 80_000, 30), (false, 1 << 20, 20)] {
+        for (software, bytes, workgroups) in [(true, 80_000, 3), (false, 80_000, 3), (false, 1 << 20, 1)] {
             let mut gpu = open_with(|limits| {
                 (limits.max_storage_buffer_binding_size, limits.max_compute_workgroups_per_dimension) =
                     (bytes, workgroups)
@@ -70,6 +70,25 @@ fn work_is_cut_to_fit_low_limits() {
             gpu.device.software = software;
             agrees_with_dense_products(&gpu);
         }
+    }
+}
+
+#[test]
+fn blocks_are_halved_until_they_fit_the_memory() {
+    if has_adapter("a card with little memory") {
+        let mut gpu = Gpu::best().unwrap();
+        // Sixteen columns would take 115,200 bytes.
+        (gpu.device.software, gpu.device.too_large) = (false, 50_000);
+        let map = Links::rook(30);
+        let resident = gpu.upload(map.weights().matrix()).unwrap();
+        let mut block = Noise::new(1).normal(900 * 16);
+        let want = Vec::from_iter(block.chunks(900).flat_map(|column| map.times(column)));
+        let dots = gpu.apply(&Program::powers(&resident, 900, 1), &mut Vec::from_iter(block.chunks_mut(900))).unwrap();
+        assert_eq!(dots.len(), 16);
+        block.iter().zip(want).for_each(|(&got, want)| assert_close(got, want, 1e-12, "a product"));
+        gpu.device.too_large = 1000;
+        let error = gpu.probe(&Program::powers(&resident, 900, 1), &Probes::new(1, 4)).unwrap_err();
+        assert!(error.to_string().contains("too little free memory"), "{error}");
     }
 }
 

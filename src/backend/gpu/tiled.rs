@@ -164,8 +164,7 @@ impl Tiled {
             Links::Pairs(pairs) => (Some(rule(pairs)), pairs.squared, precision.encode(&constants(pairs, precision))),
             Links::Stored(_) => (None, false, Vec::new()),
         };
-        // Few widths, since each is a shader to compile.
-        let stage = Stage::Tiles { cells: if shape.cells == 1 { 1 } else { shape.cells.next_multiple_of(4) }, rule };
+        let stage = self.stage(device, shape, rule);
         let product = |bands: Range<usize>| {
             let tiles = self.tiles_of(&bands);
             let first_band = bands.start - bands.start % self.bands_in_a_buffer;
@@ -189,6 +188,14 @@ impl Tiled {
             })
         };
         self.parts(shape, device.room() / 4 / shape.row_bytes()).map(product).collect()
+    }
+
+    /// The narrowest shader that holds the block, or a wider one that is at hand where compiling would not repay.
+    fn stage(&self, device: &Device, shape: Shape, rule: Option<Rule>) -> Stage {
+        let of_width = |cells: usize| Stage::Tiles { cells, rule };
+        let is_short = self.work(shape, &self.tiles_of(&(0..self.bands.len()))) <= MOST_WORK;
+        let wider = (shape.cells..=4 * shape.cells).map(of_width).find(|&stage| device.has_kernel(stage, shape.cell));
+        wider.filter(|_| is_short).unwrap_or(of_width(shape.cells.next_multiple_of(4)))
     }
 
     fn numbers(&self, device: &Device, precision: Precision, first_band: usize) -> Result<Arc<Buffer>> {

@@ -21,7 +21,7 @@ fn a_failing_device_gives_the_cpu_result_under_auto_and_an_error_under_gpu() {
     spec.logdet = Logdet::Chebyshev;
     let on_cpu = Estimation::new(&table, &spec).weights(&weights).run().unwrap();
     // Lost before the fit, lost in the middle of it, and unable to allocate a block of probes.
-    for (lost_at, most_bytes) in [("matching data and W", None), ("standard errors", None), ("never", Some(90_000))] {
+    for (lost_at, most_bytes) in [("matching data and W", None), ("standard errors", None), ("never", Some(20_000))] {
         for choice in [BackendChoice::Auto, BackendChoice::Gpu] {
             spec.backend = choice;
             let (gpu, destroy) = adapters()[0].open_to_fail(most_bytes).unwrap();
@@ -41,6 +41,31 @@ fn a_failing_device_gives_the_cpu_result_under_auto_and_an_error_under_gpu() {
                 }
                 (_, other) => panic!("{choice}, lost at {lost_at}: {other:?}"),
             }
+        }
+    }
+}
+
+#[test]
+fn an_adapter_is_used_by_its_name_or_refused() {
+    let map = Links::rook(6);
+    let panel = Process { rho: 0.3, ..Process::default() }.draw(&map, 1, 1);
+    let fit = |backend: BackendChoice, name: &str| {
+        let mut spec = panel.spec(Model::Sar);
+        (spec.backend, spec.adapter) = (backend, Some(name.into()));
+        Estimation::new(&panel.table(), &spec).weights(&map.weights()).run()
+    };
+    let assert_refused = |backend: BackendChoice, name: &str, cause: &str| match fit(backend, name) {
+        Err(Error::Usage(message)) => assert!(message.contains(cause), "{message}"),
+        other => panic!("{backend}, {name}: {other:?}"),
+    };
+    assert_refused(BackendChoice::Cpu, "any", "--backend cpu");
+    assert_refused(BackendChoice::Gpu, " ", "needs a name");
+    assert_refused(BackendChoice::Auto, "no such card", "no such card");
+    if has_adapter("a fit on a named adapter") {
+        let last = adapters().pop().unwrap();
+        assert_eq!(fit(BackendChoice::Gpu, &last.to_string()).unwrap().numerics.adapter, Some(last.to_string()));
+        if last.software {
+            assert_refused(BackendChoice::Auto, &last.to_string(), "add --backend gpu");
         }
     }
 }
