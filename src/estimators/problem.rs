@@ -13,7 +13,7 @@ use crate::plan::Family;
 use crate::plan::Plan;
 use crate::progress::Reporter;
 use crate::spec::{Approach, BackendChoice, Dynamic, Fixed, Logdet, Model, Random};
-use crate::spectrum::{Method, Spectrum, Traces};
+use crate::spectrum::{Method, Probed, Spectrum, Traces};
 use crate::table::Table;
 
 /// The promise on `error_in_se`.
@@ -55,6 +55,8 @@ pub(super) struct Outcome<'a> {
     pub traces: Vec<Traces<'a>>,
     /// The name of the method behind a log-determinant that no traces gave.
     pub logdet: Option<&'static str>,
+    /// What probes did for such a log-determinant. `error_in_se` includes their share, and `log_likelihood_error` does not.
+    pub probed: Option<Probed>,
     /// The impacts, where they are not those of one equation with at most one rho.
     pub impacts: Option<Impacts>,
     /// The name and the response of each equation of a SUR. The residuals then run equation after equation.
@@ -85,6 +87,7 @@ impl Outcome<'_> {
             observations: None,
             traces: Vec::new(),
             logdet: None,
+            probed: None,
             impacts: None,
             responses: Vec::new(),
             posterior: None,
@@ -134,7 +137,7 @@ impl Problem<'_> {
         Method {
             logdet: match self.spectra.first() {
                 None => Logdet::Eigen,
-                Some(spectrum) if self.plan.family.is_exact(spec) => spectrum.exact_method(spec.logdet),
+                Some(spectrum) if self.plan.family.is_exact() => spectrum.exact_method(spec.logdet),
                 Some(_) => spec.logdet,
             },
             prefers_moments: spec.backend == BackendChoice::Gpu,
@@ -297,13 +300,18 @@ impl Problem<'_> {
         let error = outcome.error_in_se;
         let mut methods: Vec<String> = outcome.traces.iter().map(|traces| traces.method().to_string()).collect();
         methods.extend(outcome.logdet.map(String::from));
+        methods.extend(outcome.probed.map(|probed| probed.method.to_string()));
         methods.dedup();
-        let (probes, terms) = outcome.traces.iter().filter_map(Traces::effort).max().unwrap_or_default();
+        let of_filters = outcome.probed.map(|probed| (probed.probes, probed.terms));
+        let (probes, terms) =
+            outcome.traces.iter().filter_map(Traces::effort).chain(of_filters).max().unwrap_or_default();
         let on_backend = if methods.is_empty() { self.backend.traffic().dispatches > 0 } else { probes > 0 };
         if error > ACCURACY {
             outcome.warnings.push(format!("the numerical error is {error:.3} standard errors, above the {ACCURACY} that geolag aims for; --logdet sparse is exact"));
         }
-        if spec.backend == BackendChoice::Gpu && outcome.traces.iter().any(Traces::is_exact) {
+        if spec.backend == BackendChoice::Gpu
+            && (outcome.logdet.is_some() || outcome.traces.iter().any(Traces::is_exact))
+        {
             outcome.warnings.push("moments on the GPU cannot reach the accuracy on these data, so the log-determinant is exact and from the CPU".into());
         }
         if methods.is_empty() && (spec.logdet != Logdet::Auto || spec.backend == BackendChoice::Gpu) {
@@ -318,7 +326,9 @@ impl Problem<'_> {
             adapter,
             logdet: if methods.is_empty() { "none".into() } else { methods.join("+") },
             error_in_se: error,
-            log_likelihood_error: outcome.log_likelihood_error,
+            log_likelihood_error: outcome
+                .log_likelihood_error
+                .hypot(outcome.probed.map_or(0.0, |probed| probed.log_likelihood_error)),
             probes,
             terms,
             draws,

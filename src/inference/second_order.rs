@@ -1,6 +1,6 @@
 //! The impacts of a second-order lag model, through (I - rho W - rho2 W2)^-1 (beta I + theta W).
 //!
-//! Each value of that inverse costs a sparse factor, so the draws move it along its tangent at the estimates.
+//! Each value of that inverse costs a sparse factor or a run of probes, so the draws move it along its tangent at the estimates.
 
 use super::Estimates;
 use super::impacts::{Multipliers, Points, Variable};
@@ -33,8 +33,13 @@ pub(crate) fn impacts(filter: &Filter<'_>, estimates: &Estimates, spec: &Spec) -
     let column_sums = filter.solve(Form::Transposed, vec![1.0; units])?;
     let mean_of_solved = |variable: Vec<f64>| -> Result<Tangent> {
         let solved = filter.solve(Form::Plain, variable)?;
-        let slope = |k: usize| dot(&column_sums, &maps[k].matrix.times(&solved)) / units as f64;
-        Ok([mean(&solved), slope(0), slope(1)])
+        let slope = |k: usize| {
+            filter
+                .operator
+                .lagged(k, Form::Plain, solved.clone())
+                .map(|lagged| dot(&column_sums, &lagged) / units as f64)
+        };
+        Ok([mean(&solved), slope(0)?, slope(1)?])
     };
     let of_beta = [own_diagonal, mean_of_solved(vec![1.0; units])?];
     let of_theta = [lag_diagonals[0], mean_of_solved(maps[0].row_sums.clone())?];

@@ -1,7 +1,7 @@
 //! Which family of models the options ask for, and what follows from that.
 
 use super::Given;
-use crate::spec::{Approach, Estimator, Model, Random, Spec};
+use crate::spec::{Approach, Estimator, Model, Spec};
 
 /// A kind of model that is fitted in its own way.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -44,9 +44,9 @@ impl Family {
         }
     }
 
-    /// Whether the model needs exact factors on the CPU anyway.
-    pub fn is_exact(self, spec: &Spec) -> bool {
-        !matches!(self, Self::Standard | Self::Sur | Self::Bayes) || spec.random == Some(Random::Spatial)
+    /// Whether the model is dense by nature, and so exact and on the CPU.
+    pub fn is_exact(self) -> bool {
+        self == Self::ByUnit
     }
 
     /// Whether W is part of the model. With coefficients by unit, a free covariance takes the place of lambda.

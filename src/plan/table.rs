@@ -80,7 +80,7 @@ const STATIC: Row = Row {
 };
 
 /// Random effects that the filter of the errors leaves out. The covariance of the unit means is then no function of
-/// W's eigenvalues, and has to be factored.
+/// W's eigenvalues.
 const UNFILTERED_EFFECTS: Row = Row {
     title: "unfiltered random effects",
     asked_as: "--random unit with lambda",
@@ -95,9 +95,9 @@ const UNFILTERED_EFFECTS: Row = Row {
         "--se classic qml robust",
         "--impact-errors delta draws",
         "--logdet auto eigen sparse barry-pace chebyshev",
-        "--backend auto cpu",
+        "--backend auto cpu gpu",
     ],
-    advice: &[("--backend", "it needs sparse factors on the CPU, so use --random kkp or --backend cpu")],
+    advice: &[],
 };
 
 const DYNAMIC: Row = Row {
@@ -227,13 +227,12 @@ const SECOND_ORDER: Row = Row {
         "--approach direct corrected transform recentred",
         "--se classic qml robust",
         "--impact-errors delta draws",
-        "--logdet auto sparse",
-        "--backend auto cpu",
+        "--logdet auto sparse barry-pace chebyshev",
+        "--backend auto cpu gpu",
     ],
     advice: &[
         ("--model", "--error-weights gives lambda a W of its own"),
-        ("--logdet", HAS_EXACT_FACTORS),
-        ("--backend", HAS_EXACT_FACTORS),
+        ("--logdet", "two W's have no eigenvalues in common, so use --logdet sparse, which is exact too"),
     ],
 };
 
@@ -287,10 +286,10 @@ const UNCONDITIONAL: Row = Row {
         "--approach unconditional",
         "--se classic",
         "--impact-errors delta draws",
-        "--logdet auto eigen sparse",
-        "--backend auto cpu",
+        "--logdet auto eigen sparse barry-pace chebyshev",
+        "--backend auto cpu gpu",
     ],
-    advice: &[("--logdet", HAS_EXACT_FACTORS), ("--backend", HAS_EXACT_FACTORS)],
+    advice: &[],
 };
 
 const SPATIAL_EFFECTS: Row = Row {
@@ -306,10 +305,10 @@ const SPATIAL_EFFECTS: Row = Row {
         "--approach direct recentred",
         "--se classic qml robust",
         "--impact-errors delta draws",
-        "--logdet auto eigen sparse",
-        "--backend auto cpu",
+        "--logdet auto eigen sparse barry-pace chebyshev",
+        "--backend auto cpu gpu",
     ],
-    advice: &[("--logdet", HAS_EXACT_FACTORS), ("--backend", HAS_EXACT_FACTORS)],
+    advice: &[],
 };
 
 const BY_UNIT: Row = Row {
@@ -344,10 +343,10 @@ const MULTILEVEL: Row = Row {
         "--approach direct",
         "--se classic",
         "--impact-errors delta draws",
-        "--logdet auto eigen sparse",
-        "--backend auto cpu",
+        "--logdet auto eigen sparse barry-pace chebyshev",
+        "--backend auto cpu gpu",
     ],
-    advice: &[("--logdet", HAS_EXACT_FACTORS), ("--backend", HAS_EXACT_FACTORS)],
+    advice: &[],
 };
 
 impl Row {

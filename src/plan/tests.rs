@@ -94,7 +94,7 @@ fn the_manual_says_what_the_table_accepts() {
             assert_eq!(said, BTreeSet::from_iter(row.values(option).unwrap_or_default()), "{option} of {}", row.title);
         }
         let limits = cells[header.len() - 1];
-        let is_said_to_need_the_cpu = limits.starts_with("factored") || limits.starts_with("dense");
+        let is_said_to_need_the_cpu = limits.starts_with("dense");
         assert_eq!(is_said_to_need_the_cpu, !takes_a_gpu(row), "limits of {}", row.title);
     }
 }

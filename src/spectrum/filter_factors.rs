@@ -4,7 +4,7 @@
 use std::sync::{Arc, Mutex};
 
 use super::cholesky::{Cholesky, CholeskyFactor, Ordering};
-use super::{Form, Precision};
+use super::{Form, Precision, Spectrum};
 use crate::backend::{Matrix, Probes};
 use crate::cache::lock;
 use crate::dense::{add_scaled, dot};
@@ -68,6 +68,19 @@ impl FilterFactors {
         })
     }
 
+    /// A low guess at the [`search_cost`](Self::search_cost), which needs no ordering.
+    pub(super) fn least_cost(spectra: &[Spectrum]) -> f64 {
+        let size = spectra[0].size() as f64;
+        let per_row = 1.0 + spectra.iter().map(|own| own.map.matrix.work() as f64).sum::<f64>() / size;
+        size * per_row * (8000.0 + 20.0 * per_row)
+    }
+
+    /// The time of the factors that a search takes, in nanoseconds on one core.
+    pub(super) fn search_cost(&self) -> f64 {
+        const FACTORS: f64 = 30.0;
+        FACTORS * (15.0 * self.ordering.entries + 0.15 * self.ordering.multiplications)
+    }
+
     /// The factor of the sum of weight times F'F over these filters, unless that is singular. A value that is
     /// not given is 0.
     pub fn factor(&self, terms: &[(f64, &[f64])]) -> Result<Option<CholeskyFactor<'_>>> {
@@ -101,7 +114,7 @@ impl FilterFactors {
     }
 
     /// ln|F|, which is minus infinity where F is singular.
-    pub(super) fn logdet(&self, values: &[f64]) -> Result<f64> {
+    fn logdet(&self, values: &[f64]) -> Result<f64> {
         Ok(self.factor(&[(1.0, values)])?.map_or(f64::NEG_INFINITY, |factor| 0.5 * factor.logdet()))
     }
 

@@ -4,11 +4,12 @@
 //! for rho or lambda. A [`Filter`] is one member of it, ready for products and solves. Estimators ask these two, and
 //! never learn whether eigenvalues, sparse factors or probes gave the answer.
 
+use std::sync::Arc;
+
 use faer::Mat;
 
-use super::cholesky::CholeskyFactor;
 use super::cross::SpatialParameter;
-use super::{Curve, FilterFactors, Form, Traces};
+use super::{Curve, Expansion, FilterMatrix, Filters, Form, Inverse, Traces};
 use crate::dense::dot;
 use crate::error::{Error, Result};
 use crate::optimize::Derivatives;
@@ -28,8 +29,10 @@ pub(crate) enum Operator<'a> {
     Identity,
     /// With one W, the determinant is a product over its eigenvalues.
     One(&'a Traces<'a>),
-    /// With two, each value needs a sparse factor.
-    Two(&'a FilterFactors),
+    /// With two, each value needs a sparse factor or probes.
+    Two(&'a Filters<'a>),
+    /// The same during a search on probes, when one expansion answers for all values.
+    Expanded(&'a Filters<'a>, &'a Expansion),
 }
 
 impl From<Curve> for Derivatives {
@@ -44,7 +47,7 @@ impl<'a> Operator<'a> {
         match self {
             Self::Identity => Vec::new(),
             Self::One(traces) => vec![&traces.spectrum.map],
-            Self::Two(factors) => factors.maps.iter().map(|map| &**map).collect(),
+            Self::Two(filters) | Self::Expanded(filters, _) => filters.spectra.iter().map(|own| &*own.map).collect(),
         }
     }
 
@@ -53,7 +56,15 @@ impl<'a> Operator<'a> {
         match self {
             Self::Identity => 0,
             Self::One(_) => 1,
-            Self::Two(_) => 2,
+            Self::Two(_) | Self::Expanded(..) => 2,
+        }
+    }
+
+    /// This operator with the last of some expansions, if it has two W's and there are any.
+    pub fn expanded(self, expansions: &'a [Arc<Expansion>]) -> Self {
+        match (self, expansions.last()) {
+            (Self::Two(filters), Some(expansion)) => Self::Expanded(filters, expansion),
+            _ => self,
         }
     }
 
@@ -79,8 +90,8 @@ impl<'a> Operator<'a> {
 
     /// Whether a search may go to these values.
     pub fn allows(self, values: &[f64], precision: Precision) -> Result<bool> {
-        if let Self::Two(factors) = self {
-            return factors.holds(values);
+        if let Self::Two(filters) = self {
+            return filters.holds(values);
         }
         let (low, high) = self.bounds(precision)?;
         Ok(values.iter().all(|value| (low..=high).contains(value)))
@@ -93,7 +104,8 @@ impl<'a> Operator<'a> {
             (Self::Identity, _) => Ok(Derivatives::zero(0)),
             (Self::One(traces), Precision::Rough) => Ok(traces.rough(values[0]).into()),
             (Self::One(traces), Precision::Accurate) => Ok(traces.at(values[0])?.into()),
-            (Self::Two(factors), _) => factors.logdet_by_differences(values, precision),
+            (Self::Two(filters), _) => filters.logdet(values, precision),
+            (Self::Expanded(_, expansion), _) => Ok(expansion.logdet(&FilterMatrix::Filter(values.to_vec()))),
         }
     }
 
@@ -101,7 +113,7 @@ impl<'a> Operator<'a> {
     /// stationarity region.
     pub fn logdet_value(self, values: &[f64]) -> Result<f64> {
         match self {
-            Self::Two(factors) if factors.holds(values)? => factors.logdet(values),
+            Self::Two(filters) if filters.holds(values)? => filters.logdet_value(FilterMatrix::Filter(values.to_vec())),
             Self::Two(_) => Ok(f64::NEG_INFINITY),
             _ => Ok(self.logdet(values, Precision::Accurate)?.value),
         }
@@ -111,19 +123,21 @@ impl<'a> Operator<'a> {
     pub fn lagged(self, parameter: usize, form: Form, variable: Vec<f64>) -> Result<Vec<f64>> {
         match self {
             Self::One(traces) => traces.spectrum.lagged(form, variable),
-            _ if form == Form::Transposed => Ok(self.maps()[parameter].transposed().times_each(&variable)),
-            _ => Ok(self.maps()[parameter].matrix.times_each(&variable)),
+            Self::Two(filters) | Self::Expanded(filters, _) => filters.spectra[parameter].lagged(form, variable),
+            Self::Identity => Ok(variable),
         }
     }
 
     pub fn at(self, values: &[f64]) -> Result<Filter<'a>> {
         let singular =
             || Error::Estimation("the estimates are on the edge of the stationarity region; use one W".into());
-        let factor = match self {
-            Self::Two(factors) => Some(factors.factor(&[(1.0, values)])?.ok_or_else(singular)?),
+        let inverse = match self {
+            Self::Two(filters) | Self::Expanded(filters, _) => {
+                Some(filters.inverse(FilterMatrix::Filter(values.to_vec()))?.ok_or_else(singular)?)
+            }
             _ => None,
         };
-        Ok(Filter { operator: self, values: values.to_vec(), factor })
+        Ok(Filter { operator: self, values: values.to_vec(), inverse })
     }
 }
 
@@ -131,8 +145,8 @@ impl<'a> Operator<'a> {
 pub(crate) struct Filter<'a> {
     pub operator: Operator<'a>,
     pub values: Vec<f64>,
-    /// That of F'F, with two W's.
-    factor: Option<CholeskyFactor<'a>>,
+    /// With two W's.
+    inverse: Option<Inverse<'a>>,
 }
 
 impl Filter<'_> {
@@ -141,15 +155,21 @@ impl Filter<'_> {
         match self.operator {
             Operator::Identity => Ok(variable),
             Operator::One(traces) => traces.spectrum.filter(self.values[0], form, variable),
-            Operator::Two(factors) => Ok(factors.apply(&self.values, form, &variable)),
+            Operator::Two(filters) | Operator::Expanded(filters, _) => {
+                filters.times(&FilterMatrix::Filter(self.values.clone()), form, variable)
+            }
         }
     }
 
     /// The inverse of F, or of its transpose, times each period of a variable.
     pub fn solve(&self, form: Form, variable: Vec<f64>) -> Result<Vec<f64>> {
-        match (self.operator, &self.factor) {
+        match (self.operator, &self.inverse) {
             (Operator::One(traces), _) => traces.solve(self.values[0], form, variable),
-            (Operator::Two(factors), Some(factor)) => Ok(factors.solve(factor, &self.values, form, variable)),
+            (_, Some(inverse)) => {
+                // The recentred scores rest on single columns. Longer variables enter only standard errors.
+                let tolerance = if variable.len() == self.operator.maps()[0].size() { 1e-10 } else { 1e-6 };
+                inverse.times(form, variable, tolerance)
+            }
             _ => Ok(variable),
         }
     }

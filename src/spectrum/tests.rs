@@ -5,6 +5,7 @@ use std::sync::Arc;
 use faer::linalg::solvers::DenseSolveCore;
 use faer::{ColRef, Mat, c64};
 
+use super::cross::SpatialParameter;
 use super::moments::ProbePlan;
 use super::series::Basis;
 use super::traces::Evaluator;

@@ -1,6 +1,7 @@
 //! Moments against the exact path, on both backends.
 
 mod devices;
+mod further;
 
 use geolag::{BackendChoice, Estimation, Fit, Fixed, Logdet, Model};
 

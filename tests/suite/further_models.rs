@@ -117,7 +117,7 @@ fn options_that_a_model_cannot_honour_are_wrong_usage() {
         ("--restrict no-rho", "needs --dynamic"),
         ("--dynamic time --restrict separable", "--dynamic both"),
         ("--ecm", "--dynamic time or both"),
-        ("--random spatial --backend gpu", "--backend gpu"),
+        ("--coefficients unit --backend gpu", "--backend gpu"),
         ("--coefficients unit --se robust", "--se robust"),
         ("--coefficients unit --fixed both", "--fixed both"),
         ("--group g --random unit", "--random unit"),

@@ -18,15 +18,11 @@ fn example() -> (Links, Panel) {
 #[test]
 fn options_that_contradict_each_other_are_wrong_usage() {
     let (map, panel) = example();
-    let all: [(Change, &str); 17] = [
+    let all: [(Change, &str); 16] = [
         (|spec| (spec.time, spec.dynamic) = (None, Some(Dynamic::Time)), "--time"),
         (|spec| (spec.model, spec.dynamic) = (Model::Sac, Some(Dynamic::Time)), "sar and sdm"),
         (|spec| (spec.random, spec.fixed) = (Some(Random::Unit), Some(Fixed::Unit)), "--random"),
         (|spec| (spec.random, spec.approach) = (Some(Random::Unit), Some(Approach::Transform)), "direct"),
-        (
-            |spec| (spec.random, spec.model, spec.backend) = (Some(Random::Unit), Model::Sem, BackendChoice::Gpu),
-            "--random kkp",
-        ),
         (|spec| (spec.group, spec.se) = (Some("id".into()), Some(StdErrors::Robust)), "--se classic"),
         (|spec| spec.approach = Some(Approach::FixedT), "--dynamic"),
         (|spec| spec.horizon = Some(5), "--dynamic"),

@@ -15,9 +15,10 @@ use crate::spectrum::{Budget, Function, Need, Traces};
 const DRAWS_REACH: f64 = 4.0;
 
 /// How the coefficients answer to the scores of the spatial parameters.
+#[derive(Debug, Clone)]
 pub(super) struct Sensitivity {
     /// A row for each coefficient and a column for each spatial parameter, in standard errors.
-    shifts: Mat<f64>,
+    pub shifts: Mat<f64>,
     /// Those of the coefficients, from the observed information.
     pub std_errors: Vec<f64>,
     /// Those of the spatial parameters alone.
@@ -39,6 +40,22 @@ impl Sensitivity {
             spatial_std_errors: root.row_iter().map(|row| row.norm_l2()).collect(),
             std_errors,
         })
+    }
+
+    /// That of the `estimates` to the scores of some `parameters`. Both are rows of a covariance. An estimate without a
+    /// variance is taken as given.
+    pub fn of_covariance(covariance: &Mat<f64>, estimates: &[usize], parameters: &[usize]) -> Self {
+        let std_error = |&row: &usize| covariance[(row, row)].sqrt();
+        let std_errors = Vec::from_iter(estimates.iter().map(std_error));
+        let shift = |row: usize, at: usize| match std_errors[row] > 0.0 {
+            true => covariance[(estimates[row], parameters[at])] / std_errors[row],
+            false => 0.0,
+        };
+        Self {
+            shifts: Mat::from_fn(estimates.len(), parameters.len(), shift),
+            spatial_std_errors: parameters.iter().map(std_error).collect(),
+            std_errors,
+        }
     }
 }
 

@@ -4,16 +4,18 @@
 //! S y = X beta + effects + u,     B u = e,     S = I - rho W,     B = I - lambda M
 //! ```
 
+use std::sync::Arc;
+
 use super::concentrated::Slice;
-use super::errors::{ErrorParameters, FilteredColumns, SpatialVariance, Whitened};
+use super::errors::{ErrorParameters, FilteredColumns, SpatialVariance, VarianceParameters, Whitened};
 use super::jacobian::Jacobian;
 use super::recentring::Recentring;
 use crate::dense::{stacked, triangular};
 use crate::design::{Design, Layout};
 use crate::error::{Result, fail};
-use crate::estimators::problem::Problem;
+use crate::estimators::problem::{ACCURACY, Problem};
 use crate::spec::{Approach, Random};
-use crate::spectrum::{FilterFactors, Operator, Precision, SpatialParameter, Spectrum, Traces};
+use crate::spectrum::{Expansion, Filters, Operator, Precision, Spectrum, Traces};
 
 /// Where in the model a spatial filter stands.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,6 +45,11 @@ impl<'a> Operators<'a> {
     pub fn from_traces(lag: Option<&'a Traces<'a>>, errors: Option<&'a Traces<'a>>) -> Self {
         let [lag, errors] = [lag, errors].map(|traces| traces.map_or(Operator::Identity, Operator::One));
         Self { lag, errors }
+    }
+
+    /// With the last of some expansions for the side that has two W's.
+    pub fn expanded(self, expansions: &'a [Arc<Expansion>]) -> Self {
+        Self { lag: self.lag.expanded(expansions), errors: self.errors.expanded(expansions) }
     }
 
     pub fn of(self, side: Side) -> Operator<'a> {
@@ -92,43 +99,22 @@ impl Point {
     }
 }
 
-/// What a model needs whose determinant is no product over the eigenvalues of one W.
-pub(crate) struct SparseFactors<'a> {
-    pub filters: FilterFactors,
-    /// Exact traces for lambda_unit, if the random effects have that parameter.
-    pub effects: Option<Traces<'a>>,
-}
-
 /// Whether a model has random effects that do not pass through the filter of its errors.
 fn has_unfiltered_effects(layout: &Layout<'_>) -> bool {
     layout.random == Some(Random::Spatial) || (layout.random == Some(Random::Unit) && !layout.error_maps.is_empty())
 }
 
-impl<'a> SparseFactors<'a> {
-    pub fn if_needed(problem: &'a Problem<'_>, layout: &Layout<'_>) -> Result<Option<Self>> {
-        if let Some([first, second]) = layout.second_order() {
-            if first.map.is_like(&second.map) {
-                fail!(
-                    Input,
-                    "the two W's are the same, so their parameters cannot be told apart; give another, as from geolag weights --order 2"
-                );
-            }
-            let filters = FilterFactors::new(vec![first.map.clone(), second.map.clone()])?;
-            return Ok(Some(Self { filters, effects: None }));
-        }
-        let Some(spectrum) = problem.spectra.last().filter(|_| has_unfiltered_effects(layout)) else { return Ok(None) };
-        let has_lambda_unit = layout.random == Some(Random::Spatial);
-        Ok(Some(Self {
-            effects: has_lambda_unit.then(|| spectrum.exact_traces(problem.plan.spec.logdet)).transpose()?,
-            filters: FilterFactors::new(vec![spectrum.map.clone()])?,
-        }))
-    }
-
-    /// The variance of the unit means, for effects that do not share the filter of the errors.
-    pub fn unit_variance(&self, errors: &ErrorParameters) -> Result<SpatialVariance<'_>> {
-        let lambda_unit = self.effects.as_ref().map(|traces| SpatialParameter { traces, value: errors.lambda_unit });
-        SpatialVariance::new(&self.filters, &errors.lambda, errors.gamma(), lambda_unit)
-    }
+/// What a model needs whose determinant is no product over the eigenvalues of one W.
+pub(super) fn filters_if_needed<'a>(problem: &Problem<'a>, layout: &Layout<'a>) -> Result<Option<Filters<'a>>> {
+    let spectra = match layout.second_order() {
+        Some([first, second]) if first.map.is_like(&second.map) => fail!(
+            Input,
+            "the two W's are the same, so their parameters cannot be told apart; give another, as from geolag weights --order 2"
+        ),
+        Some(both) => Some(both),
+        None => problem.spectra.last().filter(|_| has_unfiltered_effects(layout)).map(std::slice::from_ref),
+    };
+    spectra.map(|spectra| Filters::new(spectra, problem.method(ACCURACY))).transpose()
 }
 
 #[derive(Clone, Copy)]
@@ -140,13 +126,13 @@ pub(crate) struct Likelihood<'a> {
     pub removed: f64,
     /// What one of them takes from the Jacobian.
     pub recentring: Recentring,
-    pub factors: Option<&'a SparseFactors<'a>>,
+    pub filters: Option<&'a Filters<'a>>,
 }
 
 impl<'a> Likelihood<'a> {
-    pub fn new(design: &'a Design<'a>, approach: Approach, factors: Option<&'a SparseFactors<'a>>) -> Self {
+    pub fn new(design: &'a Design<'a>, approach: Approach, filters: Option<&'a Filters<'a>>) -> Self {
         let periods = design.periods() as f64;
-        let direct = Self { design, periods, removed: 0.0, recentring: Recentring::default(), factors };
+        let direct = Self { design, periods, removed: 0.0, recentring: Recentring::default(), filters };
         if !approach.counts_effects() {
             return direct;
         }
@@ -182,8 +168,8 @@ impl<'a> Likelihood<'a> {
     where
         'a: 'b,
     {
-        let operator = |maps: &[Spectrum]| match (maps, self.factors) {
-            ([_, _], Some(factors)) => Operator::Two(&factors.filters),
+        let operator = |maps: &[Spectrum]| match (maps, self.filters) {
+            ([_, _], Some(filters)) => Operator::Two(filters),
             _ => {
                 let is_wanted = |traces: &&Traces<'_>| maps.iter().any(|map| std::ptr::eq(map, traces.spectrum));
                 traces.iter().find(is_wanted).map_or(Operator::Identity, Operator::One)
@@ -192,9 +178,19 @@ impl<'a> Likelihood<'a> {
         Operators { lag: operator(self.design.layout.lag_maps), errors: operator(self.design.layout.error_maps) }
     }
 
-    /// The factors behind the variance of random effects that do not pass through the error filter.
-    pub fn unfiltered_effects(&self) -> Option<&'a SparseFactors<'a>> {
-        self.factors.filter(|_| has_unfiltered_effects(&self.design.layout))
+    /// The filters behind the variance of random effects that do not pass through the error filter.
+    pub fn unfiltered_effects(&self) -> Option<&'a Filters<'a>> {
+        self.filters.filter(|_| has_unfiltered_effects(&self.design.layout))
+    }
+
+    pub fn has_lambda_unit(&self) -> bool {
+        self.design.layout.random == Some(Random::Spatial)
+    }
+
+    /// Those of the parameters that the variance of the unit means depends on.
+    pub fn of_variance<'b>(&self, errors: &'b ErrorParameters) -> VarianceParameters<'b> {
+        let lambda_unit = self.has_lambda_unit().then_some(errors.lambda_unit);
+        VarianceParameters { lambda: &errors.lambda, gamma: errors.gamma(), lambda_unit }
     }
 
     /// The Jacobian of one side. What the time effects take from rho's depends on `lambda`.
@@ -205,13 +201,17 @@ impl<'a> Likelihood<'a> {
 
     /// The likelihood at these parameters of the errors, without the Jacobians of the two filters.
     pub fn slice(&self, errors: &ErrorParameters) -> Result<Slice> {
-        let (Some(factors), Some(between)) = (self.unfiltered_effects(), &self.design.between) else {
+        let (Some(filters), Some(between)) = (self.unfiltered_effects(), &self.design.between) else {
             return Ok(FilteredColumns::new(*self, &errors.lambda).slice(errors.effects_scale));
         };
+        Ok(self.slice_with(errors, SpatialVariance::new(filters, self.of_variance(errors))?.whiten(&between.columns)?))
+    }
+
+    /// The same from the whitened unit means.
+    pub fn slice_with(&self, errors: &ErrorParameters, means: Whitened) -> Slice {
         let within = self.design.factor.at(&errors.lambda);
-        let means = factors.unit_variance(errors)?.whiten(&between.columns)?;
         let upper = triangular(stacked(&[within.as_ref(), means.upper.as_ref()]).as_ref());
-        Ok(Slice::new(Whitened { upper, logdet: means.logdet }, self.design.layout.lag_maps.len(), self.observations()))
+        Slice::new(Whitened { upper, logdet: means.logdet }, self.design.layout.lag_maps.len(), self.observations())
     }
 
     /// The concentrated log-likelihood at the spatial parameters and the variance of the effects of a point.

@@ -1,11 +1,11 @@
 //! An equation at given estimates: its residuals, and the matrices by which its errors enter each score.
 
 use super::equation::{Likelihood, Operators, Point};
-use super::errors::UnitVariance;
+use super::errors::{SpatialVariance, UnitVariance};
 use crate::dense::add_scaled;
 use crate::design::{Design, Residuals, add_to_each_period, unit_means};
 use crate::error::Result;
-use crate::spectrum::{FilterPair, Form, Operator, Spectrum};
+use crate::spectrum::{FilterPair, Form, Spectrum};
 
 /// A parameter of one equation, as the information matrix and the scores see it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -60,7 +60,7 @@ impl<'a> Fitted<'a> {
         let filters =
             FilterPair { lag: operators.lag.at(&point.rho)?, errors: operators.errors.at(&point.errors.lambda)? };
         let unit_variance = match likelihood.unfiltered_effects() {
-            Some(factors) => Some(UnitVariance::Spatial(factors.unit_variance(&point.errors)?)),
+            Some(own) => Some(UnitVariance::Spatial(SpatialVariance::new(own, likelihood.of_variance(&point.errors))?)),
             None => likelihood.design.layout.random.map(|_| UnitVariance::Scalar { gamma: point.errors.gamma() }),
         };
         Ok(Self { likelihood, point: point.clone(), filters, unit_variance })
@@ -78,8 +78,8 @@ impl<'a> Fitted<'a> {
     /// The W on whose map probes are laid out, if the model has any.
     pub(super) fn probing_spectrum(&self) -> Option<&'a Spectrum> {
         let layout = &self.design().layout;
-        let of_effects = self.unit_variance.as_ref().and_then(UnitVariance::lambda_unit);
-        layout.lag_map().or(layout.error_map()).or(of_effects.map(|own| own.traces.spectrum))
+        let of_effects = self.likelihood.unfiltered_effects().map(|filters| &filters.spectra[0]);
+        layout.lag_map().or(layout.error_map()).or(of_effects)
     }
 
     /// The column of the design that a parameter multiplies.
@@ -107,18 +107,18 @@ impl<'a> Fitted<'a> {
 
     /// sigma2 times the inverse variance of the filtered errors, applied to a variable. Without random effects it
     /// changes nothing. With them, it takes the predicted effects out of a residual.
-    pub(super) fn weigh(&self, mut variable: Vec<f64>) -> Vec<f64> {
+    pub(super) fn weigh(&self, mut variable: Vec<f64>) -> Result<Vec<f64>> {
         if let Some(variance) = &self.unit_variance {
-            replace_unit_means(&mut variable, self.design().units(), |means| variance.solve(means));
+            replace_unit_means(&mut variable, self.design().units(), |means| variance.solve(means))?;
         }
-        variable
+        Ok(variable)
     }
 
     /// Moves the best linear predictions of any random effects from the residuals to the effects.
     pub(super) fn predict_effects(&self, mut residuals: Residuals) -> Result<Residuals> {
         if self.unit_variance.is_some() {
             let mut filtered_effects = residuals.e.clone();
-            residuals.e = self.weigh(residuals.e);
+            residuals.e = self.weigh(residuals.e)?;
             add_scaled(&mut filtered_effects, -1.0, &residuals.e);
             let by_unit = unit_means(&filtered_effects, self.design().units());
             residuals.effects.of_units = self.filters.errors.solve(Form::Plain, by_unit)?;
@@ -153,12 +153,9 @@ impl<'a> Fitted<'a> {
             Parameter::Variance => Ok(scaled(0.5, variance.times(variable)?)),
             Parameter::Gamma | Parameter::LambdaUnit => {
                 let on_effects = variance.load(Form::Transposed, variable)?;
-                let changed = match variance.lambda_unit().filter(|_| parameter == Parameter::LambdaUnit) {
-                    Some(own) => {
-                        let filter = Operator::One(own.traces).at(&[own.value])?;
-                        scaled(variance.gamma(), filter.multiplier(0, form, on_effects)?)
-                    }
-                    None => scaled(0.5, on_effects),
+                let changed = match parameter {
+                    Parameter::LambdaUnit => scaled(variance.gamma(), variance.effects_multiplier(form, on_effects)?),
+                    _ => scaled(0.5, on_effects),
                 };
                 variance.load(Form::Plain, changed)
             }
@@ -167,9 +164,14 @@ impl<'a> Fitted<'a> {
 }
 
 /// Replaces the unit means of a variable by a function of them, and keeps the deviations from them.
-pub(super) fn replace_unit_means(variable: &mut [f64], units: usize, function: impl FnOnce(Vec<f64>) -> Vec<f64>) {
+pub(super) fn replace_unit_means(
+    variable: &mut [f64],
+    units: usize,
+    function: impl FnOnce(Vec<f64>) -> Result<Vec<f64>>,
+) -> Result<()> {
     let means = unit_means(variable, units);
-    let mut change = function(means.clone());
+    let mut change = function(means.clone())?;
     add_scaled(&mut change, -1.0, &means);
     add_to_each_period(variable, 1.0, &change);
+    Ok(())
 }

@@ -68,7 +68,7 @@ impl<'a> Information<'a> {
         );
         let errors = errors?;
         let traces = traces?;
-        let (directions, mean_part) = parts.mean_part(&system.whitened_columns(point)?, &errors);
+        let (directions, mean_part) = parts.mean_part(&system.whitened_columns(point)?, &errors)?;
         let information = mean_part + parts.trace_part(&traces)?;
 
         // The squared pivot of a parameter is the information that those before it leave.
@@ -151,7 +151,7 @@ impl InformationParts<'_> {
     ///
     /// The expected value of W y is W y less its noise. W y is in the factor of the `columns`, so only the noise is new,
     /// and that has no large mean.
-    fn mean_part(&self, columns: &Mat<f64>, errors: &[FittedResiduals]) -> (Mat<f64>, Mat<f64>) {
+    fn mean_part(&self, columns: &Mat<f64>, errors: &[FittedResiduals]) -> Result<(Mat<f64>, Mat<f64>)> {
         let size = self.parameters.len();
         let mut directions = Mat::<f64>::identity(size, size);
         // The combination of the columns that each direction multiplies.
@@ -171,7 +171,7 @@ impl InformationParts<'_> {
         let observed = columns * &combinations;
         let mut gram = observed.transpose() * &observed;
         for &(row, noise) in &noises {
-            let weighted = self.equations[self.parameters[row].0].weigh(noise.clone());
+            let weighted = self.equations[self.parameters[row].0].weigh(noise.clone())?;
             let products = |fitted: &Fitted<'_>| fitted.design().products(&weighted, &fitted.point.errors.lambda);
             let products: Vec<Mat<f64>> = self.equations.iter().map(products).collect();
             let shared = combinations.transpose() * stacked(&Vec::from_iter(products.iter().map(Mat::as_ref)));
@@ -182,7 +182,7 @@ impl InformationParts<'_> {
             noises.iter().for_each(|&(other, theirs)| gram[(row, other)] += dot(&weighted, theirs));
         }
         let sigma_inverse = |a: usize, b: usize| self.sigma_inverse[(self.parameters[a].0, self.parameters[b].0)];
-        (directions, Mat::from_fn(size, size, |a, b| sigma_inverse(a, b) * gram[(a, b)]))
+        Ok((directions, Mat::from_fn(size, size, |a, b| sigma_inverse(a, b) * gram[(a, b)])))
     }
 
     /// The likelihood of the periods in which the errors are white after their filter. Unit means whose variance is no
@@ -258,8 +258,15 @@ impl InformationParts<'_> {
         let seed = fitted.probing_spectrum().map_or(0, |spectrum| spectrum.seed);
         let probes = probe_block(&Vec::from_iter(fitted.probing_spectrum()), units, seed)?;
         let (left, right) = rayon::join(
-            || changes(&variance.solve(probes.clone())),
-            || changes(&probes).map(|all| Vec::from_iter(all.into_iter().map(|change| variance.solve(change)))),
+            || changes(&variance.solve(probes.clone())?),
+            || {
+                // ln sigma2 changes V by V itself.
+                let solved = |(change, own): (Vec<f64>, &(usize, Parameter))| match own.1 {
+                    Parameter::Variance => Ok(probes.clone()),
+                    _ => variance.solve(change),
+                };
+                changes(&probes)?.into_iter().zip(parameters).map(solved).collect::<Result<Vec<_>>>()
+            },
         );
         let left = left?;
         let right = right?;
@@ -336,12 +343,13 @@ impl InformationParts<'_> {
             self.weight(j, l) * (periods * untransposed[(a, b)] - removed * gains[a] * gains[b])
                 + self.transposed_weight(j, l) * 0.5 * periods * dot(&asymmetries[a], &asymmetries[b])
         };
-        // The second differences of a log-determinant have about seven digits.
+        // The second differences of a log-determinant have about seven digits, and single precision leaves fewer.
+        let is_probed = first.likelihood.filters.is_some_and(|filters| !filters.is_exact());
         Ok(SpatialTraces {
             single,
             products: Mat::from_fn(gains.len(), gains.len(), product),
             noise: 0.0,
-            resolution: 1e-7,
+            resolution: if is_probed { 1e-6 } else { 1e-7 },
         })
     }
 }

@@ -35,9 +35,9 @@ pub(super) mod sur;
 mod system;
 pub(super) mod unconditional;
 
-use equation::{Likelihood, Point, SparseFactors};
+use equation::{Likelihood, Point, filters_if_needed};
 use faer::{ColRef, Mat};
-use maximum::{direct_peak, unless_incomparable};
+use maximum::{Maximum, direct_peak, unless_incomparable};
 use solution::Solution;
 
 use super::impacts::Impacts;
@@ -49,7 +49,7 @@ use crate::inference::lags::Lags;
 use crate::inference::statistics::Tests;
 use crate::inference::{Estimates, regimes, second_order};
 use crate::spec::{Approach, Logdet, Restriction, StdErrors};
-use crate::spectrum::Operator;
+use crate::spectrum::{Operator, Traces};
 
 /// Below this many periods, the standard errors of a static `corrected` fit get a warning.
 const FEW_PERIODS: usize = 20;
@@ -61,11 +61,11 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let mut warnings = Vec::new();
     let mut layout = problem.layout(spec.model);
     let mut approach = approach::choose(spec.approach, &mut layout, &mut notes)?;
-    let factors = SparseFactors::if_needed(problem, &layout)?;
+    let filters = filters_if_needed(problem, &layout)?;
     let design = problem.design(layout)?;
 
     let solve =
-        |approach: Approach| solution::solve(problem, Likelihood::new(&design, approach, factors.as_ref()), approach);
+        |approach: Approach| solution::solve(problem, Likelihood::new(&design, approach, filters.as_ref()), approach);
     let mut solution = match solve(approach)? {
         Some(solution) => solution,
         None if spec.approach.is_some() => fail!(Estimation, "{NO_ROOT}; try --approach corrected or unit-root"),
@@ -116,7 +116,6 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         let rows = second_order::impacts(&operators.lag.at(&solution.point.rho)?, &estimates, spec)?;
         impacts = Some(Impacts { rows, draws: spec.draws, ..Impacts::default() });
     }
-    let of_effects = factors.as_ref().and_then(|factors| factors.effects.as_ref());
     let outcome = Outcome {
         approach,
         variances,
@@ -124,11 +123,8 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         log_likelihood: if approach == Approach::Recentred { direct } else { Some(solution.maximum.value) },
         direct: direct.map(|value| (value, None)),
         unpredicted: Some(solution.errors.unpredicted),
-        logdet: match of_effects {
-            Some(traces) if traces.method() == Logdet::Eigen => Some("eigen"),
-            Some(_) => Some("sparse"),
-            None => design.layout.second_order().map(|_| "sparse"),
-        },
+        logdet: exact_method(problem, &likelihood, &solution.maximum),
+        probed: solution.maximum.probed,
         impacts,
         parameters,
         error_in_se: solution.error_in_se,
@@ -146,12 +142,22 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     problem.finish(Some(&design), outcome)
 }
 
+/// The method behind the exact log-determinants of the filters, where that of the traces does not say it all.
+fn exact_method(problem: &Problem<'_>, likelihood: &Likelihood<'_>, maximum: &Maximum<'_>) -> Option<&'static str> {
+    let filters = likelihood.filters.filter(|_| maximum.probed.is_none())?;
+    if likelihood.has_lambda_unit() && filters.spectra[0].exact_method(problem.plan.spec.logdet) == Logdet::Eigen {
+        return Some("eigen");
+    }
+    let stands_alone = likelihood.has_lambda_unit() || maximum.traces.is_empty();
+    (stands_alone || !maximum.traces.iter().all(Traces::is_exact)).then_some("sparse")
+}
+
 /// The coefficients of a point, with their names.
 fn named(likelihood: &Likelihood<'_>, point: &Point, covariance: &Mat<f64>) -> Result<Estimates> {
     let common =
         Estimates::new(&likelihood.design.regressors, &point.beta, &point.rho, &point.errors.lambda, covariance)?;
-    let has_lambda_unit = likelihood.factors.is_some_and(|factors| factors.effects.is_some());
-    let of_effects = has_lambda_unit.then(|| (Regressor::new("lambda_unit", Role::Other), point.errors.lambda_unit));
+    let of_effects =
+        likelihood.has_lambda_unit().then(|| (Regressor::new("lambda_unit", Role::Other), point.errors.lambda_unit));
     Estimates::of(common.entries().chain(of_effects), covariance.clone())
 }
 
@@ -187,9 +193,9 @@ fn doubts(
     let periods = likelihood.design.periods();
     let mut warnings =
         cautions::of_estimates(problem, likelihood.operators(&solution.maximum.traces), &solution.point)?;
-    let of_effects = likelihood.factors.and_then(|factors| factors.effects.as_ref());
-    if let Some(traces) = of_effects {
-        warnings.extend(cautions::on_edge("lambda_unit", traces, solution.point.errors.lambda_unit)?);
+    // A series does not reach the edge.
+    if let Some(filters) = likelihood.filters.filter(|filters| likelihood.has_lambda_unit() && filters.is_exact()) {
+        warnings.extend(cautions::on_edge("lambda_unit", &filters.exact_traces()?, solution.point.errors.lambda_unit)?);
     }
     let counts_all_periods = approach == Approach::Corrected
         && problem.plan.se == StdErrors::Classic
@@ -201,7 +207,7 @@ fn doubts(
     if problem.plan.se == StdErrors::Robust && likelihood.unfiltered_effects().is_some() {
         warnings.push("with these random effects, --se robust takes the correlation between neighbours' means from the model, so under serially correlated errors it can be too small for the intercept and for terms that are constant over time".into());
     }
-    if of_effects.is_some() && variances[1].estimate < 2.0 * variances[1].std_error {
+    if likelihood.has_lambda_unit() && variances[1].estimate < 2.0 * variances[1].std_error {
         warnings.push("sigma2_unit cannot be told from 0, where lambda_unit has no meaning, so its estimate and its tests are not reliable; consider --random unit".into());
     }
     Ok(warnings)

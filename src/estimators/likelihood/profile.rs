@@ -7,6 +7,7 @@ use std::cell::RefCell;
 
 use faer::{Col, Mat, Side};
 
+use super::accuracy::Sensitivity;
 use super::concentrated::Slice;
 use super::errors::{Axis, ErrorModel};
 use super::jacobian::Jacobian;
@@ -14,7 +15,7 @@ use crate::dense::{dot, invert_upper, stacked};
 use crate::error::{Result, fail, listing};
 use crate::fit::Variance;
 use crate::optimize::{self, Derivatives};
-use crate::spectrum::{Operator, Precision};
+use crate::spectrum::{Found, Operator, Precision};
 use crate::threads;
 
 /// Differences are taken over this share of a parameter's scale, or of its room.
@@ -63,6 +64,7 @@ impl Stencil {
 }
 
 /// Where a search of the profile likelihood ended.
+#[derive(Clone)]
 pub(super) struct ProfileMaximum {
     pub converged: bool,
     pub value: f64,
@@ -222,6 +224,21 @@ impl ProfileMaximum {
     /// The row of the covariance at which the parameters of the errors begin.
     fn first_parameter(&self) -> usize {
         self.beta.len() + self.rho.len()
+    }
+
+    /// How the coefficients, with the parameters of the errors in the places of `lambda`, answer to the scores of rho and
+    /// those. There is no answer unless the search converged.
+    pub fn sensitivity(&self, lambda: std::ops::Range<usize>) -> Option<Sensitivity> {
+        let first = self.first_parameter();
+        let rows = Vec::from_iter((0..first).chain(lambda.map(|axis| first + axis)));
+        self.converged.then(|| Sensitivity::of_covariance(&self.covariance, &rows, &rows[self.beta.len()..]))
+    }
+
+    /// What a search on expansions needs to know of it, beside a `value` of the caller's.
+    pub fn found<T>(&self, value: T) -> Found<T> {
+        let all = Vec::from_iter(0..self.covariance.nrows() - 1);
+        let shifts = || Sensitivity::of_covariance(&self.covariance, &all, &all[self.first_parameter()..]).shifts;
+        Found { value, parameters: self.parameters.clone(), shifts: self.converged.then(shifts) }
     }
 
     /// Whether the flat directions could add noticeably to the `variance` of a function with this gradient.

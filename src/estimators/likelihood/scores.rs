@@ -82,7 +82,7 @@ impl<'a> LikelihoodScores<'a> {
             let root = self.first().unit_variance.as_ref().map(UnitVariance::inverse_root).transpose()?;
             let whiten =
                 |errors: &FittedResiduals| whitened(root.as_ref(), errors.residuals.e.clone(), projection.units);
-            let all = self.weighted(self.errors.iter().map(whiten).collect());
+            let all = self.weighted(self.errors.iter().map(whiten).collect::<Result<_>>()?);
             let strata = self.first().spatial_unit_variance().map(|_| {
                 let (within, between) = projection.split_by_unit(&all.right[0]);
                 [within, between].map(|stratum| self.weighted(vec![stratum]))
@@ -96,7 +96,7 @@ impl<'a> LikelihoodScores<'a> {
         let (Some(variance), Some(root)) = (&self.first().unit_variance, &self.innovations()?.root) else {
             return Ok(variable);
         };
-        Ok(root.times(&self.first().between_units(variance, parameter, form, root.times(&variable))?))
+        root.times(&self.first().between_units(variance, parameter, form, root.times(&variable)?)?)
     }
 
     /// The scores whose L is a function of W within each period: tau, eta and the spatial parameters.
@@ -138,14 +138,15 @@ impl<'a> LikelihoodScores<'a> {
 
     /// The coefficients of a score on the errors, if it has a linear part: its regressor, or the expected value of W y,
     /// times the inverse variance.
-    fn linear_part(&self, score: usize) -> Option<Vec<f64>> {
+    fn linear_part(&self, score: usize) -> Result<Option<Vec<f64>>> {
         let (equation, parameter) = self.parameters[score];
         let fitted = &self.equations[equation];
-        let mut column = fitted.design().filtered(fitted.column(parameter)?, &fitted.point.errors.lambda);
+        let Some(column) = fitted.column(parameter) else { return Ok(None) };
+        let mut column = fitted.design().filtered(column, &fitted.point.errors.lambda);
         if let Parameter::Spatial(rho) = parameter {
             add_scaled(&mut column, -1.0, &self.errors[equation].lag_noise[rho]);
         }
-        Some(fitted.weigh(column))
+        fitted.weigh(column).map(Some)
     }
 
     /// The diagonal of L at each lag, for each score that has an L within a period.
@@ -230,14 +231,14 @@ impl<'a> LikelihoodScores<'a> {
             return Ok(scores.map(|score| (score, [diagonal(score), diagonal(score)])).collect());
         };
         let products = |probes: &[f64]| {
-            let on_errors = variance.solve(probes.to_vec());
-            let on_effects = variance.solve(variance.load(Form::Plain, probes.to_vec())?);
+            let on_errors = variance.solve(probes.to_vec())?;
+            let on_effects = variance.solve(variance.load(Form::Plain, probes.to_vec())?)?;
             let mut all = Vec::new();
             for &(_, parameter) in &self.parameters[scores.clone()] {
                 let times = |weighted: &Vec<f64>| {
                     fitted
                         .between_units(variance, parameter, Form::Plain, weighted.clone())
-                        .map(|all| variance.solve(all))
+                        .and_then(|all| variance.solve(all))
                 };
                 all.push(times(&on_errors)?);
                 all.push(variance.load(Form::Transposed, times(&on_effects)?)?);
@@ -250,11 +251,11 @@ impl<'a> LikelihoodScores<'a> {
 }
 
 /// The inverse root of the variance of the filtered errors, over sigma2, times a variable.
-fn whitened(root: Option<&InverseRoot<'_>>, mut variable: Vec<f64>, units: usize) -> Vec<f64> {
+fn whitened(root: Option<&InverseRoot<'_>>, mut variable: Vec<f64>, units: usize) -> Result<Vec<f64>> {
     if let Some(root) = root {
-        replace_unit_means(&mut variable, units, |means| root.times(&means));
+        replace_unit_means(&mut variable, units, |means| root.times(&means))?;
     }
-    variable
+    Ok(variable)
 }
 
 /// The sums along each row of H of its squares, cubes and fourth powers. Units of one colour are far apart, so H times
@@ -294,15 +295,14 @@ impl Scores for LikelihoodScores<'_> {
         let between = || self.on_unit_means(parameter, Form::Plain, unit_means(own, units));
         // z + L r.
         let change = match (fitted.column(parameter), parameter) {
-            (Some(column), _) => whiten(fitted.design().filtered(column, &fitted.point.errors.lambda)),
+            (Some(column), _) => whiten(fitted.design().filtered(column, &fitted.point.errors.lambda))?,
             (_, Parameter::Spatial(at)) => {
                 let u = self.errors[equation].residuals.u.clone();
                 let lagged = fitted.filters.errors.operator.lagged(at - fitted.point.rho.len(), Form::Plain, u)?;
-                let mut change = whiten(lagged);
+                let mut change = whiten(lagged)?;
                 if innovations.strata.is_some() {
                     // Effects that do not share the filter make V depend on lambda too.
-                    let between = between()?;
-                    replace_unit_means(&mut change, units, |_| between);
+                    replace_unit_means(&mut change, units, |_| between())?;
                 }
                 change
             }
@@ -360,7 +360,7 @@ impl Scores for LikelihoodScores<'_> {
         let mut errors = Shocks {
             cumulants: self.error_cumulants(),
             equations: self.parameters.iter().map(|(equation, _)| *equation).collect(),
-            linear: Box::new(|score| Ok(self.linear_part(score))),
+            linear: Box::new(|score| self.linear_part(score)),
             diagonals: within.iter().map(|(score, by_lag)| (*score, projection.diagonal_of_product(by_lag))).collect(),
         };
         let Some(variance) = &self.first().unit_variance else { return Ok(vec![errors]) };
@@ -371,7 +371,7 @@ impl Scores for LikelihoodScores<'_> {
         let on_effects = move |score: usize| {
             let sums =
                 |linear: Vec<f64>| unit_means(&linear, projection.units).iter().map(|mean| periods * mean).collect();
-            self.linear_part(score).map(|linear| variance.load(Form::Transposed, sums(linear))).transpose()
+            self.linear_part(score)?.map(|linear| variance.load(Form::Transposed, sums(linear))).transpose()
         };
         let mut effects = Shocks {
             cumulants: self.effect_cumulants(variance, &errors.cumulants)?,

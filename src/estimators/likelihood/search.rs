@@ -2,17 +2,20 @@
 //! peak that it finds with the accurate ones.
 
 use std::f64::consts::PI;
+use std::sync::Arc;
 
+use super::accuracy::Sensitivity;
 use super::concentrated::Slice;
 use super::equation::{Likelihood, Operators, Point, Side};
-use super::errors::{ErrorParameters, FilteredColumns, PanelErrors};
+use super::errors::{ErrorParameters, FilteredColumns, NearbyVariance, PanelErrors};
 use super::profile::Profile;
 use super::recentring;
 use super::system::System;
+use crate::design::residual_weights;
 use crate::error::{Error, Result, fail};
 use crate::optimize::{Optimum, maximize_scalar};
 use crate::progress::Reporter;
-use crate::spectrum::{Operator, Precision};
+use crate::spectrum::{Expansion, FilterMatrix, Filters, Found, Operator, Precision, Probed};
 use crate::threads;
 
 const RHO_GRID: usize = 41;
@@ -28,11 +31,15 @@ pub(super) struct Peak {
     pub value: f64,
     /// The scores of rho and of lambda, which are not zero on a bound.
     scores: [f64; 2],
+    /// Where the ascent has found it.
+    pub sensitivity: Option<Sensitivity>,
+    /// If the ascent took log-determinants from probes of its own.
+    pub probed: Option<Probed>,
 }
 
 impl Peak {
     fn inside(point: Point, value: f64) -> Self {
-        Self { point, value, scores: [0.0; 2] }
+        Self { point, value, scores: [0.0; 2], sensitivity: None, probed: None }
     }
 
     /// The most that a concave likelihood could reach between a bound and the end of the range.
@@ -50,6 +57,8 @@ pub(super) struct Search<'a> {
     pub likelihood: Likelihood<'a>,
     pub operators: Operators<'a>,
     pub precision: Precision,
+    /// The error that probes of the likelihood's [`Filters`] may leave, in standard errors.
+    pub target: f64,
     pub progress: &'a Reporter,
 }
 
@@ -61,13 +70,13 @@ impl Search<'_> {
         let lag = lag.at(&point.rho, self.precision)?;
         let errors = errors.at(columns.lambda(), self.precision)?;
         let score = |of_fit: Vec<f64>, of_jacobian: &[f64]| of_fit.iter().chain(of_jacobian).sum();
+        let value = slice.value(&point.rho) + lag.value + errors.value;
         Ok(Peak {
-            value: slice.value(&point.rho) + lag.value + errors.value,
             scores: [
                 score(slice.gradient(&point.rho), &lag.gradient),
                 score(columns.lambda_gradient(&point), &errors.gradient),
             ],
-            point,
+            ..Peak::inside(point, value)
         })
     }
 
@@ -83,47 +92,83 @@ impl Search<'_> {
     }
 
     /// With two W's: Newton's method in their parameters.
-    fn second_order_ascent(&self, start: &Point) -> Result<Peak> {
+    fn second_order_ascent(&self, filters: &Filters<'_>, start: &Point) -> Result<Peak> {
         let system = System::of_one(self.likelihood);
-        let optimum = system.maximize(self.operators, start.spatial(), self.precision, self.progress)?;
-        if !optimum.converged() && self.precision == Precision::Accurate {
-            return Err(no_maximum(&optimum));
-        }
-        let mut state = system.at(self.operators, &optimum.at, self.precision)?;
-        Ok(Peak::inside(state.point.equations.remove(0), state.likelihood.value))
+        let mut search = |start: &[f64], expansions: &[Arc<Expansion>]| {
+            let operators = self.operators.expanded(expansions);
+            let optimum = system.maximize(operators, start.to_vec(), self.precision, self.progress)?;
+            let is_usable = optimum.converged() || self.precision == Precision::Rough;
+            let state = is_usable.then(|| system.at(operators, &optimum.at, self.precision)).transpose()?;
+            let sensitivity = state.as_ref().filter(|_| !expansions.is_empty()).and_then(Sensitivity::new);
+            let shifts = sensitivity.as_ref().map(|own| own.shifts.clone());
+            let peak = state.filter(|_| expansions.is_empty() || shifts.is_some()).map(|mut state| Peak {
+                sensitivity,
+                ..Peak::inside(state.point.equations.remove(0), state.likelihood.value)
+            });
+            Ok(Found { value: peak.ok_or_else(|| no_maximum(&optimum)), parameters: optimum.at, shifts })
+        };
+        let matrices = |values: &[f64]| Ok(vec![(self.likelihood.periods, FilterMatrix::Filter(values.to_vec()))]);
+        let (peak, probed) = filters.settle(start.spatial(), self.target, &matrices, &mut search)?;
+        Ok(Peak { probed, ..peak? })
     }
 
     /// With random effects that do not share the filter of the errors: Newton's method on the profile likelihood.
-    fn profile_ascent(&self, start: &Point) -> Result<Peak> {
-        let model = PanelErrors { likelihood: self.likelihood, operators: self.operators };
-        let jacobian = self.likelihood.jacobian(self.operators, Side::Lag, &start.errors.lambda);
-        let profile = Profile::new(&model, self.likelihood.observations())?.with_lag(jacobian);
-        let effects_traces = model.effects_operator().traces();
-        let lambda_units =
-            effects_traces.map_or(vec![0.0], |own| [-0.5, 0.0, 0.5, 0.85].map(|share| share * own.top()).into());
+    fn profile_ascent(&self, filters: &Filters<'_>, means: &[Vec<f64>], start: &Point) -> Result<Peak> {
+        let likelihood = self.likelihood;
+        let model = PanelErrors { likelihood, operators: self.operators, nearby: None };
+        let jacobian = likelihood.jacobian(self.operators, Side::Lag, &start.errors.lambda);
+        let mut weights = residual_weights(&start.beta, &start.rho);
+        let mut search = |centre: &[f64], expansions: &[Arc<Expansion>]| {
+            let errors = model.unpack(centre);
+            let nearby = || NearbyVariance::new(filters, likelihood.of_variance(&errors), means, &weights, expansions);
+            let nearby = (!expansions.is_empty()).then(nearby).transpose()?;
+            let model =
+                PanelErrors { likelihood, operators: self.operators.expanded(expansions), nearby: nearby.as_ref() };
+            let profile = Profile::new(&model, likelihood.observations())?.with_lag(jacobian);
+            let mut starts = vec![centre.to_vec()];
+            if let Some(axis) = model.effects_axis()?.filter(|_| nearby.is_none()) {
+                let pack =
+                    |share: f64| model.pack(&ErrorParameters { lambda_unit: share * axis.scale, ..errors.clone() });
+                starts = [-0.5, 0.0, 0.5, 0.85].map(pack).into();
+            }
+            let found = profile.maximize(profile.best_of(starts)?)?;
+            weights = residual_weights(&found.beta, &found.rho);
+            let mut errors = model.unpack(&found.parameters);
+            if let Some(traces) = self.operators.errors.traces().filter(|_| !found.converged) {
+                // A search that fails has run into the bound on its side, unless lambda_unit has stopped it.
+                let (low, high) = traces.bounds()?;
+                let bound = if errors.lambda[0] < 0.0 { low } else { high };
+                if !likelihood.has_lambda_unit() || errors.lambda[0] / bound > 0.99 {
+                    errors.lambda[0] = bound;
+                }
+            }
+            let sensitivity = found.sensitivity(1..1 + errors.lambda.len());
+            let point = Point::concentrated(&model.slice(&errors)?, &found.rho, errors);
+            let value = if found.converged { found.value } else { f64::NEG_INFINITY };
+            Ok(found.found(Peak { sensitivity, ..Peak::inside(point, value) }))
+        };
+        let matrices = |parameters: &[f64]| {
+            let errors = model.unpack(parameters);
+            let of_two =
+                (errors.lambda.len() == 2).then(|| (likelihood.periods, FilterMatrix::Filter(errors.lambda.clone())));
+            Ok(likelihood.of_variance(&errors).matrices().into_iter().chain(of_two).collect())
+        };
         // At a variance of 0 the likelihood is stationary in any case, so the search must not start there.
-        let effects_scale = start.errors.effects_scale.max(0.1);
-        let pack =
-            |lambda_unit: f64| model.pack(&ErrorParameters { effects_scale, lambda_unit, ..start.errors.clone() });
-        let found = profile.maximize(profile.best_of(lambda_units.into_iter().map(pack).collect())?)?;
-        let mut errors = model.unpack(&found.parameters);
-        if let Some(traces) = self.operators.errors.traces().filter(|_| !found.converged && effects_traces.is_none()) {
-            // A search that fails has run into the bound on its side.
-            let (low, high) = traces.bounds()?;
-            errors.lambda[0] = if errors.lambda[0] < 0.0 { low } else { high };
-        }
-        let point = Point::concentrated(&self.likelihood.slice(&errors)?, &found.rho, errors);
-        Ok(Peak::inside(point, if found.converged { found.value } else { f64::NEG_INFINITY }))
+        let first = ErrorParameters { effects_scale: start.errors.effects_scale.max(0.1), ..start.errors.clone() };
+        let (peak, probed) = filters.settle(model.pack(&first), self.target, &matrices, &mut search)?;
+        Ok(Peak { probed, ..peak })
     }
 
     /// Ascends from each start, and returns the distinct peaks, highest first.
     fn peaks<'p>(&self, starts: impl IntoIterator<Item = &'p Point>) -> Result<Vec<Peak>> {
         let mut peaks: Vec<Peak> = Vec::new();
         for start in starts {
-            let peak = if self.precision == Precision::Accurate && self.likelihood.unfiltered_effects().is_some() {
-                self.profile_ascent(start)?
-            } else if self.likelihood.design.layout.second_order().is_some() {
-                self.second_order_ascent(start)?
+            let design = self.likelihood.design;
+            let unfiltered = self.likelihood.unfiltered_effects().filter(|_| self.precision == Precision::Accurate);
+            let peak = if let Some((filters, between)) = unfiltered.zip(design.between.as_ref()) {
+                self.profile_ascent(filters, &between.columns, start)?
+            } else if let Some(filters) = self.likelihood.filters.filter(|_| design.layout.second_order().is_some()) {
+                self.second_order_ascent(filters, start)?
             } else {
                 self.nested_ascent(start)?
             };
@@ -165,12 +210,12 @@ impl Search<'_> {
     pub fn candidates(&self) -> Result<Vec<Point>> {
         let rough = Self { precision: Precision::Rough, ..*self };
         let design = self.likelihood.design;
-        if design.layout.second_order().is_some() {
+        if let Some(filters) = self.likelihood.filters.filter(|_| design.layout.second_order().is_some()) {
             let rho = vec![0.0; self.operators.lag.order()];
             let columns = FilteredColumns::new(self.likelihood, &vec![0.0; self.operators.errors.order()]);
             let (_, origin) = columns.concentrate(1.0, &|_| Ok(rho.clone()))?;
-            return Ok(vec![if design.units() > ROUGH_FROM {
-                rough.second_order_ascent(&origin)?.point
+            return Ok(vec![if design.units() > ROUGH_FROM && filters.is_exact() {
+                rough.second_order_ascent(filters, &origin)?.point
             } else {
                 origin
             }]);

@@ -1,6 +1,6 @@
 //! The tests of `--tests`, and the refits that they need.
 
-use super::equation::{Likelihood, Point, SparseFactors};
+use super::equation::{Likelihood, Point, filters_if_needed};
 use super::errors::ErrorParameters;
 use super::information::Information;
 use super::maximum::{Maximum, maximize};
@@ -216,16 +216,17 @@ fn likelihood_ratio(
     larger: &Likelihood<'_>,
     maximum: &Maximum<'_>,
 ) -> Result<(f64, usize)> {
-    let factors = SparseFactors::if_needed(problem, &simpler)?;
+    let filters = filters_if_needed(problem, &simpler)?;
     let design = problem.design(simpler)?;
-    let mut likelihood = Likelihood::new(&design, approach, factors.as_ref());
+    let mut likelihood = Likelihood::new(&design, approach, filters.as_ref());
     let restricted = maximize(problem, &likelihood)?;
     likelihood.recentring = restricted.recentring;
     let mut value = restricted.value;
     // Where the two are close, they must share their traces, so that the error of an approximation cancels.
     if maximum.value - value < 100.0
         && !maximum.traces.iter().chain(&restricted.traces).all(Traces::is_exact)
-        && maximum.traces[0].admits(restricted.point.spatial().iter().sum())?
+        && let Some(traces) = maximum.traces.first()
+        && traces.admits(restricted.point.spatial().iter().sum())?
     {
         value = likelihood.value(likelihood.operators(&maximum.traces), &restricted.point)?;
     }
@@ -267,7 +268,7 @@ fn hausman(
         ..layout.clone()
     };
     let design = problem.design(within)?;
-    let fixed = Likelihood::new(&design, approach, random.factors).within();
+    let fixed = Likelihood::new(&design, approach, random.filters).within();
     let found = maximize(problem, &fixed)?.point;
     let position = |name: &String| estimates.regressors.iter().position(|other| other.name == *name);
     let positions: Vec<Option<usize>> = design.regressors.iter().map(|own| position(&own.name)).collect();

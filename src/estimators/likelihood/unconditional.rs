@@ -5,16 +5,18 @@
 //! is left under fixed effects and two under random ones. Their variance is E x (B'B)^-1 + D x I, for small matrices
 //! E and D. A rotation makes both diagonal, and each vector is then like the unit means of `--random unit`.
 
-use faer::{Mat, Side};
+use std::sync::Arc;
 
-use super::cautions;
-use super::equation::{Likelihood, Operators, Point, SparseFactors};
-use super::errors::{Axis, ErrorModel, ErrorParameters, SpatialVariance, Whitened};
+use faer::{ColRef, Mat, Side};
+
+use super::equation::{Likelihood, Operators, Point};
+use super::errors::{Axis, ErrorModel, ErrorParameters, NearbyVariance, SpatialVariance, VarianceParameters, Whitened};
 use super::fitted::Fitted;
-use super::maximum::{maximize, unless_incomparable};
+use super::maximum::{FIRST_TARGET, ProfileSearch, maximize, shares, unless_incomparable};
 use super::profile::{Profile, ProfileMaximum, without_errors};
+use super::{accuracy, cautions};
 use crate::dense::{add_scaled, cholesky, invert_upper, log_diagonal, pick, span, stacked, triangular};
-use crate::design::{Design, QrFactor, unit_means};
+use crate::design::{Design, QrFactor, residual_weights, unit_means};
 use crate::error::{Error, Result, fail};
 use crate::estimators::problem::{Outcome, Problem};
 use crate::fit::Fit;
@@ -22,7 +24,7 @@ use crate::inference::Estimates;
 use crate::inference::statistics::Tests;
 use crate::spec::{Approach, Random};
 use crate::spectrum::cholesky::Ordering;
-use crate::spectrum::{FilterFactors, Form, Operator, Precision};
+use crate::spectrum::{Expansion, Filters, Form, Need, Operator, Precision, Probed, Trial, settle};
 
 /// The regression of the first period has at most one column for so many units, and at most so many in all.
 const UNITS_PER_COLUMN: usize = 10;
@@ -39,13 +41,28 @@ const EFFECTS_SCALE: usize = 3;
 struct FirstPeriodErrors<'a> {
     design: &'a Design<'a>,
     operator: Operator<'a>,
-    filters: &'a FilterFactors,
+    filters: &'a Filters<'a>,
     /// A row for each unit: what the design's columns leave between units, the first observation, and its regressors.
     by_unit: &'a [Vec<f64>],
     /// Of those columns and their lags.
     factor: &'a QrFactor,
-    /// The rough model needs no sparse factor, since it passes every error through the spatial filter.
+    /// The rough model needs neither factors nor probes of its own, since it passes every error through the spatial filter.
     precision: Precision,
+    /// What stands in for the variance of each vector during a search on probes.
+    nearby: &'a [NearbyVariance<'a>],
+}
+
+/// One of the vectors that the rotation leaves. Its variance is (B'B)^-1 + gamma I.
+struct Vector {
+    gamma: f64,
+    /// What turns the columns [`by_unit`](FirstPeriodErrors::by_unit) into its columns of the regression.
+    selection: Mat<f64>,
+}
+
+impl Vector {
+    fn variance<'a>(&self, parameters: &'a [f64]) -> VarianceParameters<'a> {
+        VarianceParameters { lambda: &parameters[LAMBDA..=LAMBDA], gamma: self.gamma, lambda_unit: None }
+    }
 }
 
 /// An orthonormal basis of the constant and of each regressor in each period, or of its changes. Beyond the limit on
@@ -149,13 +166,33 @@ impl FirstPeriodErrors<'_> {
         [first, later]
     }
 
-    /// Whitens one vector whose variance is (B'B)^-1 + gamma I.
-    fn whiten_vector(&self, lambda: &[f64], gamma: f64) -> Result<Whitened> {
-        match self.precision {
-            Precision::Accurate => SpatialVariance::new(self.filters, lambda, gamma, None)?.whiten(self.by_unit),
-            Precision::Rough => Ok(Whitened {
-                upper: self.factor.at(lambda) / (1.0 + gamma).sqrt(),
-                logdet: -0.5 * self.design.units() as f64 * gamma.ln_1p(),
+    /// The vectors, and ln|E| / 2. The rotation turns E into the identity, and D into the diagonal matrix of the gammas.
+    fn vectors(&self, parameters: &[f64]) -> Result<(Vec<Vector>, f64)> {
+        let [first, later] = self.selections(parameters[TAU]);
+        let unrotated = if self.design.between.is_some() { vec![first, later] } else { vec![first + later] };
+        let singular =
+            || Error::Estimation("the variance of the first period is singular; y may have a unit root".into());
+        let [filtered, unfiltered] = self.variance(parameters);
+        let root = cholesky(filtered.as_ref()).ok_or_else(singular)?;
+        let whiten = invert_upper(root.as_ref());
+        let eigen =
+            (whiten.transpose() * unfiltered * &whiten).self_adjoint_eigen(Side::Lower).map_err(|_| singular())?;
+        let rotation = whiten * eigen.U();
+        let vector = |which: usize| {
+            let mut selection = Mat::<f64>::zeros(unrotated[0].nrows(), unrotated[0].ncols());
+            unrotated.iter().enumerate().for_each(|(at, vector)| selection += rotation[(at, which)] * vector);
+            Vector { gamma: eigen.S()[which].max(0.0), selection }
+        };
+        Ok(((0..unrotated.len()).map(vector).collect(), log_diagonal(root.as_ref())))
+    }
+
+    fn whiten_vector(&self, which: usize, at: VarianceParameters<'_>) -> Result<Whitened> {
+        match (self.precision, self.nearby.get(which)) {
+            (Precision::Accurate, Some(nearby)) => Ok(nearby.whiten(at)),
+            (Precision::Accurate, None) => SpatialVariance::new(self.filters, at)?.whiten(self.by_unit),
+            (Precision::Rough, _) => Ok(Whitened {
+                upper: self.factor.at(at.lambda) / (1.0 + at.gamma).sqrt(),
+                logdet: -0.5 * self.design.units() as f64 * at.gamma.ln_1p(),
             }),
         }
     }
@@ -178,54 +215,63 @@ impl ErrorModel for FirstPeriodErrors<'_> {
         let design = self.design;
         let units = design.units() as f64;
         let lambda = &parameters[LAMBDA..=LAMBDA];
-        let [first, later] = self.selections(parameters[TAU]);
+        let [_, later] = self.selections(parameters[TAU]);
         // The deviations from the unit means are white after the filter.
         let mut rows = vec![design.factor.at(lambda) * later.get(..design.columns.len(), ..)];
-        let vectors = if design.between.is_some() { vec![first, later] } else { vec![first + later] };
-
-        // The rotation turns E into the identity, and D into the diagonal matrix of each new vector's gamma.
-        let singular =
-            || Error::Estimation("the variance of the first period is singular; y may have a unit root".into());
-        let [filtered, unfiltered] = self.variance(parameters);
-        let root = cholesky(filtered.as_ref()).ok_or_else(singular)?;
-        let whiten = invert_upper(root.as_ref());
-        let eigen =
-            (whiten.transpose() * unfiltered * &whiten).self_adjoint_eigen(Side::Lower).map_err(|_| singular())?;
-        let rotation = whiten * eigen.U();
-
+        let (vectors, of_rotation) = self.vectors(parameters)?;
         let of_filter = self.operator.logdet(lambda, self.precision)?.value;
-        let mut logdet = self.observations() / units * of_filter - units * log_diagonal(root.as_ref());
+        let mut logdet = self.observations() / units * of_filter - units * of_rotation;
         if design.between.is_none() {
             // From differences to orthonormal deviations.
             logdet -= 0.5 * units * (design.periods() as f64).ln();
         }
-        for which in 0..vectors.len() {
-            let whitened = self.whiten_vector(lambda, eigen.S()[which].max(0.0))?;
-            let mut rotated = Mat::<f64>::zeros(vectors[0].nrows(), vectors[0].ncols());
-            vectors.iter().enumerate().for_each(|(at, vector)| rotated += rotation[(at, which)] * vector);
-            rows.push(whitened.upper * rotated);
+        for (which, vector) in vectors.iter().enumerate() {
+            let whitened = self.whiten_vector(which, vector.variance(parameters))?;
+            rows.push(whitened.upper * &vector.selection);
             logdet += whitened.logdet;
         }
         Ok(Whitened { upper: triangular(stacked(&Vec::from_iter(rows.iter().map(Mat::as_ref))).as_ref()), logdet })
     }
 
     fn ordering(&self) -> Option<&Ordering> {
-        Some(&self.filters.ordering)
+        self.filters.ordering()
     }
 }
 
-/// The maximum of the exact likelihood, from the best of a few searches of the rough one.
-fn search(problem: &Problem<'_>, model: FirstPeriodErrors<'_>) -> Result<ProfileMaximum> {
+/// The maximum of the likelihood, from the best of a few searches of the rough one. Probes may leave the error `target`.
+fn search(
+    problem: &Problem<'_>,
+    model: FirstPeriodErrors<'_>,
+    target: f64,
+) -> Result<(ProfileMaximum, Option<Probed>)> {
     let size = model.axes()?.len();
     let rough = FirstPeriodErrors { precision: Precision::Rough, ..model };
     let from_tau = |tau: f64| rough.maximize([tau, 0.0, 0.7, 1.0][..size].into());
     let mut peaks = [0.0, 0.5, 0.85].into_iter().map(from_tau).collect::<Result<Vec<_>>>()?;
     peaks.sort_by(|a, b| b.converged.cmp(&a.converged).then(b.value.total_cmp(&a.value)));
-    // At a variance of 0 the likelihood is stationary in any case, so the exact search must not start there.
-    let mut start = peaks.swap_remove(0).parameters;
+    // At a variance of 0 the likelihood is stationary in any case, so the accurate search must not start there.
+    let ProfileMaximum { parameters: mut start, mut beta, .. } = peaks.swap_remove(0);
     start[FIRST_SCALE..].iter_mut().for_each(|scale| *scale = scale.abs().max(0.05));
-    problem.progress.report("factoring", 0, 1)?;
-    let maximum = model.maximize(start)?;
+    let mut ascend = |centre: &[f64], expansions: &[Arc<Expansion>]| {
+        problem.progress.report("searching", 0, 1)?;
+        let nearby = |(vector, expansion): (&Vector, _)| {
+            let weights = &vector.selection * ColRef::from_slice(&residual_weights(&beta, &[]));
+            let weights = Vec::from_iter(weights.iter().copied());
+            NearbyVariance::new(model.filters, vector.variance(centre), model.by_unit, &weights, expansion)
+        };
+        let nearby =
+            model.vectors(centre)?.0.iter().zip(expansions.chunks(1)).map(nearby).collect::<Result<Vec<_>>>()?;
+        let maximum = FirstPeriodErrors { nearby: &nearby, ..model }.maximize(centre.to_vec())?;
+        beta.clone_from(&maximum.beta);
+        Ok(maximum.found(maximum.clone()))
+    };
+    let matrices = |parameters: &[f64]| {
+        Ok(model.vectors(parameters)?.0.iter().flat_map(|vector| vector.variance(parameters).matrices()).collect())
+    };
+    model.filters.settle(start, target, &matrices, &mut ascend)
+}
+
+fn check(maximum: &ProfileMaximum) -> Result<()> {
     if !maximum.converged {
         fail!(
             Estimation,
@@ -235,29 +281,35 @@ fn search(problem: &Problem<'_>, model: FirstPeriodErrors<'_>) -> Result<Profile
         );
     }
     maximum.check_determined(TAU, "tau")?;
-    maximum.check_determined(LAMBDA, "lambda")?;
-    Ok(maximum)
+    maximum.check_determined(LAMBDA, "lambda")
 }
 
 pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let spec = problem.plan.spec;
     let design = problem.design(problem.layout(spec.model))?;
     let spectrum = &design.layout.error_maps[0];
-    let traces = spectrum.exact_traces(spec.logdet)?;
-    let operators = Operators::from_traces(None, Some(&traces));
     let by_unit = columns_by_unit(problem, &design)?;
-    let factors = SparseFactors { filters: FilterFactors::new(vec![spectrum.map.clone()])?, effects: None };
+    let filters = Filters::new(design.layout.error_maps, problem.method(FIRST_TARGET))?;
     let mut lagged = by_unit.clone();
     spectrum.lag(Form::Plain, &mut lagged)?;
     let model = FirstPeriodErrors {
         design: &design,
-        operator: operators.errors,
-        filters: &factors.filters,
+        operator: Operator::Identity,
+        filters: &filters,
         by_unit: &by_unit,
         factor: &QrFactor::new(&by_unit, &[lagged], &[]),
         precision: Precision::Accurate,
+        nearby: &[],
     };
-    let maximum = search(problem, model)?;
+    let periods = model.observations() / design.units() as f64;
+    let [target, of_filters] = shares(FIRST_TARGET, true, true);
+    let settled = ProfileSearch { lag: None, errors: Some(spectrum), lambda: LAMBDA, periods, target }
+        .settle(problem, &|operators| {
+            search(problem, FirstPeriodErrors { operator: operators.errors, ..model }, of_filters)
+        })?;
+    let (maximum, probed) = settled.value;
+    check(&maximum)?;
+    let operators = Operators::from_traces(None, settled.traces.first());
 
     // The coefficients of the first period's regression are not reported. tau and lambda follow them in the covariance.
     let slopes = design.regressors.len() - 1;
@@ -283,7 +335,7 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     }
 
     // This likelihood takes the first period as given, as those of the other dynamic models do.
-    let conditional = Likelihood::new(&design, Approach::Direct, Some(&factors));
+    let conditional = Likelihood::new(&design, Approach::Direct, Some(&filters));
     let fitted = Fitted::new(conditional, operators, &point)?;
     let residuals = fitted.predict_effects(design.residuals(&point.beta, &[], &point.errors.lambda))?;
     let mut tests = Tests::default();
@@ -295,7 +347,15 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     if problem.wants_impacts {
         direct = unless_incomparable(maximize(problem, &conditional), &mut warnings)?;
     }
+    // The impacts take the first W, which need not be that of the errors. They have no rho, so any traces do.
+    let others = Vec::from_iter(&problem.spectra[..problem.spectra.len() - 1]);
+    let any = |_: &_| Ok(Trial { value: (), needs: vec![Need::default(); others.len()] });
+    let of_impacts = settle(&others, problem.method(FIRST_TARGET), any)?.traces;
     let outcome = Outcome {
+        error_in_se: settled.error.hypot(probed.map_or(0.0, |probed| probed.error_in_se)),
+        log_likelihood_error: accuracy::likelihood_error(operators, std::slice::from_ref(&point), periods),
+        logdet: (probed.is_none() && !settled.traces[0].is_exact()).then_some("sparse"),
+        probed,
         direct: direct.map(|direct| (direct.value, Some(estimates.values.len() + variances.len() - 1))),
         approach: Approach::Unconditional,
         variances,
@@ -304,7 +364,7 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         parameters: Some(maximum.covariance.nrows()),
         warnings,
         tests,
-        traces: problem.spectra.iter().map(|spectrum| spectrum.exact_traces(spec.logdet)).collect::<Result<_>>()?,
+        traces: of_impacts.into_iter().chain(settled.traces).collect(),
         ..Outcome::new(estimates, point.sigma2, residuals)
     };
     problem.finish(Some(&design), outcome)

@@ -13,10 +13,12 @@
 //! whose random effects if any share the spatial filter, have derivatives in closed form. Their search therefore uses
 //! [`FilteredColumns`], the part of [`PanelErrors`] that whitens them, directly.
 
+mod nearby;
 mod panel;
 mod unit_effects;
 
 use faer::Mat;
+pub(crate) use nearby::{NearbyVariance, VarianceParameters};
 pub(crate) use panel::{ErrorParameters, FilteredColumns, PanelErrors};
 pub(crate) use unit_effects::{InverseRoot, SpatialVariance, UnitVariance};
 

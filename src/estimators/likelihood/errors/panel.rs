@@ -6,15 +6,15 @@
 
 use faer::{ColRef, Mat};
 
-use super::{Axis, ErrorModel, MOST_SCALE, Whitened};
+use super::{Axis, ErrorModel, MOST_SCALE, NearbyVariance, Whitened};
 use crate::dense::{add_scaled, stacked, triangular};
 use crate::design::residual_weights;
 use crate::error::Result;
 use crate::estimators::likelihood::concentrated::Slice;
 use crate::estimators::likelihood::equation::{Likelihood, Operators, Point, Side};
 use crate::optimize::maximize_scalar;
+use crate::spectrum::Precision;
 use crate::spectrum::cholesky::Ordering;
-use crate::spectrum::{Operator, Precision};
 
 /// Those that a model lacks are empty or 0.
 #[derive(Debug, Clone, Default)]
@@ -115,6 +115,8 @@ impl<'a> FilteredColumns<'a> {
 pub(crate) struct PanelErrors<'a> {
     pub likelihood: Likelihood<'a>,
     pub operators: Operators<'a>,
+    /// What stands in for V during a search on probes.
+    pub nearby: Option<&'a NearbyVariance<'a>>,
 }
 
 impl PanelErrors<'_> {
@@ -122,15 +124,30 @@ impl PanelErrors<'_> {
         self.likelihood.design.between.is_some()
     }
 
-    /// The filter of lambda_unit.
-    pub fn effects_operator(&self) -> Operator<'_> {
-        self.likelihood.factors.and_then(|factors| factors.effects.as_ref()).map_or(Operator::Identity, Operator::One)
+    /// The range of lambda_unit, if the model has it.
+    pub fn effects_axis(&self) -> Result<Option<Axis>> {
+        let Some(filters) = self.likelihood.filters.filter(|_| self.likelihood.has_lambda_unit()) else {
+            return Ok(None);
+        };
+        let map = &filters.spectra[0].map;
+        let bounds = match filters.is_exact() {
+            true => filters.exact_traces()?.bounds()?,
+            false => map.range_around(self.nearby.and_then(|nearby| nearby.lambda_unit).unwrap_or(0.0))?,
+        };
+        Ok(Some(Axis { bounds, scale: 1.0 / map.radius }))
     }
 
     pub fn pack(&self, errors: &ErrorParameters) -> Vec<f64> {
         let effects_scale = self.has_effects().then_some(errors.effects_scale);
-        let lambda_unit = self.effects_operator().traces().map(|_| errors.lambda_unit);
+        let lambda_unit = self.likelihood.has_lambda_unit().then_some(errors.lambda_unit);
         [effects_scale.as_slice(), &errors.lambda, lambda_unit.as_slice()].concat()
+    }
+
+    pub fn slice(&self, errors: &ErrorParameters) -> Result<Slice> {
+        match self.nearby {
+            Some(nearby) => Ok(self.likelihood.slice_with(errors, nearby.whiten(self.likelihood.of_variance(errors)))),
+            None => self.likelihood.slice(errors),
+        }
     }
 
     pub fn unpack(&self, parameters: &[f64]) -> ErrorParameters {
@@ -148,18 +165,18 @@ impl ErrorModel for PanelErrors<'_> {
     fn axes(&self) -> Result<Vec<Axis>> {
         let mut axes = Vec::from_iter(self.has_effects().then_some(Axis::RATIO));
         axes.extend(Axis::spatial(self.operators.errors, Precision::Accurate)?);
-        axes.extend(Axis::spatial(self.effects_operator(), Precision::Accurate)?);
+        axes.extend(self.effects_axis()?);
         Ok(axes)
     }
 
     fn whiten(&self, parameters: &[f64]) -> Result<Whitened> {
         let errors = self.unpack(parameters);
-        let slice = self.likelihood.slice(&errors)?;
+        let slice = self.slice(&errors)?;
         let of_filter = self.likelihood.jacobian(self.operators, Side::Errors, &errors.lambda).value(&errors.lambda)?;
         Ok(Whitened { upper: slice.upper, logdet: slice.logdet + of_filter })
     }
 
     fn ordering(&self) -> Option<&Ordering> {
-        self.likelihood.factors.map(|factors| &factors.filters.ordering)
+        self.likelihood.filters?.ordering()
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use faer::Mat;
 
-use super::mixed::Mixed;
+use super::mixed::{GroupSums, Mixed};
 use crate::backend::Matrix;
 use crate::design::Grouping;
 use crate::error::{Result, counted, fail};
@@ -13,41 +13,23 @@ use crate::estimators::likelihood::profile::{Profile, ProfileMaximum};
 use crate::estimators::problem::Problem;
 use crate::progress::Reporter;
 use crate::spec::Normalize;
-use crate::spectrum::{Operator, Precision, Spectrum, Traces};
+use crate::spectrum::cholesky::Ordering;
+use crate::spectrum::{Operator, Precision, Spectrum};
 use crate::weights::Map;
 use crate::weights::matrix::Rows;
 
 const LEAST_OBSERVATIONS: usize = 20;
 
-#[derive(Clone, Copy)]
-pub(super) enum ErrorFilter<'a> {
-    /// One that has no parameter, with its log-determinant.
-    Known(&'a Matrix, f64),
-    /// That of a lambda, which is the first parameter.
-    Spatial(&'a Traces<'a>),
-}
-
-impl ErrorFilter<'_> {
-    pub fn operator(&self) -> Operator<'_> {
-        if let Self::Spatial(traces) = self { Operator::One(traces) } else { Operator::Identity }
-    }
-
-    /// The matrix, and its log-determinant.
-    pub fn at(self, parameters: &[f64]) -> Result<(Matrix, f64)> {
-        match self {
-            Self::Known(matrix, logdet) => Ok((matrix.clone(), logdet)),
-            Self::Spatial(traces) => {
-                Ok((traces.spectrum.map.matrix.stored()?.filter(parameters[0]), traces.at(parameters[0])?.logdet))
-            }
-        }
-    }
-}
-
 /// Its parameters are any lambda and then, row by row, the asinh of each entry of the lower triangular L, where L L' is
 /// the covariance of a group's coefficients over sigma2.
+#[derive(Clone, Copy)]
 pub(super) struct GroupErrors<'a> {
-    pub mixed: &'a Mixed,
-    pub filter: ErrorFilter<'a>,
+    pub sums: &'a GroupSums,
+    /// That of lambda, if the filter has one.
+    pub operator: Operator<'a>,
+    /// What a filter without a parameter adds to the log-likelihood.
+    pub known_logdet: f64,
+    pub periods: f64,
     /// L, if it is not to be estimated.
     pub known_root: Option<&'a Mat<f64>>,
     pub progress: &'a Reporter,
@@ -56,42 +38,44 @@ pub(super) struct GroupErrors<'a> {
 impl GroupErrors<'_> {
     /// The parameters of L.
     pub fn root_entries(&self) -> usize {
-        let varying = self.mixed.z.ncols();
+        let varying = self.sums.width;
         if self.known_root.is_some() { 0 } else { varying * (varying + 1) / 2 }
     }
 
     /// L.
     pub fn root(&self, parameters: &[f64]) -> Mat<f64> {
-        let varying = self.mixed.z.ncols();
-        let entries = &parameters[self.filter.operator().order()..];
+        let varying = self.sums.width;
+        let entries = &parameters[self.operator.order()..];
         let entry = |a: usize, b: usize| if b <= a { entries[a * (a + 1) / 2 + b].sinh() } else { 0.0 };
         self.known_root.cloned().unwrap_or_else(|| Mat::from_fn(varying, varying, entry))
     }
 
     /// No spatial dependence, and groups that differ by about half as much as the errors do.
     pub fn start(&self) -> Vec<f64> {
-        let lower_triangle = (0..self.mixed.z.ncols()).flat_map(|a| (0..=a).map(move |b| 0.5 * f64::from(a == b)));
-        let lambda = std::iter::repeat_n(0.0, self.filter.operator().order());
+        let lower_triangle = (0..self.sums.width).flat_map(|a| (0..=a).map(move |b| 0.5 * f64::from(a == b)));
+        let lambda = std::iter::repeat_n(0.0, self.operator.order());
         lambda.chain(lower_triangle.take(self.root_entries())).collect()
     }
 
     pub fn profile(&self) -> Result<Profile<'_>> {
-        Profile::new(self, self.mixed.z.nrows() as f64)
+        Profile::new(self, self.sums.cells as f64)
     }
 }
 
 impl ErrorModel for GroupErrors<'_> {
     fn axes(&self) -> Result<Vec<Axis>> {
-        Ok([Axis::spatial(self.filter.operator(), Precision::Accurate)?, vec![Axis::RATIO; self.root_entries()]]
-            .concat())
+        Ok([Axis::spatial(self.operator, Precision::Accurate)?, vec![Axis::RATIO; self.root_entries()]].concat())
     }
 
     fn whiten(&self, parameters: &[f64]) -> Result<Whitened> {
         self.progress.report("searching", 0, 1)?;
-        let (matrix, of_filter) = self.filter.at(parameters)?;
-        let (Whitened { upper, logdet }, _) = self.mixed.solve(&matrix, &self.root(parameters))?;
-        let periods = self.mixed.z.nrows() / matrix.size();
-        Ok(Whitened { upper, logdet: logdet + periods as f64 * of_filter })
+        let lambda = &parameters[..self.operator.order()];
+        let (Whitened { upper, logdet }, _) = self.sums.solve(lambda, &self.root(parameters))?;
+        Ok(Whitened { upper, logdet: logdet + self.known_logdet + self.periods * self.operator.logdet_value(lambda)? })
+    }
+
+    fn ordering(&self) -> Option<&Ordering> {
+        Some(&self.sums.ordering)
     }
 }
 
@@ -144,8 +128,17 @@ impl OwnErrors {
             let traces = spectrum.as_ref().map(|spectrum| spectrum.exact_traces(spec.logdet)).transpose()?;
             let own = mixed.within(members, u);
             let identity = Matrix::identity(members.len());
-            let filter = traces.as_ref().map_or(ErrorFilter::Known(&identity, 0.0), ErrorFilter::Spatial);
-            let errors = GroupErrors { mixed: &own, filter, known_root: Some(root), progress: problem.progress };
+            let sums = spectrum
+                .as_ref()
+                .map_or_else(|| own.under_known(&identity), |within| own.under_spatial(within, problem.progress))?;
+            let errors = GroupErrors {
+                sums: &sums,
+                operator: traces.as_ref().map_or(Operator::Identity, Operator::One),
+                known_logdet: 0.0,
+                periods: problem.sample.periods as f64,
+                known_root: Some(root),
+                progress: problem.progress,
+            };
             let maximum = errors.profile()?.maximize(errors.start())?;
             if !maximum.converged {
                 fail!(
@@ -155,7 +148,11 @@ impl OwnErrors {
             }
             (0..maximum.parameters.len())
                 .try_for_each(|axis| maximum.check_determined(axis, &format!("lambda[{name}]")))?;
-            let (matrix, own_logdet) = filter.at(&maximum.parameters)?;
+            let matrix = match &spectrum {
+                Some(within) => within.map.matrix.stored()?.filter(maximum.parameters[0]),
+                None => identity,
+            };
+            let own_logdet = errors.operator.logdet_value(&maximum.parameters)?;
             let scale = (sigma2 / maximum.sigma2).sqrt();
             matrix
                 .entries()

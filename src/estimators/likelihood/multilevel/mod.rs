@@ -3,14 +3,16 @@
 mod errors;
 mod mixed;
 
-use errors::{ErrorFilter, GroupErrors, OwnErrors};
+use errors::{GroupErrors, OwnErrors};
 use faer::{ColRef, Mat};
-use mixed::Mixed;
+use mixed::{GroupSums, Mixed};
 
+use super::accuracy;
 use super::cautions::{self, EDGE};
 use super::equation::{Operators, Point};
 use super::errors::ErrorParameters;
 use super::jacobian::Jacobian;
+use super::maximum::{FIRST_TARGET, ProfileSearch};
 use super::profile::{ProfileMaximum, without_errors};
 use crate::backend::Matrix;
 use crate::dense::{add_scaled, invert_upper, pick, span, triangular};
@@ -23,7 +25,7 @@ use crate::fit::{Fit, Group, Levels, Variance};
 use crate::inference::Estimates;
 use crate::inference::statistics::Tests;
 use crate::spec::Fixed;
-use crate::spectrum::{Form, Operator};
+use crate::spectrum::{Form, Operator, Settled};
 
 /// Each step of the search grows with the fourth power of the coefficients that vary.
 const MOST_VARYING: usize = 5;
@@ -38,11 +40,10 @@ struct Multilevel<'a> {
     scales: Mat<f64>,
     /// The time dummies, which follow the regressors among the columns.
     dummies: Vec<Vec<f64>>,
-    lag: Operator<'a>,
 }
 
 impl<'a> Multilevel<'a> {
-    fn new(problem: &'a Problem<'a>, design: &Design<'_>, grouping: &Grouping, lag: Operator<'a>) -> Result<Self> {
+    fn new(problem: &'a Problem<'a>, design: &Design<'_>, grouping: &Grouping) -> Result<Self> {
         let sample = problem.sample;
         let k = design.regressors.len();
         let varying = Vec::from_iter(problem.plan.varying.iter().flat_map(|&term| &sample.terms[term]));
@@ -80,33 +81,74 @@ impl<'a> Multilevel<'a> {
         let terms =
             ["intercept".into()].into_iter().chain(varying.iter().map(|variable| variable.name.clone())).collect();
         let mixed = Mixed { groups: grouping.of_unit.clone(), count, columns, z: given * &scales };
-        Ok(Self { problem, mixed, terms, scales, dummies, lag })
+        Ok(Self { problem, mixed, terms, scales, dummies })
     }
 
-    fn errors<'b>(&'b self, filter: ErrorFilter<'b>) -> GroupErrors<'b> {
-        GroupErrors { mixed: &self.mixed, filter, known_root: None, progress: self.problem.progress }
+    /// Errors without a lambda.
+    fn errors<'b>(&'b self, sums: &'b GroupSums, known_logdet: f64) -> GroupErrors<'b> {
+        let periods = self.problem.sample.periods as f64;
+        let progress = self.problem.progress;
+        GroupErrors {
+            sums,
+            operator: Operator::Identity,
+            known_logdet: periods * known_logdet,
+            periods,
+            known_root: None,
+            progress,
+        }
     }
 
-    fn maximize(&self, errors: &GroupErrors<'_>) -> Result<ProfileMaximum> {
-        let jacobian = Jacobian::new(self.lag, self.problem.sample.periods as f64);
-        let maximum = errors.profile()?.with_lag(jacobian).maximize(errors.start())?;
-        if !maximum.converged {
+    /// The maximum of these errors, with any rho and lambda that the operators have.
+    fn ascend(&self, errors: GroupErrors<'_>, operators: Operators<'_>) -> Result<ProfileMaximum> {
+        let errors = GroupErrors { operator: operators.errors, ..errors };
+        errors.profile()?.with_lag(Jacobian::new(operators.lag, errors.periods)).maximize(errors.start())
+    }
+
+    /// The same on traces that are good enough.
+    fn maximize<'b>(&self, errors: GroupErrors<'_>, search: &ProfileSearch<'b>) -> Result<Settled<'b, ProfileMaximum>> {
+        let Settled { value: (value, ()), traces, error } =
+            search.settle(self.problem, &|operators| Ok((self.ascend(errors, operators)?, ())))?;
+        if !value.converged {
             fail!(
                 Estimation,
                 "the search for the variances of the groups did not converge; let fewer slopes vary, or use more groups"
             );
         }
-        Ok(maximum)
+        Ok(Settled { value, traces, error })
+    }
+
+    /// The likelihood ratio statistic against groups that do not differ.
+    fn against_pooled(
+        &self,
+        errors: GroupErrors<'_>,
+        search: &ProfileSearch<'_>,
+        fitted: &Settled<'_, ProfileMaximum>,
+    ) -> Result<f64> {
+        let no_variation = Mat::zeros(self.terms.len(), self.terms.len());
+        let pooled = GroupErrors { known_root: Some(&no_variation), ..errors };
+        let own = self.maximize(pooled, search)?;
+        let mut value = own.value.value;
+        // Where the two are close, they must share their traces, so that the error of an approximation cancels.
+        if fitted.value.value - value < 100.0 && fitted.error + own.error > 0.0 {
+            let shared = self.ascend(pooled, search.operators(&fitted.traces))?;
+            value = if shared.converged { shared.value } else { value };
+        }
+        Ok(2.0 * (fitted.value.value - value))
     }
 
     /// The residuals, and the predicted effects with a column for each group.
-    fn predict(&self, errors: &GroupErrors<'_>, maximum: &ProfileMaximum) -> Result<(Residuals, Mat<f64>)> {
+    fn predict(
+        &self,
+        errors: &GroupErrors<'_>,
+        own: Option<&OwnErrors>,
+        maximum: &ProfileMaximum,
+    ) -> Result<(Residuals, Mat<f64>)> {
         let mixed = &self.mixed;
         let weights = residual_weights(&maximum.beta, &maximum.rho);
         let root = errors.root(&maximum.parameters);
         let varying = self.terms.len();
-        let (filter, _) = errors.filter.at(&maximum.parameters)?;
-        let (_, by_column) = mixed.solve(&filter, &root)?;
+        let lambda = &maximum.parameters[..errors.operator.order()];
+        let (_, by_column) = errors.sums.solve(lambda, &root)?;
         let standardized = by_column * ColRef::from_slice(&weights);
         let effects = root * Mat::from_fn(varying, mixed.count, |at, group| standardized[group * varying + at]);
         let group = |cell: usize| mixed.groups[cell % mixed.groups.len()] as usize;
@@ -114,14 +156,17 @@ impl<'a> Multilevel<'a> {
         let unfiltered =
             Vec::from_iter((0..u.len()).map(|cell| u[cell] - mixed.z.row(cell) * effects.col(group(cell))));
         // A group's own filter is scaled, and its residuals are not.
-        let unscaled = filter.map(|row, _, value| value / filter.get(row, row).unwrap_or(1.0));
+        let e = match own.map(|own| &own.filter) {
+            Some(filter) => filter.map(|row, _, value| value / filter.entry(row, row)).times_each(&unfiltered),
+            None => errors.operator.at(lambda)?.apply(Form::Plain, unfiltered)?,
+        };
         let effects = &self.scales * effects;
         let mut of_periods = vec![0.0; self.dummies.first().map_or(0, Vec::len)];
         for (dummy, &value) in self.dummies.iter().zip(&maximum.beta[maximum.beta.len() - self.dummies.len()..]) {
             add_scaled(&mut of_periods, value, dummy);
         }
         let of_units = mixed.groups.iter().map(|&group| effects[(0, group as usize)]).collect();
-        Ok((Residuals { u, e: unscaled.times_each(&unfiltered), effects: Effects { of_units, of_periods } }, effects))
+        Ok((Residuals { u, e, effects: Effects { of_units, of_periods } }, effects))
     }
 
     /// The variances of the groups' coefficients, and then their covariances.
@@ -178,31 +223,42 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     }
     let mut notes = Vec::new();
     let design = design(problem, &layout, &mut notes)?;
-    let lag_traces = layout.lag_map().map(|spectrum| spectrum.exact_traces(spec.logdet)).transpose()?;
-    let error_traces = layout.error_map().map(|spectrum| spectrum.exact_traces(spec.logdet)).transpose()?;
-    let operators = Operators::from_traces(lag_traces.as_ref(), error_traces.as_ref());
-    let model = Multilevel::new(problem, &design, &grouping, operators.lag)?;
-    let identity = Matrix::identity(sample.units);
-    let mut errors =
-        model.errors(error_traces.as_ref().map_or(ErrorFilter::Known(&identity, 0.0), ErrorFilter::Spatial));
-    let mut maximum = model.maximize(&errors)?;
+    let model = Multilevel::new(problem, &design, &grouping)?;
+    let periods = sample.periods as f64;
+    let mut sums = match layout.error_map() {
+        Some(spectrum) => model.mixed.under_spatial(spectrum, problem.progress)?,
+        None => model.mixed.under_known(&Matrix::identity(sample.units))?,
+    };
+    // Under --group-errors the errors of two searches add up.
+    let target = if spec.group_errors { 0.5 * FIRST_TARGET } else { FIRST_TARGET };
+    let mut search = ProfileSearch { lag: layout.lag_map(), errors: layout.error_map(), lambda: 0, periods, target };
+    let mut fitted = model.maximize(model.errors(&sums, 0.0), &search)?;
 
     // With --group-errors, a second step gives each group its own filter, and a third estimates the rest given those.
-    let common_sigma2 = maximum.sigma2;
+    let common_sigma2 = fitted.value.sigma2;
     let own_errors = spec.group_errors.then(|| {
-        let u = combine(&model.mixed.columns, &residual_weights(&maximum.beta, &maximum.rho));
-        OwnErrors::new(problem, &model.mixed, &grouping, &u, (&errors.root(&maximum.parameters), common_sigma2))
+        let common = &fitted.value;
+        let u = combine(&model.mixed.columns, &residual_weights(&common.beta, &common.rho));
+        let errors = GroupErrors { operator: search.operators(&fitted.traces).errors, ..model.errors(&sums, 0.0) };
+        OwnErrors::new(problem, &model.mixed, &grouping, &u, (&errors.root(&common.parameters), common_sigma2))
     });
     let own_errors = own_errors.transpose()?;
+    let mut first_traces = Vec::new();
     if let Some(own) = &own_errors {
-        errors = model.errors(ErrorFilter::Known(&own.filter, own.logdet));
-        maximum = model.maximize(&errors)?;
-        notes.extend(error_traces.is_some().then(|| {
+        notes.extend(search.errors.take().map(|_| {
             "each group's lambda uses the links within it, normalized again; a group without such links has none".into()
         }));
+        sums = model.mixed.under_known(&own.filter)?;
+        let first = std::mem::replace(&mut fitted, model.maximize(model.errors(&sums, own.logdet), &search)?);
+        fitted.error += first.error;
+        first_traces = first.traces;
     }
+    let operators = search.operators(&fitted.traces);
+    let known_logdet = own_errors.as_ref().map_or(0.0, |own| own.logdet);
+    let errors = GroupErrors { operator: operators.errors, ..model.errors(&sums, known_logdet) };
+    let maximum = &fitted.value;
 
-    let lambda = &maximum.parameters[..errors.filter.operator().order()];
+    let lambda = &maximum.parameters[..operators.errors.order()];
     (0..lambda.len()).try_for_each(|axis| maximum.check_determined(axis, "lambda"))?;
     let slopes = design.regressors.len();
     let spatial_rows = maximum.beta.len()..maximum.beta.len() + maximum.rho.len() + lambda.len();
@@ -211,7 +267,7 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let common = Estimates::new(&design.regressors, &maximum.beta[..slopes], &maximum.rho, lambda, &covariance)?;
     let mut entries = Vec::from_iter(common.entries());
     let mut variances = Vec::from_iter(own_errors.is_none().then(|| maximum.variance("sigma2", |_| 1.0)));
-    variances.extend(model.variances(&errors, &maximum));
+    variances.extend(model.variances(&errors, maximum));
     let mut sigma2 = maximum.sigma2;
     if let Some(own) = &own_errors {
         // The groups' variances keep their ratios, and the last step sets their level.
@@ -231,15 +287,13 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
 
     let mut tests = Tests::default();
     if spec.tests {
-        let no_variation = Mat::zeros(model.terms.len(), model.terms.len());
-        let pooled = model.maximize(&GroupErrors { known_root: Some(&no_variation), ..errors })?;
-        tests.on_boundary("lr_groups", 2.0 * (maximum.value - pooled.value), errors.root_entries());
+        tests.on_boundary("lr_groups", model.against_pooled(errors, &search, &fitted)?, errors.root_entries());
         tests.spatial_terms(&estimates);
     }
     let point = Point { rho: maximum.rho.clone(), errors: ErrorParameters::spatial(lambda), ..Point::default() };
     let mut warnings = cautions::of_estimates(problem, operators, &point)?;
     warnings.extend(model.doubts(&errors.root(&maximum.parameters), &variances));
-    let (residuals, effects) = model.predict(&errors, &maximum)?;
+    let (residuals, effects) = model.predict(&errors, own_errors.as_ref(), maximum)?;
     let group = |(at, name): (usize, &String)| Group {
         name: name.clone(),
         n_units: grouping.members[at].len(),
@@ -256,7 +310,9 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         tests,
         warnings,
         notes,
-        traces: lag_traces.into_iter().chain(error_traces).collect(),
+        error_in_se: fitted.error,
+        log_likelihood_error: accuracy::likelihood_error(operators, &[point], periods),
+        traces: fitted.traces.into_iter().chain(first_traces).collect(),
         ..Outcome::new(estimates, sigma2, residuals)
     };
     problem.finish(Some(&design), outcome)

@@ -21,7 +21,13 @@ pub(super) struct SystemMaximum<'a> {
 fn start(problem: &Problem<'_>, system: &System<'_>, operators: Operators<'_>) -> Result<Vec<f64>> {
     let mut start = Vec::new();
     for &likelihood in system.equations.iter().filter(|_| operators.count() > 0) {
-        let search = Search { likelihood, operators, precision: Precision::Rough, progress: problem.progress };
+        let search = Search {
+            likelihood,
+            operators,
+            precision: Precision::Rough,
+            target: FIRST_TARGET,
+            progress: problem.progress,
+        };
         start.extend(search.candidates()?[0].spatial());
     }
     if let Some(traces) = operators.lag.traces().or(operators.errors.traces()) {
