@@ -6,8 +6,9 @@ mod maps;
 use std::sync::Arc;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
-use geolag::backend::{Backend, Cpu, Probes, Program, adapters};
+use geolag::backend::{Backend, Cpu, Permutations, Probes, Program, adapters};
 use geolag::{Dynamic, Estimation, Estimator, Fixed, Logdet, Model, MoranSpec, Random, Setup, Spec, Task, VarSpec};
+use geolag::{RuleOptions, Table, Weights};
 use maps::{Links, Noise, Panel, Process};
 
 fn backends() -> Vec<(String, Arc<dyn Backend>)> {
@@ -36,6 +37,50 @@ fn kernels(criterion: &mut Criterion) {
         group.bench_function(format!("moments/{name}"), |bencher| {
             bencher.iter(|| backend.probe(&recurrence, &Probes::new(1, 32)).unwrap())
         });
+        group.throughput(Throughput::Elements(64 * map.links.len() as u64));
+        group.bench_function(format!("permutations/{name}"), |bencher| {
+            bencher.iter(|| backend.permute(&product, &columns[..map.units], &Permutations::new(1, 0..64)).unwrap())
+        });
+    }
+}
+
+/// The tiled kernels: weights from coordinates in the plane and on the sphere, and a dense matrix that is stored.
+fn tiles(criterion: &mut Criterion) {
+    const UNITS: usize = 4000;
+    let mut noise = Noise::new(1);
+    let mut table = Table::new();
+    for (axis, least) in [("lon", -120.0), ("lat", 10.0)] {
+        table = table.with_numbers(axis, (0..UNITS).map(|_| least + 40.0 * noise.uniform())).unwrap();
+    }
+    let columns = noise.normal(8 * UNITS);
+    let mut group = criterion.benchmark_group("tiles");
+    for (case, rule, lonlat) in [
+        ("idw-plane", "idw:inf", false),
+        ("idw-sphere", "idw:inf", true),
+        ("exp-plane", "exp:10", false),
+        ("exp-sphere", "exp:1000", true),
+        ("stored", "idw:inf", false),
+    ] {
+        let mut options = RuleOptions::default();
+        options.coords = vec!["lon,lat".into()];
+        (options.lonlat, options.planar) = (lonlat, !lonlat);
+        let weights = Weights::from_rule(rule, &table, None, &options).unwrap();
+        let pairs = weights.pairs().unwrap();
+        for (name, backend) in backends() {
+            let resident =
+                if case == "stored" { backend.upload(pairs.stored().unwrap()) } else { backend.upload_pairs(pairs) };
+            let resident = resident.unwrap();
+            let product = Program::powers(&resident, UNITS, 1);
+            group.throughput(Throughput::Elements((8 * UNITS * UNITS) as u64));
+            group.bench_function(format!("{case}/product/{name}"), |bencher| {
+                bencher
+                    .iter(|| backend.apply(&product, &mut Vec::from_iter(columns.clone().chunks_mut(UNITS))).unwrap())
+            });
+            group.throughput(Throughput::Elements((32 * UNITS * UNITS) as u64));
+            group.bench_function(format!("{case}/probes/{name}"), |bencher| {
+                bencher.iter(|| backend.probe(&product, &Probes::new(1, 32)).unwrap())
+            });
+        }
     }
 }
 
@@ -134,5 +179,5 @@ fn analyses(criterion: &mut Criterion) {
     time("75076/moran", Links::triangles(274, 1), 1, Task::Moran(moran));
 }
 
-criterion_group! { name = all; config = Criterion::default().sample_size(10); targets = kernels, fits, panels, further, analyses }
+criterion_group! { name = all; config = Criterion::default().sample_size(10); targets = kernels, tiles, fits, panels, further, analyses }
 criterion_main!(all);

@@ -1,15 +1,18 @@
-//! The CPU against every adapter: each kernel and a whole fit, with their agreement and their transfers.
+//! The CPU against every adapter: kernels by the size of the map, and the fits that take long, with their
+//! agreement and their transfers.
 
+mod jobs;
 mod workload;
 
 use std::sync::Arc;
 use std::time::Instant;
 
+pub(crate) use jobs::{JOBS, Job};
 use rayon::prelude::*;
 use serde::Serialize;
 pub(crate) use workload::Workload;
 
-use crate::backend::{Backend, Cpu, Traffic, adapters};
+use crate::backend::{Adapter, Backend, Cpu, Traffic, adapters};
 use crate::error::{Error, Result};
 use crate::progress::Reporter;
 use crate::spec::choice;
@@ -36,6 +39,7 @@ pub(crate) struct Benchmark {
     pub memory_bandwidth: f64,
     pub backends: Vec<Contender>,
     pub results: Vec<Timing>,
+    pub jobs: Vec<JobTiming>,
     pub warnings: Vec<String>,
 }
 
@@ -69,6 +73,33 @@ pub(crate) struct Timing {
     pub traffic: Traffic,
 }
 
+/// One run of a whole fit. On a device it includes the compiling of any shader that has not run before.
+#[derive(Serialize)]
+pub(crate) struct JobTiming {
+    pub job: Job,
+    pub units: usize,
+    pub links: usize,
+    pub backend: String,
+    pub seconds: f64,
+    /// The CPU's time over this one.
+    pub speedup: f64,
+    /// From the CPU's estimates, in standard errors.
+    pub disagreement: f64,
+    pub traffic: Traffic,
+}
+
+/// What to time, beside the workloads of the kernels.
+pub(crate) struct Request<'a> {
+    pub jobs: &'a [Job],
+    /// In place of each job's own number.
+    pub job_units: Option<usize>,
+    /// The only adapter to time.
+    pub adapter: Option<&'a str>,
+    /// Timed runs of each kernel.
+    pub repeats: usize,
+    pub seed: u64,
+}
+
 fn timed<T>(work: impl FnOnce() -> T) -> (T, f64) {
     let start = Instant::now();
     (work(), start.elapsed().as_secs_f64())
@@ -92,7 +123,7 @@ impl Benchmark {
     /// Workloads are made one at a time, so that only one is in memory.
     pub fn run(
         workloads: impl ExactSizeIterator<Item = Result<Workload>>,
-        repeats: usize,
+        request: &Request<'_>,
         progress: &Reporter,
     ) -> Result<Self> {
         let contender = |name: String, software, open_seconds| Contender {
@@ -109,11 +140,15 @@ impl Benchmark {
             memory_bandwidth: memory_bandwidth(),
             backends,
             results: Vec::new(),
+            jobs: Vec::new(),
             warnings: Vec::new(),
         };
         let mut opened: Vec<Arc<dyn Backend>> = vec![Arc::new(Cpu::new())];
-        let (found, listing) = timed(adapters);
-        for adapter in found {
+        let (found, listing) = timed(|| match request.adapter {
+            Some(name) => Adapter::named(name).map(|adapter| vec![adapter]),
+            None => Ok(adapters()),
+        });
+        for adapter in found? {
             match timed(|| adapter.open()) {
                 (Ok(gpu), seconds) => {
                     opened.push(Arc::new(gpu));
@@ -127,8 +162,11 @@ impl Benchmark {
             let workload = workload?;
             for (at, kernel) in KERNELS.into_iter().enumerate() {
                 progress.report("timing", size * KERNELS.len() + at, total)?;
-                all.compare(&workload, kernel, &opened, repeats)?;
+                all.compare(&workload, kernel, &opened, request.repeats)?;
             }
+        }
+        for &job in request.jobs {
+            all.compare_job(job, request, &opened, progress)?;
         }
         for contender in &mut all.backends[1..] {
             for kernel in KERNELS {
@@ -144,6 +182,46 @@ impl Benchmark {
             }
         }
         Ok(all)
+    }
+
+    /// Times one job on every backend, the CPU first. A software adapter would take minutes to say nothing of a card,
+    /// so it has to be asked for by name.
+    fn compare_job(
+        &mut self,
+        job: Job,
+        request: &Request<'_>,
+        backends: &[Arc<dyn Backend>],
+        progress: &Reporter,
+    ) -> Result<()> {
+        progress.report("drawing data", 0, 1)?;
+        let inputs = jobs::Inputs::new(job, request.job_units, request.seed)?;
+        let links = inputs.weights.links();
+        let mut on_cpu = None;
+        for (backend, contender) in backends.iter().zip(&self.backends) {
+            if contender.software && request.adapter.is_none() {
+                continue;
+            }
+            let before = backend.traffic();
+            let (answer, seconds) = match timed(|| inputs.fit(backend, progress)) {
+                (Err(Error::Device(cause)), _) => {
+                    self.warnings.push(format!("{job} is left out: {cause}"));
+                    continue;
+                }
+                (answer, seconds) => (answer?, seconds),
+            };
+            let (reference, cpu_seconds) = on_cpu.get_or_insert_with(|| (answer.clone(), seconds));
+            self.jobs.push(JobTiming {
+                job,
+                units: inputs.weights.units(),
+                links,
+                backend: contender.name.clone(),
+                seconds,
+                speedup: *cpu_seconds / seconds,
+                disagreement: answer.distance(reference),
+                traffic: backend.traffic().since(before, 1),
+            });
+        }
+        Ok(())
     }
 
     /// Times one kernel on every backend, the CPU first. A device that fails costs its row only.

@@ -11,6 +11,7 @@ use crate::backend::{Backend, Matrix, Probes, Program};
 use crate::dense::add_scaled;
 use crate::error::Result;
 use crate::estimators::Estimation;
+use crate::fit::Fit;
 use crate::memory;
 use crate::simulate::maps::{Shape, generate};
 use crate::spec::{BackendChoice, Model, Normalize, Spec};
@@ -42,6 +43,11 @@ pub(super) struct Answer {
 impl Answer {
     fn relative(values: Vec<f64>) -> Self {
         Self { scales: vec![values.iter().fold(f64::MIN_POSITIVE, |most, value| value.abs().max(most))], values }
+    }
+
+    pub fn of_fit(fit: &Fit) -> Self {
+        let (values, scales) = fit.coefficients.iter().map(|row| (row.estimate, row.std_error)).unzip();
+        Self { values, scales }
     }
 
     pub fn distance(&self, reference: &Self) -> f64 {
@@ -143,8 +149,7 @@ impl Workload {
                     ..Spec::new("y ~ x1 + x2 + x3")
                 };
                 let fit = Estimation::new(&self.table, &spec).weights(&self.weights).backend(backend.clone()).run()?;
-                let (values, scales) = fit.coefficients.iter().map(|row| (row.estimate, row.std_error)).unzip();
-                Ok(Answer { values, scales })
+                Ok(Answer::of_fit(&fit))
             }),
         })
     }

@@ -3,7 +3,7 @@
 use super::document::{Cell, Document, Grid};
 use super::plots::timings::{Panel, log_chart};
 use super::{Format, csv, json};
-use crate::bench::{Benchmark, Contender, KERNELS, Timing};
+use crate::bench::{Benchmark, Contender, JobTiming, KERNELS, Timing};
 use crate::error::counted;
 
 impl Benchmark {
@@ -23,9 +23,17 @@ impl Benchmark {
                 [Some(row.seconds), Some(row.speedup), row.throughput, row.bytes_per_second, Some(row.disagreement)]
                     .map(csv::number);
             let keys = [row.kernel.to_string(), row.units.to_string(), row.links.to_string(), row.backend.clone()];
-            keys.into_iter().chain(numbers).chain(row.traffic.counts().map(|count| count.to_string()))
+            [&keys[..], &numbers, &row.traffic.counts().map(|count| count.to_string())].concat()
         };
-        csv::table(&header.split(',').collect::<Vec<_>>(), self.results.iter().map(row))
+        let of_job = |row: &JobTiming| {
+            let numbers = [Some(row.seconds), Some(row.speedup), None, None, Some(row.disagreement)].map(csv::number);
+            let keys = [row.job.to_string(), row.units.to_string(), row.links.to_string(), row.backend.clone()];
+            [&keys[..], &numbers, &row.traffic.counts().map(|count| count.to_string())].concat()
+        };
+        csv::table(
+            &header.split(',').collect::<Vec<_>>(),
+            self.results.iter().map(row).chain(self.jobs.iter().map(of_job)),
+        )
     }
 
     /// A name that fits in a table.
@@ -57,6 +65,18 @@ impl Benchmark {
             .iter()
             .filter(|row| row.backend != "cpu")
             .map(|row| [keys(row), row.traffic.counts().map(Cell::number).to_vec()].concat());
+        let jobs = self.jobs.iter().map(|row| {
+            let gap = if row.backend == "cpu" { String::new() } else { format!("{:.1e}", row.disagreement) };
+            vec![
+                Cell::text(row.job.to_string()),
+                Cell::number(row.units),
+                Cell::number(row.links),
+                Cell::text(self.short_name(&row.backend)),
+                Cell::number(format!("{:.2}", row.seconds)),
+                Cell::number(format!("{:.2}", row.speedup)),
+                Cell::number(gap),
+            ]
+        });
         let mut grids = vec![
             Grid::new(
                 &["Kernel", "Units", "Backend", "ms", "Times the CPU", "1e9 links x columns/s", "GB/s", "Disagreement"],
@@ -76,6 +96,7 @@ impl Benchmark {
                 ],
                 transfers,
             ),
+            Grid::new(&["Job", "Units", "Links", "Backend", "Seconds", "Times the CPU", "Disagreement"], jobs),
         ];
         grids.retain(|grid| !grid.rows.is_empty());
         let mut below =
@@ -96,10 +117,17 @@ impl Benchmark {
             .iter()
             .filter_map(|(kernel, from)| Some(format!("{kernel} from {} units", (*from)?)))
             .collect();
-        let outcome = if wins.is_empty() {
-            "is never faster than the CPU at the largest size".into()
-        } else {
-            format!("is faster at {}", wins.join(", "))
+        let kernels = match wins[..] {
+            _ if self.results.is_empty() => String::new(),
+            [] => " and is never faster than the CPU at the largest size".into(),
+            _ => format!(" and is faster at {}", wins.join(", ")),
+        };
+        let own_jobs = self.jobs.iter().filter(|row| row.backend == contender.name);
+        let gains = Vec::from_iter(own_jobs.map(|row| format!("{:.2} on {}", row.speedup, row.job)));
+        let jobs = match gains[..] {
+            [] if contender.software && !self.jobs.is_empty() => " It runs the jobs only if --adapter names it.".into(),
+            [] => String::new(),
+            _ => format!(" Its speed over the CPU's is {}.", gains.join(", ")),
         };
         let caveat = if contender.software {
             " It runs on the CPU, so it checks results and says nothing about the speed of a GPU."
@@ -107,7 +135,7 @@ impl Benchmark {
             ""
         };
         format!(
-            "{} is {}: it opens in {:.0} ms and {outcome}.{caveat}",
+            "{} is {}: it opens in {:.0} ms{kernels}.{jobs}{caveat}",
             self.short_name(&contender.name),
             contender.name,
             1e3 * contender.open_seconds

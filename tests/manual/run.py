@@ -50,6 +50,8 @@ def shortened(arguments: list[str]) -> list[str]:
         asked = arguments[arguments.index("--range") + 1] if "--range" in arguments else "1:"
         first = asked.split(":")[0]
         return with_option(arguments, "--range", f"{first}:{first}")
+    if arguments[0] == "bench" and "--jobs" in arguments:
+        return with_option(arguments, "--job-units", "400")
     if arguments[0] == "bench":
         return with_option(with_option(arguments, "--sizes", "400"), "--repeats", "1")
     return arguments

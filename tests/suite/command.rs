@@ -139,6 +139,28 @@ fn without_an_adapter_auto_is_the_cpu_and_gpu_is_an_error() {
 }
 
 #[test]
+fn bench_times_the_long_fits() {
+    let folder = folder();
+    let adapter = crate::maps::has_adapter("long fits on an adapter").then(|| geolag::backend::adapters().remove(0));
+    let name = adapter.as_ref().and_then(|adapter| adapter.name.split(' ').next());
+    let option = name.map_or(String::new(), |name| format!("--adapter {name}"));
+    let jobs = "all-pairs,band,strong-knn,random-sem";
+    let done = run(&folder, &format!("bench --jobs {jobs} --job-units 200 --format json {option}"));
+    assert_eq!(done.status, 0, "{}", done.said);
+    let all: serde_json::Value = serde_json::from_str(&done.out).unwrap();
+    let rows = all["jobs"].as_array().unwrap();
+    assert_eq!(rows.len(), 4 * (1 + adapter.iter().len()));
+    assert_eq!(rows[0]["links"], 200 * 199);
+    for row in rows {
+        assert!(row["disagreement"].as_f64().unwrap() < 0.04, "{row}");
+        assert_eq!(row["backend"] == "cpu", row["traffic"]["dispatches"] == 0, "{row}");
+    }
+    for line in ["bench --sizes 400 --job-units 200", "bench --jobs band --repeats 2", "bench --adapter no-such-card"] {
+        assert_eq!(run(&folder, line).status, 2, "{line}");
+    }
+}
+
+#[test]
 fn bench_compares_every_backend() {
     let folder = folder();
     let done = run(&folder, "bench --sizes 400,100 --repeats 1 --format json --plot chart.svg");
