@@ -24,7 +24,7 @@ use crate::dense::{add_scaled, centred_squares, log_diagonal, mean, solve_upper}
 use crate::design::{Design, Layout};
 use crate::error::{Error, Result, fail, listing};
 use crate::estimators::impacts::Impacts;
-use crate::estimators::problem::{Outcome, Problem};
+use crate::estimators::problem::{ACCURACY, Outcome, Problem};
 use crate::fit::{Evidence, Fit, Posterior, Variance};
 use crate::inference::impacts::Points;
 use crate::inference::statistics::Tests;
@@ -42,6 +42,7 @@ const WIDTH: f64 = 1.05;
 /// A series must reach to where the log density has fallen by this much.
 const NEGLIGIBLE: f64 = 8.0;
 const PRIORS: &str = "flat on the slopes and on ln sigma2, and uniform on the range of the spatial parameter";
+use crate::weights::NEAR_END;
 
 /// The posterior of the spatial parameter.
 struct Density<'a> {
@@ -149,11 +150,12 @@ impl<'a> Density<'a> {
 
     /// Whether the traces answer wherever the posterior has any mass.
     fn is_covered(&self, mode: f64) -> Result<bool> {
-        if self.traces.is_exact() {
-            return Ok(true);
+        for end in self.traces.open_ends()? {
+            if self.log(end)? >= self.log(mode)? - NEGLIGIBLE {
+                return Ok(false);
+            }
         }
-        let (low, high) = self.traces.bounds()?;
-        Ok(self.log(low)?.max(self.log(high)?) < self.log(mode)? - NEGLIGIBLE)
+        Ok(true)
     }
 
     /// The proposals of each chain.
@@ -199,11 +201,25 @@ fn sample<'a>(problem: &Problem<'_>, design: &'a Design<'a>) -> Result<Sampled<'
     let mut maximum = maximize(problem, &likelihood)?;
     let mode = maximum.point.spatial().iter().sum();
     let spectrum = maximum.traces[0].spectrum;
-    if !Density::new(likelihood, &maximum.traces[0], mode)?.is_covered(mode)? {
+    let mut is_covered = Density::new(likelihood, &maximum.traces[0], mode)?.is_covered(mode)?;
+    // A wide W says little of rho, whose posterior then spreads over much of the range.
+    if !is_covered
+        && spec.logdet != Logdet::Chebyshev
+        && mode * spectrum.map.radius > -NEAR_END
+        && let Some(traces) = spectrum.far_reaching_traces()?
+    {
+        // An error d in tr G moves the mode by T d times its variance.
+        let in_std_errors = Mat::full(1, 1, likelihood.periods * maximum.std_errors.last().unwrap_or(&1.0));
+        let error = traces.budget(&[&|w: c64| w / (1.0 - mode * w)], in_std_errors.as_ref()).total();
+        is_covered = error <= ACCURACY && Density::new(likelihood, &traces, mode)?.is_covered(mode)?;
+        maximum.traces = vec![traces];
+        maximum.error = error;
+    }
+    if !is_covered {
         if spec.logdet != Logdet::Auto {
             fail!(
                 Estimation,
-                "the posterior reaches beyond where the {} series ends; use --logdet sparse",
+                "the posterior reaches beyond where the {} series ends; use --logdet sparse or auto",
                 spec.logdet
             );
         }

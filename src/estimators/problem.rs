@@ -177,6 +177,7 @@ impl Problem<'_> {
         let of_design = design.map(|design| design.warnings.clone()).unwrap_or_default();
         let mut warnings = [sample.warnings.clone(), of_design, outcome.warnings, outcome.tests.warnings].concat();
         warnings.extend(self.biases(outcome.approach));
+        warnings.extend(self.spectra.iter().find_map(Spectrum::noise_warning));
         if r2.is_none() || squared_correlation == Some(None) {
             warnings.push("y or its prediction from X does not vary, so a measure of fit does not exist".into());
         }

@@ -1,6 +1,6 @@
 //! Chooses how to evaluate the traces of each W, and spends more until the error that an estimator measures is small.
 
-use faer::MatRef;
+use faer::{Mat, MatRef, c64};
 
 use super::ellipse::LONG_SERIES;
 use super::factors::Factors;
@@ -19,6 +19,8 @@ const EIGEN_UP_TO: usize = 200;
 const WIDE_EXACT_UP_TO: usize = 1000;
 const MOST_TERMS: usize = 4096;
 const RANDOM_PROBES: [u32; 4] = [32, 64, 128, 256];
+/// The relative error that a short series may leave in the curvature of a wide W's log-determinant.
+const CURVATURE_ERROR: f64 = 2e-3;
 const DEFLATED: [u32; 6] = [32, 64, 96, 128, 192, 256];
 const PALETTES: [u32; 13] = [64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096, 8192];
 // Costs are nanoseconds on one core, from a fixed model, so that the choice never depends on the machine.
@@ -157,14 +159,28 @@ impl Spectrum {
         let basis = if symmetric && method.logdet != Logdet::BarryPace { Basis::Chebyshev } else { Basis::Power };
         let terms = if basis == Basis::Power { 20 } else { 12 } * if method.several_peaks { 2 } else { 1 };
         let mut plan = ProbePlan::random(basis, terms, self.fewest_probes());
-        if self.map.is_wide() && self.large_eigenvalues()? <= 0.5 * f64::from(DEFLATED[0]) {
+        if self.starts_deflated()? {
             plan.deflated = DEFLATED[0];
-            let is_rest_small = self.deflation(plan.deflated)?.rest <= 0.5 * self.map.radius;
-            if is_rest_small && method.logdet != Logdet::Chebyshev {
-                plan = ProbePlan { basis: Basis::Power, terms: 8, ..plan };
-            }
         }
-        self.approximate(plan)
+        self.approximate(self.short_plan()?.filter(|_| method.logdet != Logdet::Chebyshev).unwrap_or(plan))
+    }
+
+    /// Whether the large eigenvalues are so few that finding them costs less than any probes would.
+    fn starts_deflated(&self) -> Result<bool> {
+        Ok(self.map.is_wide() && self.large_eigenvalues()? <= 0.5 * f64::from(DEFLATED[0]))
+    }
+
+    /// A few powers, if deflation leaves only small eigenvalues.
+    fn short_plan(&self) -> Result<Option<ProbePlan>> {
+        let is_rest_small = self.starts_deflated()? && self.deflation(DEFLATED[0])?.rest <= 0.5 * self.map.radius;
+        let plan = ProbePlan { deflated: DEFLATED[0], ..ProbePlan::random(Basis::Power, 8, self.fewest_probes()) };
+        Ok(is_rest_small.then_some(plan))
+    }
+
+    /// Moments that answer from well below -1 to the very top of the range, as a wide posterior needs, if W allows any.
+    pub fn far_reaching_traces(&self) -> Result<Option<Traces<'_>>> {
+        let plan = self.short_plan()?.filter(|_| self.map.symmetric.is_some());
+        plan.map(|plan| Ok(Traces { wide: true, ..self.approximate(plan)? })).transpose()
     }
 
     /// About how many eigenvalues are of the size of the largest: tr W^2 over its square.
@@ -293,6 +309,7 @@ impl<'a> Traces<'a> {
         let symmetric = spectrum.map.symmetric.is_some();
         let widen = symmetric && !plan.wide && (need.below || need.lowest_draw < self.bounds()?.0);
         let beyond = need.below || (need.above && !moments.reaches_top());
+        let need = &if widen || beyond { need.clone() } else { self.with_curvature(need, method.target) };
         if !widen && !beyond && need.budget.total() <= method.target {
             return Ok(None);
         }
@@ -305,7 +322,9 @@ impl<'a> Traces<'a> {
         let cost = spectrum.cost(next, plan.deflated);
         let stuck = next == plan || cost > spectrum.most_cost();
         if method.logdet == Logdet::Auto {
-            let limit = if stuck || !promising { EXACT_LAST_COST } else { cost };
+            // On a wide, directed W the probes of the standard errors cost more than the moments do.
+            let whole_cost = if spectrum.map.is_wide() && !symmetric { 4.0 * cost } else { cost };
+            let limit = if stuck || !promising { EXACT_LAST_COST } else { whole_cost };
             if (stuck || !promising || !method.prefers_moments) && spectrum.exact_costs_at_most(limit)? {
                 // The pilot's powers need more terms than an ellipse does to reach as far.
                 let longest = if matches!(plan.basis, Basis::Ellipse(_)) { 4 * plan.terms } else { plan.terms };
@@ -316,11 +335,31 @@ impl<'a> Traces<'a> {
             let (low, high) = self.bounds()?;
             fail!(
                 Estimation,
-                "the estimates lie beyond ({low:.4}, {high:.4}), where the {} series ends; use --logdet sparse",
-                self.method()
+                "the estimates lie beyond ({low:.4}, {high:.4}), where the {} series ends; {}",
+                self.method(),
+                match method.logdet {
+                    Logdet::Auto => "--logdet sparse goes further, if W and its factor fit in memory",
+                    _ => "use --logdet sparse or auto",
+                }
             );
         }
         (!stuck).then(|| spectrum.approximate(next)).transpose()
+    }
+
+    /// The need with the truncation of tr G^2 counted too, on a wide map. There the information rests on a few
+    /// eigenvalues, while all the others add to the error of a series.
+    fn with_curvature(&self, need: &Need, target: f64) -> Need {
+        let mut need = need.clone();
+        let radius = self.spectrum.map.radius;
+        for rho in need.points.iter().filter(|_| self.spectrum.map.is_wide()) {
+            let square = self.rough(*rho).square.abs();
+            // Time effects take the first eigenvalue's part of the information away.
+            let information = (square - (radius / (1.0 - rho * radius)).powi(2)).max(0.05 * square);
+            let weight = Mat::full(1, 1, target / (CURVATURE_ERROR * information));
+            let budget = self.budget(&[&|w: c64| (w / (1.0 - rho * w)).powi(2)], weight.as_ref());
+            need.budget.truncation = need.budget.truncation.max(budget.truncation);
+        }
+        need
     }
 
     /// The plan for a search that has ended on a bound.
@@ -395,6 +434,11 @@ impl<'a> Traces<'a> {
             DEFLATED.into_iter().filter(|&count| is_wide && count > plan.deflated && 4 * count as usize <= size);
         let counts = Vec::from_iter([plan.deflated].into_iter().chain(more_vectors));
         let larger = no_fewer.flat_map(|other| counts.iter().map(move |&deflated| ProbePlan { deflated, ..other }));
+        // Oblique deflation can leave its noise in a few units, which sixteen repeated colours would miss.
+        let hides_noise = |other: &ProbePlan| {
+            other.coloured && other.deflated > 0 && spectrum.map.symmetric.is_none() && (other.probes as usize) < size
+        };
+        let larger = larger.filter(|other| !hides_noise(other));
         let cost = |other: &ProbePlan| spectrum.cost(*other, plan.deflated);
         let options = Vec::from_iter(larger.filter(|other| *other != longer && cost(other) <= spectrum.most_cost()));
         let enough = options.iter().filter(|other| noise(other) <= 0.9 * allowed);

@@ -10,22 +10,23 @@ use faer::{Mat, c64};
 use super::cholesky::{Cholesky, Ordering};
 use super::factors::Factored;
 use super::probes::{as_variable, joint_directions, project_off};
-use super::{Form, Traces, eigen};
+use super::{Form, Traces, eigen, solve};
 use crate::backend::{Matrix, Probes, Program, Step};
+use crate::cache::lock;
 use crate::dense::{add_scaled, centred_squares, dot, mean};
 use crate::error::Result;
 use crate::{memory, threads};
 
 /// The relative noise in each trace that is good enough for standard errors, which get at most half of it.
 pub(crate) const NOISE: f64 = 2e-3;
-const MOST_PROBES: u32 = 1024;
+const MOST_PROBES: usize = 1024;
 /// Probes that are held as columns at one time.
 const MOST_COLUMNS: u32 = 64;
 /// On a wide map, the directions of so many eigenvalues are measured whole.
 const LARGE_EIGENVALUES: usize = 8;
 /// The longest series under moments.
 const MOST_TERMS: usize = 4000;
-/// The same where sparse factors are at hand anyway.
+/// The same where sparse factors are at hand anyway, or W is wide, so that an iteration soon converges.
 const MOST_TERMS_WITH_FACTORS: usize = 100;
 /// On a map this large, four probes are tried first.
 const LARGE: usize = 30_000;
@@ -60,10 +61,9 @@ pub(crate) fn cross_traces(parameters: &[SpatialParameter<'_>], allowed: f64) ->
     let size = spectrum.size();
     let thorough = parameters.iter().all(|parameter| parameter.traces.thorough);
     let program = if thorough { None } else { series_program(parameters, 2.5 * allowed)? };
-    if thorough
-        && size <= eigen::MOST_UNITS
-        && parameters.iter().any(|parameter| parameter.traces.spectrum.map.is_dense())
-    {
+    let maps = || parameters.iter().map(|parameter| &parameter.traces.spectrum.map);
+    let is_small_and_dense = size <= eigen::MOST_UNITS && maps().any(|map| map.is_dense());
+    if thorough && is_small_and_dense {
         return Ok((by_dense_inverse(parameters)?, 0.0));
     } else if thorough
         && size > UNIT_VECTORS_FASTEST
@@ -71,17 +71,29 @@ pub(crate) fn cross_traces(parameters: &[SpatialParameter<'_>], allowed: f64) ->
     {
         return Ok((exact, 0.0));
     }
+    // Where no series will do, a wide W is solved by iteration, unless it has been factored anyway.
+    let iterates = parameters.iter().any(|own| own.traces.spectrum.map.is_wide() && !own.traces.is_exact());
+    let has_factors = program.is_none() && !iterates;
     let solvers = parameters
         .iter()
-        .filter(|_| program.is_none())
+        .filter(|_| has_factors)
         .map(|parameter| parameter.traces.spectrum.factors()?.at(parameter.value))
         .collect::<Result<Vec<_>>>()?;
-    let (samples, noise) = if program.is_none() && size <= UNIT_VECTORS_AFFORDABLE {
+    // A dense W from a file takes N x N memory already. Its inverse costs about as much as 2.5 N products of a probe.
+    let may_invert = is_small_and_dense && maps().all(|map| map.matrix.if_stored().is_some());
+    let products = program.as_ref().map_or(100, |program| program.steps.len());
+    let most_probes = if may_invert { (5 * size / (2 * products)).min(MOST_PROBES) } else { MOST_PROBES };
+    let (samples, noise) = if has_factors && size <= UNIT_VECTORS_AFFORDABLE {
         let unit = |at: usize| (0..size).map(|row| if row == at { (size as f64).sqrt() } else { 0.0 }).collect();
-        (threads::map(0..size, |at| by_solves(parameters, &solvers, unit(at))), 0.0)
+        (threads::try_map(0..size, |at| by_solves(parameters, &solvers, unit(at)))?.concat(), 0.0)
     } else {
-        random_samples(parameters, program.as_ref(), &solvers, &cross, allowed)?
+        random_samples(parameters, program.as_ref(), &solvers, &cross, allowed, most_probes)?
     };
+    if noise > allowed && may_invert {
+        return Ok((by_dense_inverse(parameters)?, 0.0));
+    }
+    let mut unresolved = lock(&spectrum.unresolved_noise);
+    *unresolved = unresolved.max(noise);
     let means: Sample = std::array::from_fn(|at| mean(&column(&samples, |sample| sample[at])));
     for at in 0..parameters.len() {
         cross[(at, at)] += 0.5 * means[at];
@@ -103,6 +115,7 @@ fn random_samples(
     solvers: &[Factored<'_>],
     spectral: &Mat<f64>,
     allowed: f64,
+    most_probes: usize,
 ) -> Result<(Vec<Sample>, f64)> {
     let spectrum = parameters[0].traces.spectrum;
     let size = spectrum.size();
@@ -139,14 +152,17 @@ fn random_samples(
                     let dots = spectrum.backend.apply_single(program, &mut Vec::from_iter(vectors.chunks_mut(size)))?;
                     dots.iter().map(|dots| measured(dots)).collect()
                 }
-                None => threads::map(vectors.chunks(size), |vector| by_solves(parameters, solvers, vector.to_vec())),
+                None if solvers.is_empty() => by_solves(parameters, solvers, vectors)?,
+                None => {
+                    threads::try_map(vectors.chunks(size), |one| by_solves(parameters, solvers, one.to_vec()))?.concat()
+                }
             };
             each.drain(count..).for_each(|sample| add_scaled(&mut of_basis, 1.0, &sample));
             each.iter_mut().for_each(|sample| add_scaled(sample, 1.0, &of_basis));
             samples.extend(each);
         }
         let noise = noise(&samples, spectral, two_maps(parameters));
-        let needs_more = noise > allowed && samples.len() < MOST_PROBES as usize;
+        let needs_more = noise > allowed && samples.len() < most_probes;
         if !needs_more {
             return Ok((samples, noise));
         }
@@ -216,7 +232,8 @@ fn series_program<'a>(parameters: &[SpatialParameter<'a>], tolerance: f64) -> Re
         } else {
             spectrum.shortest_series(rho, tolerance / caution)?
         };
-        let most = if parameter.traces.is_exact() { MOST_TERMS_WITH_FACTORS } else { MOST_TERMS };
+        let most =
+            if parameter.traces.is_exact() || spectrum.map.is_wide() { MOST_TERMS_WITH_FACTORS } else { MOST_TERMS };
         let (Some(first), Some(second), true) = (free.pop(), free.pop(), terms <= most) else { return Ok(None) };
         let function = |w: c64| (1.0 - rho * w).powi(power) * if lagged { w } else { 1.0.into() };
         let matrix = program.slot(spectrum.resident(form)?);
@@ -269,38 +286,55 @@ fn measured(dots: &[[f64; 2]]) -> Sample {
     std::array::from_fn(|at| dots.get(at).map_or(0.0, |dots| dots[usize::from(at % 3 == 2)]))
 }
 
-/// The [`Sample`] of one vector, by sparse factors.
-fn by_solves(parameters: &[SpatialParameter<'_>], solvers: &[Factored<'_>], vector: Vec<f64>) -> Sample {
-    let times = |at: usize, form: Form, vector: &[f64]| {
-        let map = &parameters[at].traces.spectrum.map;
-        if form == Form::Plain { &map.matrix } else { map.transposed() }.times(vector)
+/// The [`Sample`] of each period of a variable: by sparse factors, or without any by solves on the backend.
+fn by_solves(parameters: &[SpatialParameter<'_>], solvers: &[Factored<'_>], vectors: Vec<f64>) -> Result<Vec<Sample>> {
+    let size = parameters[0].traces.spectrum.size();
+    let times = |at: usize, form: Form, vectors: &[f64]| {
+        let spectrum = parameters[at].traces.spectrum;
+        match form {
+            _ if solvers.is_empty() => spectrum.lagged(form, vectors.to_vec()),
+            Form::Plain => Ok(spectrum.map.matrix.times_each(vectors)),
+            _ => Ok(spectrum.map.transposed().times_each(vectors)),
+        }
     };
-    let solve = |at: usize, form: Form, mut vector: Vec<f64>| {
-        solvers[at].solve(form, &mut [&mut vector]);
-        vector
+    let solve = |at: usize, form: Form, mut vectors: Vec<f64>| match solvers.get(at) {
+        Some(solver) => {
+            solver.solve(form, &mut Vec::from_iter(vectors.chunks_mut(size)));
+            Ok(vectors)
+        }
+        None => {
+            parameters[at].traces.spectrum.solve_within(parameters[at].value, form, vectors, 1e-4, solve::MOST_TERMS)
+        }
     };
-    let filter = |form: Form, mut vector: Vec<f64>| {
-        let lagged = times(1, form, &vector);
-        add_scaled(&mut vector, -parameters[1].value, &lagged);
-        vector
+    let filter = |form: Form, mut vectors: Vec<f64>| -> Result<Vec<f64>> {
+        let lagged = times(1, form, &vectors)?;
+        add_scaled(&mut vectors, -parameters[1].value, &lagged);
+        Ok(vectors)
     };
-    let multiplier = |at: usize, form: Form, vector: &[f64]| solve(at, form, times(at, form, vector));
-    let both = |at: usize| {
+    let multiplier = |at: usize, form: Form, vectors: &[f64]| solve(at, form, times(at, form, vectors)?);
+    let both = |at: usize| -> Result<[Vec<f64>; 2]> {
         let [plain, transposed] = match at == 0 && two_maps(parameters) {
             true => [
-                filter(Form::Plain, multiplier(0, Form::Plain, &solve(1, Form::Plain, vector.clone()))),
-                solve(1, Form::Transposed, multiplier(0, Form::Transposed, &filter(Form::Transposed, vector.clone()))),
+                filter(Form::Plain, multiplier(0, Form::Plain, &solve(1, Form::Plain, vectors.clone())?)?)?,
+                solve(
+                    1,
+                    Form::Transposed,
+                    multiplier(0, Form::Transposed, &filter(Form::Transposed, vectors.clone())?)?,
+                )?,
             ],
-            false => [Form::Plain, Form::Transposed].map(|form| multiplier(at, form, &vector)),
+            false => [multiplier(at, Form::Plain, &vectors)?, multiplier(at, Form::Transposed, &vectors)?],
         };
-        [-1.0, 1.0].map(|sign| plain.iter().zip(&transposed).map(|(a, b)| a + sign * b).collect::<Vec<f64>>())
+        Ok([-1.0, 1.0].map(|sign| plain.iter().zip(&transposed).map(|(a, b)| a + sign * b).collect()))
     };
-    let parts: Vec<[Vec<f64>; 2]> = (0..parameters.len()).map(both).collect();
+    let parts = (0..parameters.len()).map(both).collect::<Result<Vec<_>>>()?;
     let last = parameters.len() - 1;
-    std::array::from_fn(|at| {
-        let (a, b) = [(0, 0), (last, last), (0, last)][at % 3];
-        dot(&parts[a][at / 3], &parts[b][at / 3])
-    })
+    let sample = |first: usize| {
+        std::array::from_fn(|at| {
+            let (a, b) = [(0, 0), (last, last), (0, last)][at % 3];
+            dot(&parts[a][at / 3][first..][..size], &parts[b][at / 3][first..][..size])
+        })
+    };
+    Ok((0..vectors.len()).step_by(size).map(sample).collect())
 }
 
 /// The exact traces of a dense W that is small enough for its eigenvalues.

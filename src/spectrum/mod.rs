@@ -18,6 +18,7 @@ mod filter_factors;
 mod filter_matrix;
 mod filter_series;
 mod filters;
+mod iterate;
 mod krylov;
 mod lanes;
 mod low_order;
@@ -34,7 +35,7 @@ mod tests;
 mod tiles;
 mod traces;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use faer::c64;
 
@@ -51,7 +52,7 @@ pub(crate) use rule::{Curve, Function, Rule};
 pub(crate) use traces::Traces;
 
 use crate::backend::{Backend, Permutations, Program, Resident, Step};
-use crate::cache::{Lazy, Memo};
+use crate::cache::{Lazy, Memo, lock};
 use crate::error::Result;
 use crate::progress::Reporter;
 use crate::threads;
@@ -73,6 +74,8 @@ pub(crate) struct Spectrum {
     progress: Reporter,
     residents: [Lazy<Resident>; 3],
     kept: Arc<Kept>,
+    /// The largest relative noise that this fit's probes have had to leave in a trace of the standard errors.
+    unresolved_noise: Mutex<f64>,
 }
 
 /// What has been computed from W, and can serve any fit.
@@ -96,7 +99,15 @@ struct Kept {
 
 impl Spectrum {
     pub fn new(map: Arc<Map>, backend: Arc<dyn Backend>, seed: u64, progress: Reporter) -> Self {
-        Self { map, backend, seed, progress, residents: Default::default(), kept: Arc::default() }
+        Self {
+            map,
+            backend,
+            seed,
+            progress,
+            residents: Default::default(),
+            kept: Arc::default(),
+            unresolved_noise: Mutex::default(),
+        }
     }
 
     /// The same W for another fit, sharing all that either computes.
@@ -106,6 +117,15 @@ impl Spectrum {
 
     pub fn size(&self) -> usize {
         self.map.size()
+    }
+
+    /// The warning that probes have left the standard errors much noisier than they aim for.
+    pub fn noise_warning(&self) -> Option<String> {
+        // A standard error has at most half the noise of a trace.
+        let percent = 50.0 * *lock(&self.unresolved_noise);
+        (percent > 150.0 * NOISE).then(|| {
+            format!("probes leave the standard errors of the spatial parameters uncertain by up to {percent:.1}%; --logdet eigen is exact")
+        })
     }
 
     fn resident(&self, form: Form) -> Result<&Resident> {

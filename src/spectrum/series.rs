@@ -154,11 +154,16 @@ impl Series {
     }
 
     /// The same for a series of powers that is too short for a pole near its disc. Such a pole would spoil nodes on the
-    /// rim, so they lie as far inside as the digits allow.
+    /// rim, so they lie [`near_centre`](Self::near_centre).
     pub fn rule_near_centre(&self, moments: &[f64]) -> Rule {
-        let share = 1e-5f64.powf(1.0 / moments.len() as f64);
-        let rescaled = Vec::from_iter((0..).zip(moments).map(|(order, moment)| moment / share.powi(order)));
-        self.within(share * self.half).rule(&rescaled)
+        let inner = self.near_centre(moments.len() - 1);
+        let share = inner.half / self.half;
+        inner.rule(&Vec::from_iter((0..).zip(moments).map(|(order, moment)| moment / share.powi(order))))
+    }
+
+    /// The smallest disc to which moments of so many terms can be rescaled at a cost of five digits.
+    pub fn near_centre(self, terms: usize) -> Self {
+        self.within(self.half * 1e-5f64.powf(1.0 / (terms + 1) as f64))
     }
 
     /// The coefficients of W^0 to W^(powers - 1) in each polynomial up to the order `terms`, which has a row.

@@ -3,6 +3,7 @@
 use faer::c64;
 
 use super::contour::terms_for;
+use super::ellipse::LONG_SERIES;
 use super::rule::{Function, Rule};
 use super::series::{Basis, Series};
 use super::traces::Traces;
@@ -13,9 +14,10 @@ use crate::weights::NEAR_END;
 
 /// Products of one column that cost about as much as a factorization.
 const FACTOR_COST: usize = 300;
-const MOST_TERMS: usize = 20_000;
+pub(super) const MOST_TERMS: usize = 20_000;
 /// A longer series magnifies the rounding of single precision beyond its own tolerance.
 const MOST_SINGLE_TERMS: usize = 128;
+const MOST_ITERATIONS: usize = 400;
 const MOST_ROW_SUM_TERMS: usize = 1024;
 const EXACT: f64 = 1e-11;
 
@@ -32,7 +34,7 @@ impl Spectrum {
     }
 
     /// By a series with this `tolerance`, or by a factor if that would take more than `most_terms`.
-    fn solve_within(
+    pub(super) fn solve_within(
         &self,
         rho: f64,
         form: Form,
@@ -40,6 +42,15 @@ impl Spectrum {
         tolerance: f64,
         most_terms: usize,
     ) -> Result<Vec<f64>> {
+        if self.map.is_wide() {
+            let terms = self.fastest_series(rho)?.terms(rho, tolerance);
+            let most_products = (terms / 2).min(MOST_ITERATIONS);
+            if terms > LONG_SERIES
+                && let Some(solved) = self.solve_by_iteration(rho, form, &variable, tolerance, most_products)?
+            {
+                return Ok(solved);
+            }
+        }
         let mut columns = variable.chunks_mut(self.size()).collect::<Vec<_>>();
         let (series, terms) = self.shortest_series(rho, tolerance)?;
         if terms > most_terms {
@@ -118,8 +129,12 @@ impl Traces<'_> {
             1 => 1e-4,
             _ => 1e-5,
         };
-        let has_cheap_factors = self.is_exact() && !self.spectrum.map.is_dense();
-        let most_terms = if has_cheap_factors { FACTOR_COST / periods.div_ceil(2) } else { MOST_TERMS };
+        let most_terms = match self.is_exact() {
+            false => MOST_TERMS,
+            // A dense factor costs about as much as N products of one column.
+            true if self.spectrum.map.is_dense() => (self.spectrum.size() / periods.div_ceil(2)).max(LONG_SERIES),
+            true => FACTOR_COST / periods.div_ceil(2),
+        };
         self.spectrum.solve_within(rho, form, variable, tolerance, most_terms)
     }
 

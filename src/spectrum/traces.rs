@@ -59,6 +59,12 @@ impl Moments {
         if self.plan.is_short() { (low.max(NEAR_END * bottom), high.min(top * (1.0 - MARGIN))) } else { (low, high) }
     }
 
+    /// How far down a short series could go, if W's range does. A pole must stay outside the nodes of its rule too.
+    fn lowest_reach(&self) -> f64 {
+        let decay = TRUSTED.powf(-1.0 / self.plan.terms as f64);
+        self.convergence().reach(decay).0.max(self.series.near_centre(self.plan.terms).reach(decay).0)
+    }
+
     /// Whether no longer series would reach further up.
     pub(super) fn reaches_top(&self) -> bool {
         self.reach().1 >= self.series.reach(1.0).1 * (1.0 - MARGIN)
@@ -108,10 +114,12 @@ impl Traces<'_> {
 
     /// Whether `rho` is in the range, and this evaluator can answer for it.
     pub fn admits(&self, rho: f64) -> Result<bool> {
-        let (low, high) = if let Evaluator::Moments(moments) = &self.evaluator {
-            moments.series.reach(1.0)
-        } else {
-            self.interval(rho)?
+        let (low, high) = match &self.evaluator {
+            Evaluator::Moments(moments) if self.wide && moments.plan.is_short() => {
+                return self.bounds().map(|(low, high)| (low..=high).contains(&rho));
+            }
+            Evaluator::Moments(moments) => moments.series.reach(1.0),
+            _ => self.interval(rho)?,
         };
         Ok(low * (1.0 - MARGIN) <= rho && rho <= high * (1.0 - MARGIN))
     }
@@ -119,10 +127,21 @@ impl Traces<'_> {
     /// Where a search may go.
     pub fn bounds(&self) -> Result<(f64, f64)> {
         Ok(match &self.evaluator {
+            Evaluator::Moments(moments) if self.wide && moments.plan.is_short() => {
+                (moments.lowest_reach().max(self.bottom()? * (1.0 - MARGIN)), moments.reach().1)
+            }
             Evaluator::Moments(moments) => moments.reach(),
             _ if self.wide => (self.bottom()? * (1.0 - MARGIN), self.top() * (1.0 - MARGIN)),
             _ => (-NEAR_END * self.top(), self.top() * (1.0 - MARGIN)),
         })
+    }
+
+    /// Those of the [`bounds`](Self::bounds) at which a series ends and the range of rho does not.
+    pub fn open_ends(&self) -> Result<Vec<f64>> {
+        let Evaluator::Moments(moments) = &self.evaluator else { return Ok(Vec::new()) };
+        let (low, high) = self.bounds()?;
+        let reaches_bottom = self.wide && low <= self.bottom()? * (1.0 - MARGIN);
+        Ok((!reaches_bottom).then_some(low).into_iter().chain((!moments.reaches_top()).then_some(high)).collect())
     }
 
     /// Where [`rough`](Self::rough) is of use.

@@ -168,6 +168,42 @@ fn deflation_serves_other_normalizations_models_and_standard_errors() {
     }
 }
 
+/// Left and right eigenvectors say little of such a W, whose links run mostly one way.
+#[test]
+fn an_upwind_kernel_gets_its_standard_errors_right() {
+    let scatter = Scatter::new(300);
+    let map = scatter.links(|d, i, j| (-d / 0.2).exp() * if scatter.0[j][0] < scatter.0[i][0] { 1.0 } else { 0.02 });
+    let panel = Process { rho: 0.0, lambda: 0.6, theta: 0.0, ..PROCESS }.draw(&map, 1, 9);
+    let [exact, got] = ["eigen", "barry-pace"].map(|logdet| {
+        fit(&panel.table(), &map.weights(), &spec_with(&panel, &json!({"model": "sem", "logdet": logdet})))
+    });
+    assert_same_fit(&got, &exact, 0.04, 0.005);
+}
+
+#[test]
+fn a_wide_w_near_the_end_of_the_range_and_a_wide_posterior_stay_on_moments() {
+    let scatter = Scatter::new(300);
+    let map = scatter.links(|d, _, _| 1.0 / d);
+    let w = map.row_normalized().dense();
+    let mut panel = Process { rho: 0.0, theta: 0.0, ..PROCESS }.draw(&map, 6, 10);
+    let weak = panel.clone();
+    let multiplier = inverse(&filter(&w, 0.997));
+    panel.y = panel.y.chunks(300).flat_map(|period| (&multiplier * column(period)).col_as_slice(0).to_vec()).collect();
+    let weights = unstored("idw:inf", &scatter.table(&panel), json!({}));
+    let [exact, got] = ["eigen", "barry-pace"]
+        .map(|logdet| fit(&scatter.table(&panel), &weights, &spec_with(&panel, &json!({"logdet": logdet}))));
+    assert!(estimate(&exact, "rho") > 0.99 && got.numerics.terms < 100, "{:?}", got.numerics);
+    assert_same_fit(&got, &exact, 0.04, 0.005);
+
+    let first_period = Panel { y: weak.y[..300].to_vec(), x: weak.x.map(|x| x[..300].to_vec()), units: 300 };
+    let [exact, got] = ["eigen", "barry-pace"].map(|logdet| {
+        let given = json!({"estimator": "bayes", "logdet": logdet});
+        fit(&scatter.table(&first_period), &weights, &spec_with(&first_period, &given))
+    });
+    // The two chains share their random numbers, but one decision to accept may differ.
+    assert_same_fit(&got, &exact, 0.04, 0.02);
+}
+
 #[test]
 fn robust_errors_on_a_wide_map_do_not_follow_the_seed() {
     let scatter = Scatter::new(700);
