@@ -56,7 +56,9 @@ impl Pattern<'_> {
                 let multiplier: Lanes = std::array::from_fn(|lane| factor[span.start][lane] * reciprocal[lane]);
                 for (&row, entry) in self.rows[span.clone()].iter().zip(&factor[span.clone()]) {
                     let target = &mut current[row as usize];
-                    *target = std::array::from_fn(|lane| target[lane] - multiplier[lane] * entry[lane]);
+                    for lane in 0..LANES {
+                        target[lane] -= multiplier[lane] * entry[lane];
+                    }
                 }
                 earlier = wait(at, span.start + 1, &mut first_waiting);
             }
