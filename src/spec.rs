@@ -252,7 +252,7 @@ choice! {
 choice! {
     /// How log-determinants and other sums over W's eigenvalues are computed.
     Logdet {
-        /// Exact up to 30,000 regions (1,000 with many neighbours each), then the fastest accurate method
+        /// Exact up to 30,000 regions (fewer with many neighbours, and in some further models), then the fastest accurate method
         Auto = "auto",
         /// Exact, from dense eigenvalues
         Eigen = "eigen",

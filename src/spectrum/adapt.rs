@@ -273,6 +273,8 @@ struct NoiseModel {
     stride: f64,
     /// As [`Spectrum::large_eigenvalues`].
     large_eigenvalues: f64,
+    /// The highest rho, times the radius.
+    strength: f64,
 }
 
 impl NoiseModel {
@@ -289,11 +291,18 @@ impl NoiseModel {
             true if matches!(plan.basis, Basis::Ellipse(_)) => 0.33 * self.fading.powf(-(links_apart - 4.0).max(0.0)),
             true => 0.5 * self.fading.powf(-(links_apart - 4.0).max(0.0)),
         };
-        // The eigenvalues of a kernel fall slowly over the large ones, and fast after them. The constants are from a
-        // band, and need only be rough, since more probes can follow.
-        let share = f64::from(plan.deflated) / self.large_eigenvalues;
-        let of_deflation = 1.0 / (1.0 + share + 7.0 * share * share * share.min(1.4));
-        probes.powf(-0.5) * of_colours * of_deflation
+        probes.powf(-0.5) * of_colours * self.of_rest(f64::from(plan.deflated))
+    }
+
+    /// The root of the sum of f(w)^2 over the eigenvalues after so many, where f is G less its first two powers.
+    ///
+    /// The k-th eigenvalue of a kernel is about exp(-k / 2n), with n large ones, and its tail is slower. The sum is then
+    /// about its first term over the rate at which its terms fall. It need only be rough, since more probes can follow.
+    fn of_rest(&self, deflated: f64) -> f64 {
+        let share = deflated / self.large_eigenvalues;
+        let next = (-0.5 * share).exp().max(0.3 / (1.0 + share).sqrt());
+        let gain = 1.0 / (1.0 - self.strength * next);
+        next.powi(3) * gain / (2.0 + gain).sqrt()
     }
 }
 
@@ -424,6 +433,7 @@ impl<'a> Traces<'a> {
             // A unit with m neighbours of equal weight adds 1 / m to tr W^2.
             stride: (size as f64 / large_eigenvalues / 8.0).max(1.0).sqrt(),
             large_eigenvalues,
+            strength: need.points.iter().fold(0.0f64, |most, rho| most.max(rho * spectrum.map.radius)).min(0.999),
         };
         let noise = |other: &ProbePlan| budget.noise * model.of(*other) / model.of(plan);
         let random = RANDOM_PROBES.iter().map(|&probes| ProbePlan { probes, coloured: false, ..longer });

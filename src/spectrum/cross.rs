@@ -9,7 +9,7 @@ use faer::{Mat, c64};
 
 use super::cholesky::{Cholesky, Ordering};
 use super::factors::Factored;
-use super::probes::{as_variable, joint_directions, project_off};
+use super::probes::{as_variable, joint_basis, project_off};
 use super::{Form, Traces, eigen, solve};
 use crate::backend::{Matrix, Probes, Program, Step};
 use crate::cache::lock;
@@ -123,9 +123,8 @@ fn random_samples(
     let probes = Probes::new(!spectrum.seed, 0);
     let mut samples: Vec<Sample> = Vec::new();
     // A sample is a quadratic form in its vector, so those of a basis and of probes projected off it add up.
-    let mut spectra = Vec::from_iter(parameters.iter().map(|parameter| parameter.traces.spectrum));
-    spectra.dedup_by(|a, b| std::ptr::eq(*a, *b));
-    let basis = joint_directions(&spectra, size, LARGE_EIGENVALUES)?;
+    let directions = parameters.iter().filter_map(|own| own.traces.deflated_directions(LARGE_EIGENVALUES));
+    let basis = joint_basis(&Vec::from_iter(directions), size)?;
     let mut of_basis = Sample::default();
     // Where influence reaches far, as a long series shows, the traces average over fewer independent places.
     let is_local =
@@ -133,7 +132,11 @@ fn random_samples(
     let few_may_do = size > LARGE && is_local;
     loop {
         let done = samples.len() as u32;
-        let end = if done == 0 && few_may_do { 4 } else { (2 * done).max(16) };
+        let end = match done {
+            0 if few_may_do => 4,
+            0 if basis.ncols() > 0 => 8,
+            _ => (2 * done).max(16),
+        };
         if let (Some(program), 0) = (program, basis.ncols()) {
             let dots = spectrum.backend.probe(program, &Probes { indices: done..end, ..probes.clone() })?;
             samples.extend(dots.iter().map(|dots| measured(dots)));

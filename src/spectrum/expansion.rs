@@ -29,6 +29,8 @@ const ROUNDING: f64 = f32::EPSILON as f64;
 const ROUGH_PROBES: u32 = 16;
 /// The curvature needs fewer digits than the slope. It is probed on the colours of about so many units.
 const CURVATURE_UNITS: usize = 10_000;
+/// Up to so many units, every colour is probed twice.
+const ALL_REPEATED_UP_TO: usize = 5000;
 /// The probes of one job, between which progress is reported.
 const BATCH: u32 = 256;
 
@@ -50,6 +52,8 @@ impl Effort {
         match self.palette {
             None => (ROUGH_PROBES, 0),
             Some(palette) if palette as usize >= size => (size as u32, 0),
+            // On a small map a few pairs of units make most of the noise, and a sample of the colours would miss them.
+            Some(palette) if size <= ALL_REPEATED_UP_TO => (palette, palette),
             Some(palette) => (palette, REPEATED),
         }
     }

@@ -287,7 +287,10 @@ impl<'a> Filters<'a> {
                 centre = halfway(&last_centre, &centre);
                 continue;
             };
-            let found = search(&centre, &expansions)?;
+            let found = match search(&centre, &expansions) {
+                Err(Error::Estimation(_)) if self.go_exact_within(EXACT_LAST_COST) => break,
+                found => found?,
+            };
             let at_found = matrices(&found.parameters)?;
             let distances = expansions.iter().zip(&at_found).map(|(expansion, (_, matrix))| expansion.distance(matrix));
             let moved = distances.fold(0.0, f64::max);
@@ -303,7 +306,7 @@ impl<'a> Filters<'a> {
                 Some(shifts) => worst_errors(&expansions, &found.parameters, matrices, shifts)?,
                 None => Default::default(),
             };
-            let falls_short = budget.total() > 0.95 * target;
+            let falls_short = found.shifts.is_none() || budget.total() > 0.95 * target;
             if falls_short && let Some(better) = self.better_effort(effort, budget, target, &at_found)? {
                 *lock(&self.effort) = better;
             } else if falls_short && self.go_exact_within(EXACT_LAST_COST) {
@@ -325,6 +328,11 @@ impl<'a> Filters<'a> {
             return Err(diverges());
         }
         Ok((search(&start, &[])?.value, None))
+    }
+
+    /// Takes the exact path from now on, if the method allows that and it can be afforded. Says whether it does.
+    pub fn prefer_exact(&self) -> bool {
+        self.is_exact() || self.go_exact_within(EXACT_LAST_COST)
     }
 
     /// The point towards `to` that keeps enough room. Taylor's polynomial has no pole, so a search can go too far.

@@ -52,7 +52,7 @@ pub(super) struct Moments {
     pub plan: ProbePlan,
     pub series: Series,
     pub rule: Rule,
-    deflation: Option<Arc<Deflation>>,
+    pub deflation: Option<Arc<Deflation>>,
     /// Without the deflated eigenvalues.
     values: Vec<f64>,
     /// The size of the numbers from which a moment is computed, to which its rounding is relative.

@@ -6,8 +6,9 @@
 
 use faer::{Mat, MatMut, MatRef};
 
-use super::Spectrum;
-use super::deflation::orthonormal;
+use super::deflation::{Deflation, orthonormal};
+use super::traces::Evaluator;
+use super::{Spectrum, Traces};
 use crate::backend::Probes;
 use crate::error::Result;
 
@@ -31,16 +32,19 @@ pub(super) fn as_variable(columns: MatRef<'_, f64>) -> Vec<f64> {
 impl Spectrum {
     /// Whether a function of W is dominated by so few directions that random probes need them taken out.
     fn has_large_directions(&self) -> Result<bool> {
-        Ok(self.map.is_wide() && self.large_eigenvalues()? <= 2.0 * DIRECTIONS as f64)
+        Ok(self.map.is_wide() && self.large_eigenvalues()? <= 8.0 * DIRECTIONS as f64)
     }
 
-    /// The large directions of every function of W and of W', if there are any: two for each of so many eigenvalues.
-    fn large_directions(&self, eigenvalues: usize) -> Result<Mat<f64>> {
+    /// The large directions of every function of W and of W', if there are any.
+    fn large_directions(&self) -> Result<Mat<f64>> {
         if !self.has_large_directions()? {
             return Ok(Mat::zeros(self.size(), 0));
         }
-        let scale = self.map.symmetric.as_ref().map(|form| &form.scale[..]);
-        orthonormal(self.deflation(DIRECTIONS as u32)?.both_sides(eigenvalues, scale).as_ref())
+        Ok(self.directions_of(&*self.deflation(DIRECTIONS as u32)?, DIRECTIONS))
+    }
+
+    fn directions_of(&self, deflation: &Deflation, eigenvalues: usize) -> Mat<f64> {
+        deflation.both_sides(eigenvalues, self.map.symmetric.as_ref().map(|form| &form.scale[..]))
     }
 
     /// The large directions of other matrices, if W has any. `transposed` multiplies each period of a variable by
@@ -61,7 +65,7 @@ impl Spectrum {
     /// exactly on a small map.
     pub fn coloured_probes(&self, width: usize) -> Result<impl Iterator<Item = Vec<f64>>> {
         let width = if self.map.is_dense() { width.max(DIRECTIONS) } else { width };
-        self.merged_probes(self.large_directions(DIRECTIONS)?, usize::MAX, width)
+        self.merged_probes(joint_basis(&[self.large_directions()?], self.size())?, usize::MAX, width)
     }
 
     /// The same after this `basis`, and with about `most` periods, of which each then holds several colours.
@@ -95,25 +99,31 @@ impl Spectrum {
 /// Probes for functions of these W's, as the periods of one variable. They give a trace exactly on a small map.
 pub(crate) fn probe_block(spectra: &[&Spectrum], size: usize, seed: u64) -> Result<Vec<f64>> {
     const MOST: usize = 256;
-    // Fewer probes do on a larger map, whose traces average over more units.
-    let count = if size <= MOST { size } else { (1_000_000 / size).clamp(8, MOST) };
+    // Fewer probes do on a larger map, whose traces average over more units. A backend works on whole blocks of them.
+    let count = if size <= MOST { size } else { (1_000_000 / size / 16 * 16).clamp(8, MOST) };
     let signs = Probes::new(seed, 0);
     let entry = |row: usize, probe: usize| {
         if count == size { f64::from(row == probe) } else { signs.entry(row, probe as u32) / (count as f64).sqrt() }
     };
     let mut probes = Vec::from_iter((0..count * size).map(|cell| entry(cell % size, cell / size)));
-    let basis = joint_directions(spectra, size, DIRECTIONS)?;
+    let directions = spectra.iter().map(|spectrum| spectrum.large_directions()).collect::<Result<Vec<_>>>()?;
+    let basis = joint_basis(&directions, size)?;
     project_off(basis.as_ref(), &mut probes);
     probes.extend(as_variable(basis.as_ref()));
     Ok(probes)
 }
 
-/// An orthonormal basis of the large directions of several W's, from so many eigenvalues of each.
-pub(super) fn joint_directions(spectra: &[&Spectrum], size: usize, eigenvalues: usize) -> Result<Mat<f64>> {
-    let mut directions = Vec::new();
-    for spectrum in spectra {
-        directions.extend(as_variable(spectrum.large_directions(eigenvalues)?.as_ref()));
+impl Traces<'_> {
+    /// Two directions for each of so many eigenvalues, if these traces have needed them deflated.
+    pub(super) fn deflated_directions(&self, eigenvalues: usize) -> Option<Mat<f64>> {
+        let Evaluator::Moments(moments) = &self.evaluator else { return None };
+        Some(self.spectrum.directions_of(moments.deflation.as_ref()?, eigenvalues))
     }
-    let all = MatRef::from_column_major_slice(&directions, size, directions.len() / size);
-    if directions.is_empty() { Ok(all.to_owned()) } else { orthonormal(all) }
+}
+
+/// An orthonormal basis of the directions of several W's.
+pub(super) fn joint_basis(directions: &[Mat<f64>], size: usize) -> Result<Mat<f64>> {
+    let joined = Vec::from_iter(directions.iter().flat_map(|own| as_variable(own.as_ref())));
+    let all = MatRef::from_column_major_slice(&joined, size, joined.len() / size);
+    if joined.is_empty() { Ok(all.to_owned()) } else { orthonormal(all) }
 }

@@ -147,7 +147,6 @@ fn polygons_touch_along_edges_and_within_the_tolerance() {
 fn a_rule_that_cannot_be_followed_says_why() {
     let (places, ids) = (Noise::new(1).normal(60_000).as_chunks().0.to_vec(), Vec::from_iter(0..30_000));
     for (rule, word) in [
-        ("band:100", "limit"),
         ("knn:20000", "limit"),
         ("knn:30000", "more than 30000"),
         ("knn:0", "knn:6"),
@@ -156,6 +155,10 @@ fn a_rule_that_cannot_be_followed_says_why() {
     ] {
         assert_refused(build(rule, &places, &ids, false), &[word]);
     }
+    // All pairs need no storing, until something asks for their links.
+    let all_pairs = build("band:100", &places, &ids, false).unwrap();
+    assert_refused(all_pairs.pairs().unwrap().stored(), &["limit"]);
+    assert_eq!((all_pairs.links(), all_pairs.matrix().size()), (30_000 * 29_999, 0));
     let bare = Table::new().with_numbers("x", [0.0, 1.0]).unwrap();
     assert_refused(Weights::from_rule("queen", &bare, None, &RuleOptions::default()), &["polygons"]);
     assert_refused(build("knn:1", &[[0.0, 0.0], [1.0, f64::NAN]], &[1, 2], false), &["y in row 2"]);

@@ -18,6 +18,8 @@ use crate::progress::Reporter;
 use crate::spectrum::{Expansion, FilterMatrix, Filters, Found, Operator, Precision, Probed};
 use crate::threads;
 
+/// gamma times the root of N below which gamma is within about four standard errors of 0.
+const WEAK_EFFECTS: f64 = 6.0;
 const RHO_GRID: usize = 41;
 const LAMBDA_GRID: usize = 81;
 const EFFECTS_GRID: [f64; 10] = [0.0, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.5, 8.0];
@@ -115,6 +117,14 @@ impl Search<'_> {
     /// With random effects that do not share the filter of the errors: Newton's method on the profile likelihood.
     fn profile_ascent(&self, filters: &Filters<'_>, means: &[Vec<f64>], start: &Point) -> Result<Peak> {
         let likelihood = self.likelihood;
+        // Weak effects leave lambda_unit almost free, and a search on expansions then loses its way.
+        let are_weak = start.errors.gamma() < WEAK_EFFECTS / (likelihood.design.units() as f64).sqrt();
+        if likelihood.has_lambda_unit() && start.errors.lambda_unit == 0.0 && are_weak && !filters.prefer_exact() {
+            fail!(
+                Estimation,
+                "the unit effects are too weak for probes to determine lambda_unit; use --logdet sparse or --random unit"
+            );
+        }
         let model = PanelErrors { likelihood, operators: self.operators, nearby: None };
         let jacobian = likelihood.jacobian(self.operators, Side::Lag, &start.errors.lambda);
         let mut weights = residual_weights(&start.beta, &start.rho);

@@ -102,6 +102,13 @@ fn random_effects_on_probes() {
 }
 
 #[test]
+fn weak_spatial_effects_are_left_to_factors() {
+    let process = Process { lambda: 0.4, unit_effects: 0.1, ..PROCESS };
+    let case = Case::new(process, &[&Links::triangles(12, 1)], json!({"model": "sem", "random": "spatial"}));
+    assert_refused(case.try_fit(json!({"logdet": "chebyshev"})), &["too weak", "--logdet sparse"]);
+}
+
+#[test]
 fn two_ws_on_probes() {
     let maps = [Links::triangles(16, 1), Links::queen(16), Links::nearest(16, 5, 2)];
     let lag = Process { rho: 0.8, ..PROCESS };
