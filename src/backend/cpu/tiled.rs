@@ -95,22 +95,22 @@ impl<T: Real> Block<'_, T> {
     fn multiply(&self, matrix: &Links, panel: usize, products: &mut [Line<T>]) {
         let simd = pulp::Arch::new();
         let mut tile = Tile::default();
-        let mut add_tile = |tile: &Tile<T>, columns: usize| {
+        let mut add_tile = |tile: &Tile<T>, columns: usize, lines: u64| {
             let source = self.source.chunks(PANEL * self.width).nth(columns).unwrap_or_default();
-            simd.dispatch(TileProduct { tile, source, products: &mut *products });
+            simd.dispatch(TileProduct { tile, lines, source, products: &mut *products });
         };
         match matrix {
             Links::Pairs(pairs) => {
                 for columns in pairs.reachable(panel).iter().cloned().flatten() {
-                    pairs.fill(panel, columns, &mut tile);
-                    add_tile(&tile, columns);
+                    let lines = pairs.fill(panel, columns, &mut tile);
+                    add_tile(&tile, columns, lines);
                 }
             }
             Links::Stored(matrix) if matrix.is_dense() => {
                 let mut next = Vec::from_iter(rows_of(matrix, panel).map(|row| matrix.starts()[row] as usize));
                 for columns in 0..matrix.size().div_ceil(PANEL) {
                     gather(matrix, panel, columns, &mut next, &mut tile);
-                    add_tile(&tile, columns);
+                    add_tile(&tile, columns, u64::MAX >> (PANEL - rows_of(matrix, columns).len()));
                 }
             }
             Links::Stored(matrix) => {
@@ -167,6 +167,8 @@ fn gather<T: Real>(matrix: &Matrix, panel: usize, columns: usize, next: &mut [us
 /// Adds a tile times its rows of the source to the products.
 struct TileProduct<'a, T> {
     tile: &'a Tile<T>,
+    /// A bit for each line of the tile that counts.
+    lines: u64,
     source: &'a [T],
     products: &'a mut [Line<T>],
 }
@@ -177,12 +179,14 @@ impl<T: Real> TileProduct<'_, T> {
     #[expect(clippy::needless_range_loop)]
     fn add<S: Simd, const COLUMNS: usize, const VECTORS: usize>(&mut self, simd: S, first: usize) {
         let width = self.products.len();
-        let rows = PANEL.min(self.source.len() / width);
         let one = T::splat(simd, T::of(1.0));
         for part in 0..T::vectors::<S>(&self.tile.0[0]).len() / VECTORS {
             let mut sums = [[T::splat(simd, T::default()); VECTORS]; COLUMNS];
             // Plain indices: an iterator that is not inlined would push the sums out of the registers.
-            for row in 0..rows {
+            let mut lines = self.lines;
+            while lines != 0 {
+                let row = lines.trailing_zeros() as usize % PANEL;
+                lines &= lines - 1;
                 let weights = &T::vectors::<S>(&self.tile.0[row])[part * VECTORS..][..VECTORS];
                 let values = &self.source[row * width + first..][..COLUMNS];
                 for column in 0..COLUMNS {

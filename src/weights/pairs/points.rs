@@ -74,7 +74,12 @@ impl Points {
         self.axes.iter().map(|axis| (axis[first] - axis[second]).powi(2)).sum()
     }
 
-    /// A bound on that for any unit of one panel and any of another.
+    /// The square of the shortest line from a unit to the box of a panel.
+    pub fn least_square(&self, unit: usize, panel: usize) -> f64 {
+        self.boxes[panel].least_square(Bounds::of_point(self.get(unit)))
+    }
+
+    /// A bound on the square for any unit of one panel and any of another.
     pub fn greatest_square(&self, first: usize, second: usize) -> f64 {
         self.boxes[first].greatest_square(self.boxes[second])
     }

@@ -21,8 +21,9 @@ impl<T: Real> Default for Tile<T> {
 
 impl Pairs {
     /// Fills `tile` with the weights from one panel to another. Rows and columns past the last unit may hold anything.
-    pub(crate) fn fill<T: Real>(&self, rows: usize, columns: usize, tile: &mut Tile<T>) {
-        pulp::Arch::new().dispatch(Fill { pairs: self, rows, columns, tile });
+    /// Returns a bit for each line that may have a weight, since near a cut-off half of them have none.
+    pub(crate) fn fill<T: Real>(&self, rows: usize, columns: usize, tile: &mut Tile<T>) -> u64 {
+        pulp::Arch::new().dispatch(Fill { pairs: self, rows, columns, tile })
     }
 }
 
@@ -79,10 +80,10 @@ fn along_sphere<T: Real>(line: &mut Line<T>, radius: f64, greatest_square: f64) 
 }
 
 impl<T: Real> pulp::WithSimd for Fill<'_, T> {
-    type Output = ();
+    type Output = u64;
 
     #[inline(always)]
-    fn with_simd<S: pulp::Simd>(self, _: S) {
+    fn with_simd<S: pulp::Simd>(self, _: S) -> u64 {
         let Self { pairs, rows, columns, tile } = self;
         let kernel = &pairs.kernel;
         let [x, y, z] = pairs.points.axes.each_ref().map(|axis| &axis.as_chunks::<PANEL>().0[rows]);
@@ -93,8 +94,14 @@ impl<T: Real> pulp::WithSimd for Fill<'_, T> {
         let floor = T::of(kernel.closest);
         let floored = |square: f64| if T::of(square) > floor { T::of(square) } else { floor };
 
+        let mut in_use = 0;
         for column in pairs.points.units_of(columns) {
             let line = &mut tile.0[column % PANEL];
+            if greatest_square > kernel.reach && pairs.points.least_square(column, rows) > kernel.reach {
+                *line = [T::default(); PANEL];
+                continue;
+            }
+            in_use |= 1 << (column % PANEL);
             let column_scale = column_scales[column % PANEL];
             // Differences are taken in double precision, which keeps the digits of a close pair.
             let point = pairs.points.get(column);
@@ -145,5 +152,6 @@ impl<T: Real> pulp::WithSimd for Fill<'_, T> {
                 line[column % PANEL] = T::default();
             }
         }
+        in_use
     }
 }
