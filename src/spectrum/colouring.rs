@@ -6,12 +6,15 @@ use crate::error::Result;
 use crate::progress::Reporter;
 
 const UNCOLOURED: u32 = u32::MAX;
+/// A shared ball leaves a few close pairs of one colour, which make most of the noise. The colours that are repeated
+/// to measure that noise hold their share of such pairs only if each has this many units.
+const SHARED_FROM: usize = 512;
 
 /// Gives each node a colour whose nearest user is far away. `palette` is a multiple of 64.
 ///
 /// Two nodes are near if the balls around them meet. Each node keeps a bit for every colour whose ball covers it,
-/// so a ball of radius r reveals the colours within 2r. Finding the ball is nearly all the work, so the few nodes at
-/// its very centre share it, and take the colours that are furthest away together.
+/// so a ball of radius r reveals the colours within 2r. Finding the ball is nearly all the work, so on a large map
+/// the few nodes at its very centre share it, and take the colours that are furthest away together.
 pub(super) fn colour(undirected: &Matrix, palette: u32, progress: &Reporter) -> Result<Vec<u32>> {
     let size = undirected.size();
     let words = palette as usize / 64;
@@ -19,7 +22,7 @@ pub(super) fn colour(undirected: &Matrix, palette: u32, progress: &Reporter) -> 
         return Ok((0..size as u32).collect());
     }
     let mut ball = Ball::new(undirected, palette as usize * 3 / 4);
-    let central = 1 + palette.isqrt() as usize / 2;
+    let central = if size >= SHARED_FROM * palette as usize { 1 + palette.isqrt() as usize / 2 } else { 1 };
     let mut covered = vec![0u64; size * words];
     let mut colours = vec![UNCOLOURED; size];
     let mut group = Vec::with_capacity(central);
