@@ -90,7 +90,9 @@ impl Spectrum {
         for &colour in colours.iter().flat_map(|colours| colours.iter()) {
             lengths[colour as usize] += 1.0;
         }
-        let total = if plan.coloured { plan.probes + REPEATED } else { plan.probes };
+        // Under a wide W a few heavy pairs can make most of the noise, and a sample of the colours would miss them.
+        let repeated = if self.map.is_wide() && (plan.probes as usize) < self.size() { plan.probes } else { REPEATED };
+        let total = if plan.coloured { plan.probes + repeated } else { plan.probes };
         // A random probe is the same however many there are, so their number is no part of its key.
         let key = if plan.coloured { plan } else { ProbePlan { probes: 0, ..plan } };
         let mut all = Vec::new();
@@ -181,7 +183,7 @@ impl ProbePlan {
 /// Moments and their deviations from one probe (a row) for each colour, followed by the repeated ones.
 fn sum_of_colours(each: MatRef<'_, f64>, colours: usize) -> (Vec<f64>, Mat<f64>) {
     let (first, again) = each.split_at_row(colours);
-    let scale = (colours as f64 / f64::from(2 * REPEATED)).sqrt();
+    let scale = (colours as f64 / (2 * again.nrows()) as f64).sqrt();
     (first.col_iter().map(|order| order.sum()).collect(), scale * (again - first.get(..again.nrows(), ..)))
 }
 
