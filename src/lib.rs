@@ -68,15 +68,15 @@ pub use analysis::{Analysis, Setup, Task};
 pub use error::{Error, Result};
 pub use estimators::Estimation;
 pub use fit::{
-    Coefficient, Comparison, Effect, Equation, ErrorCorrection, Evidence, Fit, Group, Horizon, Impact, Levels,
-    Marginal, Numerics, Posterior, Regime, Series, Stability, Test, Variance,
+    Coefficient, Comparison, Correlation, Effect, Equation, ErrorCorrection, Evidence, Fit, Group, Horizon, Impact,
+    Levels, Marginal, Numerics, Posterior, Regime, Series, Stability, Test, Variance,
 };
 pub use io::ReadOptions;
 pub use progress::Progress;
 pub use report::Format;
 pub use spec::{
-    Approach, BackendChoice, Dynamic, Estimator, Fixed, Heterogeneity, ImpactErrors, Logdet, Missing, Model, Normalize,
-    Random, Restriction, Spec, StdErrors, UnitOrder,
+    Approach, BackendChoice, Dynamic, Estimator, Fixed, Heterogeneity, ImpactErrors, Kernel, Logdet, Missing, Model,
+    Normalize, Random, Restriction, Spec, StdErrors, UnitOrder,
 };
 pub use spectrum::prepared::{Multipliers, Spectrum, SpectrumOptions};
 pub use table::Table;

@@ -107,8 +107,19 @@ impl CostFunction for Slope<'_> {
 pub(crate) fn maximize_scalar(
     slope: &dyn Fn(f64) -> Result<f64>,
     start: f64,
+    bounds: (f64, f64),
+    scale: f64,
+) -> Result<f64> {
+    falling_root(slope, start, bounds, scale, [1e-3, 1e-13])
+}
+
+/// The same for any function that falls through 0, with the first step and the tolerance as shares of the `scale`.
+pub(crate) fn falling_root(
+    slope: &dyn Fn(f64) -> Result<f64>,
+    start: f64,
     (low, high): (f64, f64),
     scale: f64,
+    [first_step, tolerance]: [f64; 2],
 ) -> Result<f64> {
     let slope = |at: f64| match slope(at)? {
         value if value.is_finite() => Ok(value),
@@ -117,7 +128,7 @@ pub(crate) fn maximize_scalar(
     let mut here = start.clamp(low, high);
     let rising = slope(here)? > 0.0;
     let end = if rising { high } else { low };
-    let mut step = 1e-3 * scale;
+    let mut step = first_step * scale;
     let beyond = loop {
         if here == end {
             return Ok(end);
@@ -130,7 +141,7 @@ pub(crate) fn maximize_scalar(
         here = next;
         step *= 3.0;
     };
-    let solver = BrentRoot::new(here.min(beyond), here.max(beyond), 1e-13 * scale);
+    let solver = BrentRoot::new(here.min(beyond), here.max(beyond), tolerance * scale);
     let executor = Executor::new(Slope(&slope), solver).configure(|state| state.max_iters(500));
     let search = executor.ctrlc(false).timer(false).run().map_err(from_argmin)?;
     match (search.state.get_termination_reason(), search.state.get_param()) {

@@ -14,7 +14,7 @@ use crate::plan::{Given, Plan};
 use crate::progress::Reporter;
 #[cfg(feature = "cli")]
 use crate::report::plots::Geometry;
-use crate::spec::Spec;
+use crate::spec::{Spec, StdErrors};
 use crate::spectrum::prepared::Spectrum;
 use crate::table::Table;
 use crate::threads::{self, with_threads};
@@ -51,7 +51,7 @@ pub(crate) enum WeightsSource {
     Named(String),
     Given(Arc<Weights>),
     Prepared(Arc<Spectrum>),
-    /// One for each period, earliest first; or under ML, the two of a second-order model.
+    /// One for each period, earliest first; or if there are two under ML, those of a second-order model.
     Several(Vec<WeightsSource>),
 }
 
@@ -71,6 +71,13 @@ impl Data {
 }
 
 impl WeightsSource {
+    pub fn is_by_period(&self) -> bool {
+        match self {
+            Self::Named(name) => name.contains(PERIOD),
+            other => matches!(other, Self::Several(_)),
+        }
+    }
+
     /// Reads a file, and builds a rule if the data are there.
     fn opened(&self, table: Option<&Table>, options: &Options, check_files: CheckFiles<'_>) -> Result<Self> {
         let name = match self {
@@ -203,7 +210,8 @@ impl Options {
         work: impl FnOnce(&Arc<Table>, &[Option<WeightsSource>]) -> Result<T> + Send,
     ) -> Result<T> {
         let names = Vec::from_iter(sources.iter().flatten().enumerate().flat_map(|(at, source)| source.names(at)));
-        self.rule.check_with_plot(&Vec::from_iter(names.iter().map(String::as_str)), self.plot)?;
+        let needs_places = self.plot || self.spec.se == Some(StdErrors::Conley);
+        self.rule.check_with_places(&Vec::from_iter(names.iter().map(String::as_str)), needs_places)?;
         if let Data::Given(_) = data {
             self.reading.check_without_data()?;
         }
@@ -252,7 +260,7 @@ impl Options {
         self.plot.then(|| task.check_plot()).transpose()?;
         self.with_inputs(data, &[source], &progress, &|_| Ok(()), |table, all| {
             if let [Some(WeightsSource::Several(_))] = all {
-                fail!(Usage, "a W that changes by period is for fit --estimator diff-gmm or sys-gmm");
+                fail!(Usage, "a W that changes by period is for a fit");
             }
             let analysis = task.run_with(table, all[0].as_ref().and_then(WeightsSource::weights), setup, &progress)?;
             let figure = self.figure(table, |geometry| analysis.plot(geometry))?;
@@ -287,7 +295,11 @@ impl Options {
             first => [first, None, errors, durbin],
         };
         let weights = sources[..2].iter().flatten().count();
-        Plan::new(&self.spec, Given { weights, errors: sources[2].is_some(), durbin: sources[3].is_some() })?;
+        let by_period = sources[0].as_ref().is_some_and(WeightsSource::is_by_period);
+        Plan::new(
+            &self.spec,
+            Given { weights, errors: sources[2].is_some(), durbin: sources[3].is_some(), by_period },
+        )?;
         self.with_inputs(data, &sources, &progress.clone(), check_files, |table, all| {
             let [weights, second_weights, error_weights, durbin_weights] =
                 [0, 1, 2, 3].map(|at| all[at].as_ref().and_then(WeightsSource::weights));
@@ -300,6 +312,7 @@ impl Options {
                 error_weights,
                 durbin_weights,
                 prepared: prepared.collect(),
+                places: self.rule.clone(),
                 progress,
                 ..Estimation::new(table, &self.spec)
             };

@@ -236,6 +236,22 @@ choice! {
         Qml = "qml",
         /// The sandwich, for variances that differ between units; Windmeijer's in two-step GMM
         Robust = "robust",
+        /// For errors that are correlated within the groups of --cluster
+        Cluster = "cluster",
+        /// For errors that are correlated within the distance of --cutoff
+        Conley = "conley",
+        /// For errors that are correlated between all units, and over a few periods
+        DriscollKraay = "driscoll-kraay",
+    }
+}
+
+choice! {
+    /// How the weight of a pair falls with its distance, under `--se conley`.
+    Kernel {
+        /// In a straight line, to 0 at the cut-off
+        Triangular = "triangular" | "bartlett",
+        /// Not at all, up to the cut-off
+        Uniform = "uniform",
     }
 }
 
@@ -306,6 +322,25 @@ choice! {
         Error = "error",
         /// Drop the units, subset W and normalize it again
         Drop = "drop",
+        /// The unit exists and affects its neighbours, so W stays whole
+        Unobserved = "unobserved",
+        /// The unit does not exist in that period, so W is subset period by period
+        Absent = "absent",
+    }
+}
+
+impl Missing {
+    /// Whether a unit keeps its other periods.
+    pub(crate) fn leaves_holes(self) -> bool {
+        matches!(self, Self::Unobserved | Self::Absent)
+    }
+
+    /// Refuses the choices that only a fit can honour.
+    pub(crate) fn check_outside_fit(self) -> Result<()> {
+        if self.leaves_holes() {
+            fail!(Usage, "--missing {self} is for a fit; here it is error or drop");
+        }
+        Ok(())
     }
 }
 
@@ -355,6 +390,15 @@ pub struct Spec {
     /// Units with missing values or rows
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Data", default_value_t = Spec::default().missing))]
     pub missing: Missing,
+    /// Keep only the rows for which this holds, as in "year >= 1990 & state != 'AK'"
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Data", value_name = "CONDITION"))]
+    pub subset: Option<String>,
+    /// Positive weights, such as population: the variance of an error is sigma2 over its weight
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Data", value_name = "TERM"))]
+    pub case_weights: Option<String>,
+    /// Further fixed effects, with any number of levels, as in state:year,coast
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Model", value_name = "TERMS"))]
+    pub absorb: Vec<String>,
     /// Fixed effects (default: unit in a panel without --random)
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Model"))]
     pub fixed: Option<Fixed>,
@@ -412,9 +456,27 @@ pub struct Spec {
     /// Steps of diff-gmm and sys-gmm, 1 or 2 (default: 2)
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Instruments"))]
     pub steps: Option<usize>,
-    /// Standard errors (default: classic; robust for diff-gmm and sys-gmm)
-    #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation"))]
+    /// Estimates that are consistent whatever the variances of the errors
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation", alias = "heteroscedastic"))]
+    pub heteroskedastic: bool,
+    /// Standard errors (default: classic; robust for --heteroskedastic, diff-gmm and sys-gmm)
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Standard errors"))]
     pub se: Option<StdErrors>,
+    /// The groups of --se cluster: one column, or two separated by a comma
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Standard errors", value_name = "COLUMNS"))]
+    pub cluster: Vec<String>,
+    /// The distance up to which --se conley allows correlation, in the units of the coordinates or in km
+    #[cfg_attr(
+        feature = "cli",
+        arg(long, help_heading = "Standard errors", value_name = "DISTANCE", allow_negative_numbers = true)
+    )]
+    pub cutoff: Option<f64>,
+    /// The weights of --se conley (default: triangular)
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Standard errors"))]
+    pub kernel: Option<Kernel>,
+    /// The periods over which --se driscoll-kraay allows correlation (default: 4 (T/100)^(2/9), rounded down)
+    #[cfg_attr(feature = "cli", arg(long, help_heading = "Standard errors", value_name = "PERIODS"))]
+    pub se_lags: Option<usize>,
     /// Add the specification tests that apply
     #[cfg_attr(feature = "cli", arg(long, help_heading = "Estimation"))]
     pub tests: bool,
@@ -472,6 +534,9 @@ impl Default for Spec {
             time: None,
             unit_order: None,
             missing: Missing::Error,
+            subset: None,
+            case_weights: None,
+            absorb: Vec::new(),
             fixed: None,
             random: None,
             dynamic: None,
@@ -491,7 +556,12 @@ impl Default for Spec {
             gmm_lags: None,
             collapse: false,
             steps: None,
+            heteroskedastic: false,
             se: None,
+            cluster: Vec::new(),
+            cutoff: None,
+            kernel: None,
+            se_lags: None,
             tests: false,
             chains: None,
             level: DEFAULT_LEVEL,

@@ -89,6 +89,7 @@ def table(data: Any, options: Mapping[str, object], rules: list[object], mapped:
             columns.append((name, index.get_level_values(level)))
             taken.add(name)
     geometry, shapes = getattr(data, "active_geometry_name", None), None
+    mapped = mapped or (options.get("se") == "conley" and not options.get("coords"))
     if geometry is not None and (mapped or any(isinstance(rule, str) and not os.path.isfile(rule) for rule in rules)):
         shapes = list(data.geometry.to_wkb())
     # Turning objects into text is slow, so only columns that the options mention, or that may hold ids, get that.

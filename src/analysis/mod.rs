@@ -12,7 +12,7 @@ use crate::analysis::moran::{MoranFindings, MoranSpec};
 use crate::analysis::unit_root::{UnitRootFindings, UnitRootSpec};
 use crate::analysis::var::{VarFindings, VarSpec};
 use crate::backend::{Backend, Selection, credit};
-use crate::design::{ExtraTerms, Sample};
+use crate::design::{ExtraTerms, GivenWeights, Sample};
 use crate::error::{Result, excerpt, fail};
 use crate::fit::{Coefficient, Numerics, SCHEMA, Test};
 use crate::formula::{Atom, Formula, Term, parse_lagged_terms};
@@ -231,6 +231,7 @@ impl Task {
         } else if !has_weights && setup.adapter.is_some() {
             fail!(Usage, "--adapter is for the products with W; give W with -w, or leave that out");
         }
+        setup.missing.check_outside_fit()?;
         setup.backend.check_adapter(setup.adapter.as_deref())?;
         Ok(atoms)
     }
@@ -249,7 +250,9 @@ impl Task {
         progress.report("matching data and W", 0, 1)?;
         let selection = Selection::new(setup.backend, setup.adapter.as_deref(), None);
         let product = |links: &Links, vector: &[f64]| selection.times(links, vector, progress);
-        let sample = Sample::new(data, &formula, &extra_terms, &setup.spec(), weights.as_slice(), &[], &product)?;
+        let given =
+            GivenWeights { all: weights.as_slice(), by_period: false, durbin: None, prepared: &[], product: &product };
+        let sample = Sample::new(data, &formula, &extra_terms, &setup.spec(), given)?;
         let (order, labels) = sample.units_as_given(data, setup.id.as_deref())?;
         let labels = Arc::new(labels);
         let time = setup.time.as_ref().map(|name| data.column(name)).transpose()?;

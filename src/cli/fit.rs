@@ -71,7 +71,15 @@ pub(super) fn run(arguments: &Arguments, equations: Vec<String>) -> Result<()> {
         options.spec.equations = equations;
     }
     let spec = &options.spec;
-    let maps = Given { weights: weights.len(), errors: error_weights.is_some(), durbin: durbin_weights.is_some() };
+    let by_period = weights.first().is_some_and(|name| WeightsSource::Named(name.clone()).is_by_period());
+    let maps =
+        Given { weights: weights.len(), errors: error_weights.is_some(), durbin: durbin_weights.is_some(), by_period };
+    if save_effects.is_some() && !spec.absorb.is_empty() {
+        fail!(
+            Usage,
+            "the effects of --absorb overlap with each other and with those of --fixed, so they have no values of their own to save; leave out --save-effects"
+        );
+    }
     if Plan::new(spec, maps)?.fixed == Fixed::None
         && spec.random.is_none()
         && spec.group.is_none()

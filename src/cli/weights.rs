@@ -86,6 +86,7 @@ impl Arguments {
             unit_order: self.unit_order,
             ..Spec::default()
         };
+        spec.missing.check_outside_fit()?;
         let units = Units::new(table, id)?;
         let found = Match::new(&Keys::of_units(table, &spec)?, &given, &spec)?;
         let notes = [table.notes.clone(), found.notes].concat();

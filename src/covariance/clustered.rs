@@ -39,6 +39,11 @@ impl Clustered {
         })
     }
 
+    /// The number of estimates.
+    pub fn size(&self) -> usize {
+        self.influence.ncols()
+    }
+
     pub fn covariance(&self) -> Mat<f64> {
         self.influence.transpose() * &self.influence + &self.between_units
     }

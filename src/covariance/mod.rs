@@ -5,10 +5,14 @@
 //! Var(s). A score is linear plus quadratic in the errors, s = z'e + e'L e - tr L, in units of their variance. L is
 //! a function of W in the score of a spatial parameter, and absent from that of a slope.
 
+mod cells;
+mod choice;
 mod clustered;
+mod conley;
 mod non_normal;
 mod quadratic;
 
+pub(crate) use choice::StandardErrors;
 pub(crate) use clustered::Clustered;
 use faer::{Mat, MatRef};
 pub(crate) use non_normal::{Cumulants, Shocks};
@@ -16,7 +20,6 @@ pub(crate) use quadratic::{ByLag, LaggedForms, QuadraticForm, QuadraticParts, di
 
 use crate::design::Projection;
 use crate::error::Result;
-use crate::spec::StdErrors;
 
 /// What an estimator must say about its estimating equations to get every kind of standard error.
 pub(crate) trait Scores {
@@ -42,16 +45,4 @@ pub(crate) trait Scores {
     fn shocks(&self) -> Result<Vec<Shocks<'_>>> {
         Ok(Vec::new())
     }
-}
-
-pub(crate) fn of_estimates(scores: &dyn Scores, kind: StdErrors) -> Result<Mat<f64>> {
-    Ok(match kind {
-        StdErrors::Classic => scores.classic(),
-        StdErrors::Qml => {
-            let bread = scores.bread();
-            let excess = non_normal::excess_variance(&scores.shocks()?, bread.ncols())?;
-            scores.classic() + bread * excess * bread.transpose()
-        }
-        StdErrors::Robust => Clustered::new(scores)?.covariance(),
-    })
 }

@@ -5,8 +5,9 @@
 
 use faer::Mat;
 
+use super::cells::{between_groups, projected_diagonals};
 use crate::dense::{add_scaled, dot};
-use crate::design::{Projection, unit_means, unit_products};
+use crate::design::{Partition, Projection, unit_means, unit_products};
 use crate::error::Result;
 use crate::spectrum::{Form, Spectrum};
 use crate::threads;
@@ -23,7 +24,7 @@ pub(crate) type ByLag = Vec<Vec<Vec<f64>>>;
 /// Matrices, or their transposes, times each period of a variable.
 type Product<'a, T> = Box<dyn Fn(Form, Vec<f64>) -> Result<T> + 'a>;
 
-/// A term l'L r of a score in a static model, where L acts on each period alike.
+/// A term l'L r of a score.
 pub(crate) struct QuadraticForm<'a> {
     pub score: usize,
     /// l: the errors over their variance.
@@ -44,13 +45,21 @@ pub(crate) struct LaggedForms<'a> {
     pub variances: Vec<f64>,
     /// The matrix of each score at each lag.
     pub times: Product<'a, ByLag>,
+    /// The same as matrices over all periods.
+    pub stacked: Vec<QuadraticForm<'a>>,
 }
 
 pub(crate) enum QuadraticParts<'a> {
     None,
-    /// With the W whose colouring keeps the probes apart.
+    /// Each L acts on every period alike. The W is that whose colouring keeps the probes apart.
     Static(&'a Spectrum, Vec<QuadraticForm<'a>>),
     Dynamic(LaggedForms<'a>),
+    /// Each L acts on whole variables, and Q need not be balanced. The parts by observation may be `centred` already.
+    Stacked {
+        spectrum: &'a Spectrum,
+        forms: Vec<QuadraticForm<'a>>,
+        centred: bool,
+    },
 }
 
 /// What the quadratic parts contribute to the units' own parts of the scores.
@@ -61,16 +70,43 @@ pub(super) struct Moments {
     pub between_units: Mat<f64>,
 }
 
-impl QuadraticParts<'_> {
-    pub(super) fn moments(&self, projection: &Projection, size: usize) -> Result<Moments> {
+impl<'a> QuadraticParts<'a> {
+    /// The forms, and for each the mean of every cell's part, unless that has been taken away.
+    pub(super) fn by_cell(self, projection: &Projection) -> Result<(Vec<QuadraticForm<'a>>, Vec<Vec<f64>>)> {
+        match self {
+            Self::None => Ok(Default::default()),
+            Self::Static(spectrum, forms) => {
+                let in_every_period = |(form, diagonal): (&QuadraticForm<'_>, Vec<f64>)| {
+                    let share = form.periods * projection.free_share() / projection.periods as f64;
+                    Vec::from_iter(diagonal.iter().map(|entry| share * entry)).repeat(projection.periods)
+                };
+                let means = forms.iter().zip(static_diagonals(spectrum, &forms)?).map(in_every_period).collect();
+                Ok((forms, means))
+            }
+            Self::Stacked { forms, centred: true, .. } => Ok((forms, Vec::new())),
+            Self::Dynamic(LaggedForms { spectrum, stacked: forms, .. }) | Self::Stacked { spectrum, forms, .. } => {
+                let means = projected_diagonals(spectrum, &forms, projection)?;
+                Ok((forms, means))
+            }
+        }
+    }
+
+    pub(super) fn moments(self, projection: &Projection, size: usize) -> Result<Moments> {
         let units = projection.units;
         let mut moments = Moments { means: vec![Vec::new(); size], between_units: Mat::zeros(size, size) };
-        let (scores, between_units) = match self {
+        let (scores, between_units) = match &self {
             Self::None => return Ok(moments),
+            Self::Stacked { spectrum, .. } => {
+                let seed = spectrum.seed;
+                let by_unit = Partition::new("unit", (0..projection.cells()).map(|cell| Some(cell % units)));
+                let (forms, means) = self.by_cell(projection)?;
+                for (form, means) in forms.iter().zip(means) {
+                    moments.means[form.score] = by_unit.sums(means.into_iter());
+                }
+                return Ok(Moments { between_units: between_groups(&forms, &by_unit, size, seed)?, ..moments });
+            }
             Self::Static(spectrum, forms) => {
-                let products =
-                    |probes: &[f64]| forms.iter().map(|form| (form.times)(Form::Plain, probes.into())).collect();
-                let diagonals = diagonals(spectrum, forms.len(), &products)?;
+                let diagonals = static_diagonals(spectrum, forms)?;
                 for (form, diagonal) in forms.iter().zip(&diagonals) {
                     let means = &mut moments.means[form.score];
                     means.resize(units, 0.0);
@@ -115,6 +151,11 @@ pub(crate) fn diagonals(spectrum: &Spectrum, count: usize, products: Products<'_
         }
     }
     Ok(diagonals)
+}
+
+fn static_diagonals(spectrum: &Spectrum, forms: &[QuadraticForm<'_>]) -> Result<Vec<Vec<f64>>> {
+    let products = |probes: &[f64]| forms.iter().map(|form| (form.times)(Form::Plain, probes.into())).collect();
+    diagonals(spectrum, forms.len(), &products)
 }
 
 /// The sum over units i != j of L_a[i,j] L_b[j,i] (l_i'r_j)_a (l_j'r_i)_b, whatever the correlation over time.

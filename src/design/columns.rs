@@ -1,14 +1,16 @@
 //! A model's columns: the regressors, W y and y, with the effects removed.
 
+use std::sync::Arc;
+
 use faer::Mat;
 
 use super::factor::QrFactor;
-use super::{Components, Effects, Projection, Regressor, Role, Sample, rank};
+use super::{Components, Dummies, Effects, Projection, Regressor, Role, Sample, rank};
 use crate::dense::{add_scaled, dot, stacked, triangular};
 use crate::error::{Result, counted, fail};
 use crate::formula::Variable;
 use crate::spec::{Dynamic, Fixed, Random};
-use crate::spectrum::{Form, Spectrum, filtered_dummy};
+use crate::spectrum::{Form, Spectrum, Stack, filtered_dummy};
 use crate::threads;
 
 /// Which columns and effects a model has.
@@ -24,6 +26,8 @@ pub(crate) struct Layout<'a> {
     /// The W of each rho, and that of each lambda. A second-order model has two on one side.
     pub lag_maps: &'a [Spectrum],
     pub error_maps: &'a [Spectrum],
+    /// If W changes, that of each period, which then takes the place of all these.
+    pub changing: Option<Stack<'a>>,
     /// The columns of `--lag-intercept`.
     pub row_sums: &'a [Variable],
     /// Names of regressors that are not to be used.
@@ -34,7 +38,7 @@ pub(crate) struct Design<'a> {
     pub layout: Layout<'a>,
     pub projection: Projection,
     pub regressors: Vec<Regressor>,
-    /// The regressors, then W y for each rho, then y.
+    /// The regressors, then W y for each rho, then y. They are weighted, and without the effects.
     pub columns: Vec<Vec<f64>>,
     /// For each lambda, its M times each column.
     pub lagged: Vec<Vec<Vec<f64>>>,
@@ -114,24 +118,44 @@ impl<'a> Layout<'a> {
         Regressor::select(&all, &kept).into_iter().zip(&kept).map(with_values).collect()
     }
 
-    pub fn projection(&self, sample: &Sample) -> Projection {
-        Projection {
+    /// The W's through which a value in one cell reaches the equations of others.
+    pub fn lagging(&self) -> Vec<Stack<'a>> {
+        let mut spectra = Vec::from_iter(self.lag_map().into_iter().chain(self.durbin.map(|(spectrum, _)| spectrum)));
+        spectra.dedup_by(|a, b| std::ptr::eq(*a, *b));
+        spectra.into_iter().map(|spectrum| self.stack(spectrum)).collect()
+    }
+
+    /// One of its W's over all periods.
+    pub fn stack(&self, spectrum: &'a Spectrum) -> Stack<'a> {
+        self.changing.unwrap_or(Stack::constant(spectrum))
+    }
+
+    fn projection(&self, sample: &Sample) -> Result<Projection> {
+        if !sample.is_regular() {
+            let dummies = Dummies::new(sample, self.fixed, &self.lagging(), None)?;
+            return Projection::off(&Arc::new(dummies), 0.0, sample, self.fixed);
+        }
+        Ok(Projection {
             components: self.components.clone(),
             keeps_level: self.random.is_some(),
             ..Projection::new(sample.units, sample.periods, self.fixed)
-        }
+        })
     }
 
-    fn check_size(&self, sample: &Sample, regressors: usize) -> Result<()> {
+    /// `free` are the observations that the effects leave.
+    fn check_size(&self, sample: &Sample, free: usize, regressors: usize) -> Result<()> {
         let parameters = regressors + self.lag_maps.len() + self.error_maps.len();
-        let free = self.projection(sample).trace();
         if (self.fixed.unit() || self.random.is_some()) && sample.periods < 2 {
             fail!(
                 Input,
                 "too few periods: unit effects need at least 2 periods after any lags, and the data leave 1; add periods, or use --fixed none"
             );
         } else if free <= parameters {
-            let after = if self.fixed == Fixed::None { "" } else { " after the fixed effects" };
+            let after = match (sample.holes_are_unobserved, free < sample.observations()) {
+                (true, _) => " after the holes and any effects",
+                (_, true) => " after the fixed effects",
+                _ => "",
+            };
             fail!(
                 Input,
                 "the model has {} and the data have only {}{after}; use fewer terms",
@@ -143,13 +167,14 @@ impl<'a> Layout<'a> {
     }
 
     /// The regressors, and the columns before any effect is removed.
-    fn columns(&self, sample: &Sample) -> Result<(Vec<Regressor>, Vec<Vec<f64>>)> {
-        let has_intercept = self.intercept && (self.fixed == Fixed::None || self.random.is_some());
+    pub fn columns(&self, sample: &Sample, free: usize) -> Result<(Vec<Regressor>, Vec<Vec<f64>>)> {
+        let has_effects = self.fixed != Fixed::None || !sample.absorbed.is_empty();
+        let has_intercept = self.intercept && (!has_effects || self.random.is_some());
         let ones = vec![1.0; if has_intercept { sample.rows.len() } else { 0 }];
         let y = &sample.response.values[..];
         let (regressors, mut sources): (Vec<Regressor>, Vec<(&[f64], bool)>) =
             self.sources(sample, &ones).into_iter().map(|(regressor, values, lag)| (regressor, (values, lag))).unzip();
-        self.check_size(sample, regressors.iter().filter(|regressor| !regressor.may_be_dropped()).count())?;
+        self.check_size(sample, free, regressors.iter().filter(|regressor| !regressor.may_be_dropped()).count())?;
         sources.extend(self.lag_map().map(|_| (y, true)));
         let mut columns: Vec<Vec<f64>> = threads::map(&sources, |(values, _)| values.to_vec());
         // W X, the lag of W y in time and W y itself all go to the backend as one job, unless W X has its own W.
@@ -163,7 +188,7 @@ impl<'a> Layout<'a> {
             let is_wanted = |at: usize| sources[at].1 && (own.is_some() && is_of_x(at)) == takes_own;
             let to_lag = columns.iter_mut().enumerate().filter(|(at, _)| is_wanted(*at));
             let mut periods = Vec::from_iter(to_lag.flat_map(|(_, column)| column.chunks_mut(sample.units)));
-            spectrum.lag_periods(Form::Plain, &mut periods)?;
+            self.stack(spectrum).lag(Form::Plain, &mut periods)?;
         }
         for second in self.lag_maps.iter().skip(1) {
             columns.push(second.lagged(Form::Plain, y.to_vec())?);
@@ -184,9 +209,12 @@ impl<'a> Layout<'a> {
 
 impl<'a> Design<'a> {
     pub fn new(sample: &Sample, layout: Layout<'a>) -> Result<Self> {
-        let projection = layout.projection(sample);
-        let (regressors, mut columns) = layout.columns(sample)?;
-        let remove = |column: &mut Vec<f64>| (dot(column, column).sqrt(), projection.remove_effects(column));
+        let projection = layout.projection(sample)?;
+        let (regressors, mut columns) = layout.columns(sample, projection.trace())?;
+        let remove = |column: &mut Vec<f64>| {
+            projection.weigh(column);
+            (dot(column, column).sqrt(), projection.remove_effects(column))
+        };
         let (mut lengths, effects): (Vec<f64>, Vec<Effects>) = threads::map(&mut columns, remove).into_iter().unzip();
         let lagged = layout.lag_for_errors(&columns)?;
         let turn_dummies = layout.error_maps.iter().filter(|_| layout.fixed.time());
@@ -219,8 +247,8 @@ impl<'a> Design<'a> {
         if design.drop_spanned(&whole, &mut lengths) {
             whole = design.whole_factor();
         }
-        design.layout.check_size(sample, design.regressors.len())?;
-        design.warnings = design.check_rank(&whole, &sample.response.name, &lengths)?;
+        design.layout.check_size(sample, design.projection.trace(), design.regressors.len())?;
+        design.warnings = design.check_rank(&whole, sample, &lengths)?;
         Ok(design)
     }
 
@@ -290,7 +318,8 @@ impl<'a> Design<'a> {
     }
 
     /// Refuses collinear columns, and returns a warning for each that is nearly so.
-    fn check_rank(&self, whole: &Mat<f64>, response: &str, lengths: &[f64]) -> Result<Vec<String>> {
+    fn check_rank(&self, whole: &Mat<f64>, sample: &Sample, lengths: &[f64]) -> Result<Vec<String>> {
+        let response = &sample.response.name;
         let mut names: Vec<String> = self.regressors.iter().map(|regressor| regressor.name.clone()).collect();
         names.extend(["W", "W2"].iter().zip(self.layout.lag_maps).map(|(w, _)| format!("{w}*{response}")));
         names.push(response.into());
@@ -301,7 +330,8 @@ impl<'a> Design<'a> {
                 "{response} does not vary within units, so the effects cannot be told from the errors; fit one period as a cross-section"
             );
         }
-        rank::check(whole.as_ref(), &names, lengths, self.regressors.len(), self.layout.fixed)
+        let absorbed = Vec::from_iter(sample.absorbed.iter().map(|effect| effect.name.as_str()));
+        rank::check_beside(&absorbed, whole.as_ref(), &names, lengths, self.regressors.len(), self.layout.fixed)
     }
 
     pub fn position(&self, role: Role) -> Option<usize> {
@@ -339,7 +369,9 @@ impl<'a> Design<'a> {
     /// Removes the time effects from a variable that has passed through the error filter, and returns them. Without
     /// a `lambda`, that filter is the identity.
     pub fn project(&self, values: &mut [f64], lambda: &[f64]) -> Vec<f64> {
-        if !self.layout.fixed.time() || self.position(Role::TimeDummy).is_some() {
+        if !self.projection.is_balanced() {
+            return self.projection.remove_effects(values).of_periods;
+        } else if !self.layout.fixed.time() || self.position(Role::TimeDummy).is_some() {
             return Vec::new();
         }
         let maps = self.layout.error_maps.iter().map(|spectrum| &*spectrum.map);

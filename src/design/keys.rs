@@ -10,6 +10,12 @@ use crate::table::{Column, Table};
 /// An unbalanced panel is stored with a cell for each unit and period. Rows must fill this share of a large one.
 const LEAST_FILLED: f64 = 0.02;
 
+/// The end of an error about a missing row or value, in a fit.
+pub(super) const WAYS_TO_TREAT_A_HOLE: &str = "say what a missing cell means:
+  --missing unobserved  the unit exists and affects its neighbours, as with a suppressed value; W stays whole
+  --missing absent      the unit does not exist in that period; W is subset, period by period
+  --missing drop        leave out every unit with a hole; that biases rho if those units do exist";
+
 /// The units of the data, numbered in order of appearance, and the row of each in each period.
 pub(crate) struct Keys<'a> {
     pub table: &'a Table,
@@ -20,11 +26,13 @@ pub(crate) struct Keys<'a> {
     /// Where each unit's rows start in `rows`, if it has one in every period.
     starts: Vec<Option<u32>>,
     rows: Vec<u32>,
+    /// Only a fit can leave holes.
+    is_for_fit: bool,
 }
 
 impl<'a> Keys<'a> {
     /// If the panel may be `unbalanced`, every unit counts as complete.
-    pub fn read(table: &'a Table, spec: &Spec, unbalanced: bool) -> Result<Self> {
+    pub fn read(table: &'a Table, spec: &Spec, unbalanced: bool, is_for_fit: bool) -> Result<Self> {
         let id = spec.id.as_deref();
         let mut units = table.units(spec.id.as_deref(), false)?;
         let periods =
@@ -33,7 +41,7 @@ impl<'a> Keys<'a> {
             // One id in two spellings looks like two units with gaps.
             units = Some(table.units(id, true)?).filter(|loose| loose.1.len() < units.1.len()).unwrap_or(units);
         }
-        let mut keys = Self::new(table, spec, units.0, units.1, periods)?;
+        let mut keys = Self { is_for_fit, ..Self::new(table, spec, units.0, units.1, periods)? };
         keys.arrange(&units.2, spec, unbalanced)?;
         Ok(keys)
     }
@@ -46,7 +54,15 @@ impl<'a> Keys<'a> {
 
     fn new(table: &'a Table, spec: &Spec, ids: Option<Ids>, first_rows: Vec<u32>, periods: Periods) -> Result<Self> {
         let column = spec.id.as_ref().map(|name| table.column(name)).transpose()?;
-        Ok(Self { table, ids: column.zip(ids), first_rows, periods, starts: Vec::new(), rows: Vec::new() })
+        Ok(Self {
+            table,
+            ids: column.zip(ids),
+            first_rows,
+            periods,
+            starts: Vec::new(),
+            rows: Vec::new(),
+            is_for_fit: false,
+        })
     }
 
     fn arrange(&mut self, unit_of_row: &[u32], spec: &Spec, unbalanced: bool) -> Result<()> {
@@ -91,11 +107,12 @@ impl<'a> Keys<'a> {
             let lacking = (0..length).filter(|&period| !of_short_units.contains_key(&(unit, period)));
             fail!(
                 Input,
-                "the panel in {} is unbalanced: id {} has no row for {} ({} incomplete in all); add the rows, or use --missing drop",
+                "the panel in {} is unbalanced: id {} has no row for {} ({} incomplete in all); add the rows, or {}",
                 self.table.source,
                 self.label(unit),
                 listing(lacking.map(|period| &self.periods.labels[period as usize])),
-                counted(short.len(), "unit")
+                counted(short.len(), "unit"),
+                self.ways_out()
             );
         }
         Ok(())
@@ -105,8 +122,14 @@ impl<'a> Keys<'a> {
         self.first_rows.len()
     }
 
+    /// What can be done about a missing row or value.
+    pub fn ways_out(&self) -> &'static str {
+        if self.is_for_fit { WAYS_TO_TREAT_A_HOLE } else { "drop those units with --missing drop" }
+    }
+
+    /// A unit that is not in the data at all has a cell in every period too, and no row in any.
     pub fn is_complete(&self, unit: u32) -> bool {
-        self.starts[unit as usize].is_some()
+        self.starts.get(unit as usize).is_none_or(Option::is_some)
     }
 
     pub fn label(&self, unit: u32) -> String {
@@ -116,9 +139,8 @@ impl<'a> Keys<'a> {
 
     /// The rows of complete units, period after period.
     pub fn rows(&self, units: &[u32]) -> Vec<u32> {
-        let starts: Vec<u32> = units.iter().filter_map(|&unit| self.starts[unit as usize]).collect();
-        (0..self.periods.labels.len())
-            .flat_map(|period| starts.iter().map(move |&start| self.rows[start as usize + period]))
-            .collect()
+        let starts = Vec::from_iter(units.iter().map(|&unit| self.starts.get(unit as usize).copied().flatten()));
+        let row = |start: Option<u32>, period: usize| start.map_or(NO_ROW, |start| self.rows[start as usize + period]);
+        (0..self.periods.labels.len()).flat_map(|period| starts.iter().map(move |&start| row(start, period))).collect()
     }
 }

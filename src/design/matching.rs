@@ -12,10 +12,16 @@ pub(crate) struct Match {
     pub positions: Vec<u32>,
     pub notes: Vec<String>,
     pub warnings: Vec<String>,
+    allows_strangers: bool,
 }
 
 impl Match {
     pub fn new(keys: &Keys<'_>, weights: &Weights, spec: &Spec) -> Result<Self> {
+        Self::allowing(false, keys, weights, spec)
+    }
+
+    /// If it `allows_strangers`, ids that W lacks are no error, and get positions past its end.
+    pub fn allowing(allows_strangers: bool, keys: &Keys<'_>, weights: &Weights, spec: &Spec) -> Result<Self> {
         let data = &keys.table.source;
         let file = &weights.source;
         let units = keys.units();
@@ -23,6 +29,7 @@ impl Match {
             positions: (0..units as u32).collect(),
             notes: weights.notes.clone(),
             warnings: weights.warnings.clone(),
+            allows_strangers,
         };
         match (&keys.ids, weights.order) {
             (Some((_, ids)), Order::Unnamed) if spec.unit_order.is_none() && are_among(ids, &weights.headings) => {
@@ -76,7 +83,7 @@ impl Match {
             }
         }
         let strangers: Vec<u32> = (0..ids.len() as u32).filter(|&unit| places[unit as usize].is_none()).collect();
-        if strangers.len() > weights.unnamed {
+        if strangers.len() > weights.unnamed && !self.allows_strangers {
             let count = counted(strangers.len(), "id");
             let shown = listing(strangers.iter().map(|&unit| keys.label(unit)));
             let islands = if weights.unnamed > 0 {
@@ -89,7 +96,7 @@ impl Match {
                 "{data} has {count} ({shown}) not in {file}{islands}; correct the ids, or check that --id is the column that W uses"
             );
         }
-        let absent = weights.units() - ids.len();
+        let absent = weights.units().saturating_sub(ids.len());
         if absent > 0 && missing == Missing::Error {
             let mut used = vec![false; weights.ids.len()];
             places.iter().flatten().for_each(|&place| used[place as usize] = true);
@@ -97,12 +104,14 @@ impl Match {
             let shown = if named.is_empty() { "islands".into() } else { named };
             fail!(
                 Input,
-                "{file} has {} ({shown}) not in {data}; add the rows, or subset W with --missing drop",
-                counted(absent, "unit")
+                "{file} has {} ({shown}) not in {data}; add the rows, or {}",
+                counted(absent, "unit"),
+                keys.ways_out()
             );
         }
-        self.notes
-            .extend((absent > 0).then(|| format!("left out {} of {file} that the data lack", counted(absent, "unit"))));
+        if absent > 0 && missing != Missing::Unobserved {
+            self.notes.push(format!("left out {} of {file} that the data lack", counted(absent, "unit")));
+        }
         let mut islands = weights.ids.len() as u32..;
         self.positions = places.into_iter().filter_map(|place| place.or_else(|| islands.next())).collect();
         Ok(())

@@ -69,7 +69,7 @@ impl Periods {
     }
 
     /// Lags need periods in a known order, at equal steps.
-    pub fn check_consecutive(&self, source: &str) -> Result<()> {
+    pub fn check_consecutive(&self, used: std::ops::Range<usize>, source: &str) -> Result<()> {
         let times = match &self.times {
             Ok(times) => times,
             Err(reason) => fail!(
@@ -77,13 +77,15 @@ impl Periods {
                 "lags need the order of the periods in {source}, but {reason}; write them as numbers, 2001-03-31 or 2001Q1"
             ),
         };
+        let times = &times[used.clone()];
+        let labels = &self.labels[used];
         let steps: Vec<f64> = times.windows(2).map(|pair| pair[1] - pair[0]).collect();
         let least = steps.iter().copied().fold(f64::INFINITY, f64::min);
         // Decimal years are often rounded.
         let slack = if times.iter().all(|time| time.fract() == 0.0) { 1.0 } else { 1.2 };
         if let Some(at) = steps.iter().position(|&step| step > slack * least) {
-            let before = &self.labels[at];
-            let after = &self.labels[at + 1];
+            let before = &labels[at];
+            let after = &labels[at + 1];
             fail!(
                 Input,
                 "the periods of {source} have a gap between {before} and {after}, so a lag is not defined; add the missing periods, or number them 1, 2, 3 if they do follow each other"

@@ -1,10 +1,17 @@
-//! Q, the projection off the fixed effects, and the rest of what depends on a panel being balanced.
+//! Q, the projection off the fixed effects, and the rest of what depends on whether a panel is balanced.
 //!
 //! A variable runs period after period: unit i in period t is at `t * units + i`. On a balanced panel Q is the
-//! Kronecker product of demeaning over time and demeaning over units, so everything here has a closed form.
+//! Kronecker product of demeaning over time and demeaning over units, so everything here has a closed form. With holes,
+//! case weights or absorbed effects, a [`SparseProjection`] answers instead.
 
+use std::sync::Arc;
+
+use super::sparse_projection::SparseProjection;
+use super::{Dummies, Sample};
 use crate::dense::{add_scaled, dot, mean};
+use crate::error::Result;
 use crate::spec::Fixed;
+use crate::threads;
 
 /// What Q takes out of one variable. With both kinds of effect, those of the periods sum to zero.
 #[derive(Debug, Clone, Default)]
@@ -38,11 +45,73 @@ pub(crate) struct Projection {
     pub components: Option<Components>,
     /// Beside random unit effects the level of the periods is the intercept, which is a regressor and must stay.
     pub keeps_level: bool,
+    pub(super) sparse: Option<Arc<SparseProjection>>,
 }
 
 impl Projection {
     pub fn new(units: usize, periods: usize, fixed: Fixed) -> Self {
-        Self { units, periods, fixed, components: None, keeps_level: false }
+        Self { units, periods, fixed, components: None, keeps_level: false, sparse: None }
+    }
+
+    /// The projection off these dummies, once they have passed through the error filter at `lambda`.
+    pub fn off(dummies: &Arc<Dummies>, lambda: f64, sample: &Sample, fixed: Fixed) -> Result<Self> {
+        let sparse = Arc::new(SparseProjection::new(dummies.clone(), lambda)?);
+        Ok(Self { sparse: Some(sparse), ..Self::new(sample.units, sample.periods, fixed) })
+    }
+
+    /// The same with unit effects, which leaves what random effects cannot reach.
+    pub fn within_units(&self) -> Self {
+        Self { fixed: self.fixed.with_unit(), keeps_level: false, ..self.clone() }
+    }
+
+    pub fn is_balanced(&self) -> bool {
+        self.sparse.is_none()
+    }
+
+    pub fn cells(&self) -> usize {
+        self.units * self.periods
+    }
+
+    /// The roots of the case weights; empty if there are none.
+    pub fn weight_roots(&self) -> &[f64] {
+        self.sparse.as_ref().map_or(&[], |sparse| &sparse.dummies.weight_roots)
+    }
+
+    /// Multiplies a variable by the roots of the case weights. Q is a projection among variables so weighted.
+    pub fn weigh(&self, values: &mut [f64]) {
+        values.iter_mut().zip(self.weight_roots()).for_each(|(value, root)| *value *= root);
+    }
+
+    pub fn unweigh(&self, values: &mut [f64]) {
+        values.iter_mut().zip(self.weight_roots()).for_each(|(value, root)| *value /= root);
+    }
+
+    /// Q times each of several variables that stand one after the other. Rounding may leave more in these than
+    /// [`remove_effects`](Self::remove_effects) leaves in data, which does not matter for probes.
+    pub fn times(&self, mut variables: Vec<f64>) -> Vec<f64> {
+        let mut each = Vec::from_iter(variables.chunks_mut(self.cells()));
+        match &self.sparse {
+            Some(sparse) => sparse.project(&mut each),
+            None => drop(threads::map(each, |variable| self.remove_effects(variable))),
+        }
+        variables
+    }
+
+    /// The diagonal of Q.
+    pub fn diagonal(&self) -> Vec<f64> {
+        match &self.sparse {
+            Some(sparse) => sparse.diagonal().to_vec(),
+            None => vec![self.trace() as f64 / self.cells() as f64; self.cells()],
+        }
+    }
+
+    /// The sum along each row of Q of its entries raised to a power. Where the panel is not balanced, each cell is
+    /// taken to be demeaned within the one group that would give it its leverage.
+    pub fn row_powers(&self, order: i32) -> Vec<f64> {
+        if self.is_balanced() {
+            return vec![self.cumulant_share(order); self.cells()];
+        }
+        self.diagonal().into_iter().map(|own| own.powi(order) - own * (own - 1.0).powi(order - 1)).collect()
     }
 
     /// The time effects in each period.
@@ -62,11 +131,17 @@ impl Projection {
 
     /// tr Q: the observations less the effects.
     pub fn trace(&self) -> usize {
-        (self.units - self.effects_per_period()) * self.free_periods()
+        match &self.sparse {
+            Some(sparse) => sparse.trace(),
+            None => (self.units - self.effects_per_period()) * self.free_periods(),
+        }
     }
 
     /// Replaces a variable by Q times it.
     pub fn remove_effects(&self, values: &mut [f64]) -> Effects {
+        if let Some(sparse) = &self.sparse {
+            return sparse.remove_effects(values);
+        }
         let mut effects = Effects::default();
         if self.fixed.unit() {
             effects.of_units = unit_means(values, self.units);

@@ -31,6 +31,18 @@ pub(crate) fn check(
     regressors: usize,
     fixed: Fixed,
 ) -> Result<Vec<String>> {
+    check_beside(&[], upper, names, lengths, regressors, fixed)
+}
+
+/// The same with the names of further effects that have been `absorbed`.
+pub(super) fn check_beside(
+    absorbed: &[&str],
+    upper: MatRef<'_, f64>,
+    names: &[String],
+    lengths: &[f64],
+    regressors: usize,
+    fixed: Fixed,
+) -> Result<Vec<String>> {
     let mut warnings = Vec::new();
     for (at, name) in names.iter().enumerate() {
         let left = upper[(at, at)].abs();
@@ -38,6 +50,13 @@ pub(crate) fn check(
         let way_out = if at < regressors { "remove it from the model" } else { "there is nothing to estimate" };
         if lengths[at] < 1e-100 {
             fail!(Input, "{name} is 0 in every row, or too small to compute with; {way_out}");
+        } else if within <= COLLINEAR * lengths[at] && !absorbed.is_empty() {
+            let beside = if fixed == Fixed::None { String::new() } else { format!(" and --fixed {fixed}") };
+            fail!(
+                Input,
+                "{name} does not vary once the effects of --absorb {}{beside} are removed, so they absorb it; {way_out}, or use fewer effects",
+                absorbed.join(",")
+            );
         } else if within <= COLLINEAR * lengths[at] {
             let random = if fixed.unit() { " (--random keeps terms that are constant over time)" } else { "" };
             fail!(
@@ -50,7 +69,7 @@ pub(crate) fn check(
                 (0..at).filter(|&other| weights[(other, 0)].abs() * upper.col(other).norm_l2() > 1e-5 * within);
             let others = listing(involved.map(|other| &names[other]));
             if left <= COLLINEAR * lengths[at] {
-                let effects = if fixed == Fixed::None { "" } else { " and the fixed effects" };
+                let effects = if fixed == Fixed::None && absorbed.is_empty() { "" } else { " and the fixed effects" };
                 fail!(Input, "{name} is collinear with {others}{effects}; {way_out}");
             }
             warnings.push(format!(

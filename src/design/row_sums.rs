@@ -26,8 +26,14 @@ impl RowSums<'_> {
     }
 
     pub fn are_unequal(&self) -> bool {
-        let first = self.maps[0].common_row_sum();
-        first.is_none() || self.maps.iter().any(|map| map.common_row_sum() != first)
+        // An absent unit has no row at all.
+        let common = |map: &Map| {
+            map.linked_row_sum().filter(|_| map.row_sums.iter().filter(|&&sum| sum == 0.0).count() == map.absent)
+        };
+        let differs = |map: &&Map| {
+            common(map).zip(common(self.maps[0])).is_none_or(|(own, first)| (own - first).abs() > 1e-12 * first)
+        };
+        self.maps.iter().any(differs)
     }
 
     /// The row sums times a number for each period.

@@ -1,20 +1,21 @@
 //! The units that a model uses, with their variables and their W in one order.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::Partition;
+use super::cells::Cells;
 use super::keys::Keys;
-use super::matching::Match;
+use super::maps::{GivenWeights, Matched};
+use crate::dense::mean;
 use crate::error::{Result, counted, fail, listing};
-use crate::formula::{Atom, Expr, Formula, Frame, Term, Variable};
-use crate::spec::{Missing, Model, Spec};
-use crate::spectrum::prepared::Spectrum;
+use crate::formula::{Atom, Expr, Formula, Frame, NO_ROW, Term, Variable};
+use crate::plan::RowTerms;
+use crate::spec::{Missing, Spec};
 use crate::table::Table;
 use crate::threads;
-use crate::weights::{Map, Order, Product, Weights};
-
-/// Dropping units gets a warning if the others lose more than this share of their links.
-const FEW_LINKS: f64 = 0.03;
+use crate::weights::{Map, Order};
 
 /// Terms that an estimator needs beside those of the formula.
 #[derive(Default)]
@@ -23,9 +24,12 @@ pub(crate) struct ExtraTerms<'a> {
     pub consecutive: bool,
     pub instruments: Vec<&'a Term>,
     pub histories: Vec<&'a Term>,
+    pub of_rows: Option<&'a RowTerms>,
+    /// Whether, without a W, the estimator takes an unbalanced panel as it is.
+    pub takes_unbalanced: bool,
 }
 
-/// Variables have all their values, unless the estimator takes differences and there is no W: then NaN marks a gap.
+/// A variable is 0 where it has no value, unless the estimator takes differences: then NaN marks such a gap.
 #[derive(Default)]
 pub(crate) struct Sample {
     pub units: usize,
@@ -45,12 +49,113 @@ pub(crate) struct Sample {
     pub instruments: Vec<Vec<Variable>>,
     /// These run over the lost periods too, and may have gaps there.
     pub histories: Vec<Vec<Variable>>,
-    /// One for each of the weights given.
+    /// For each cell, whether it lacks its row or a value, or in a dynamic model follows one that does. It is empty if
+    /// none does.
+    pub holes: Vec<bool>,
+    /// Whether the values in the holes exist, and reach the neighbours through W.
+    pub holes_are_unobserved: bool,
+    /// The root of each cell's case weight; empty if there are none.
+    pub weight_roots: Vec<f64>,
+    /// The levels of each effect of `--absorb`, and the groups of each column of `--cluster`.
+    pub absorbed: Vec<Partition>,
+    pub clusters: Vec<Partition>,
+    /// One for each of the weights given; or if W changes, one for each period, from the last to the first.
     pub maps: Vec<Arc<Map>>,
+    pub w_changes: bool,
     /// That of `--durbin-weights`, which is then not among the others.
     pub durbin_map: Option<Arc<Map>>,
     pub notes: Vec<String>,
     pub warnings: Vec<String>,
+}
+
+/// Settles which cells a model uses, and says why the others are left out.
+struct Selection<'a> {
+    cells: Cells<'a>,
+    keys: &'a Keys<'a>,
+    matched: &'a Matched<'a>,
+    spec: &'a Spec,
+    /// Whether a period without data must stay, because the estimator counts the steps between periods.
+    consecutive: bool,
+    notes: Vec<String>,
+}
+
+impl Selection<'_> {
+    fn nothing_left(&self) -> Result<()> {
+        let source = &self.keys.table.source;
+        match self.spec.missing {
+            Missing::Drop => {
+                fail!(Input, "every unit of {source} lacks a value or a period, so --missing drop leaves nothing")
+            }
+            _ => fail!(Input, "no row of {source} has every value that the model needs"),
+        }
+    }
+
+    /// Drops each unit that lacks anything. `short` are those that were never placed in the cells.
+    fn drop_units(&mut self, lacking: &[bool], short: Vec<u32>) -> Result<()> {
+        let flagged = self.cells.by_unit(lacking, |lacking, _| lacking > 0);
+        let dropped = [short, self.cells.remove_units(&flagged)].concat();
+        if self.cells.units.is_empty() {
+            return self.nothing_left();
+        } else if !dropped.is_empty() {
+            let shown = self.matched.listing(&dropped);
+            self.notes
+                .push(format!("dropped {} with missing values or periods: {shown}", counted(dropped.len(), "unit")));
+        }
+        Ok(())
+    }
+
+    /// Leaves out the cells that lack something, and the periods that have nothing else. So it does with the units,
+    /// unless they are still part of W.
+    fn leave_holes(&mut self, lacking: &[bool], are_in_w: bool) -> Result<()> {
+        if !lacking.contains(&false) {
+            return self.nothing_left();
+        }
+        let cells = &mut self.cells;
+        cells.leave_out(lacking);
+        let is_empty = cells.by_unit(lacking, |lacking, periods| lacking == periods);
+        let empty = Vec::from_iter(cells.units.iter().zip(&is_empty).filter(|pair| *pair.1).map(|pair| *pair.0));
+        if !are_in_w {
+            cells.remove_units(&is_empty);
+        }
+        if !empty.is_empty() {
+            let fate = if are_in_w { "kept in W" } else { "left out" };
+            let count = counted(empty.len(), "unit");
+            self.notes.push(format!("{fate} {count} without any complete row: {}", self.matched.listing(&empty)));
+        }
+        let periods = cells.remove_empty_periods(self.consecutive);
+        if !periods.is_empty() {
+            let shown = listing(periods.iter().map(|&period| &self.keys.periods.labels[period]));
+            self.notes.push(format!("left out {} without any complete row: {shown}", counted(periods.len(), "period")));
+        }
+        Ok(())
+    }
+
+    /// The holes among the cells in use, given the `previous` response of a dynamic model.
+    fn holes(&mut self, previous: Option<&Atom>, has_weights: bool) -> Result<Vec<bool>> {
+        let own = self.cells.left_out();
+        let mut holes = match previous {
+            Some(atom) => self.cells.holes(&[atom], self.spec.missing)?.lacking,
+            None => own.clone(),
+        };
+        if previous.is_some() {
+            holes[self.cells.units.len()..].iter_mut().zip(own).for_each(|(hole, before)| *hole |= before);
+        }
+        let holes = self.cells.in_use(holes);
+        let count = holes.iter().filter(|&&hole| hole).count();
+        if count == 0 {
+            return Ok(Vec::new());
+        } else if count == holes.len() {
+            self.nothing_left()?;
+        }
+        let lag = if previous.is_some() { ", or follow one that does" } else { "" };
+        let treatment = match self.spec.missing {
+            _ if !has_weights => "the others are used as they are",
+            Missing::Absent => "those units leave W in those periods, and it is normalized again",
+            _ => "those units stay in W",
+        };
+        self.notes.push(format!("{count} of {} cells lack a row or a value{lag}; {treatment}", holes.len()));
+        Ok(holes)
+    }
 }
 
 impl Sample {
@@ -59,41 +164,35 @@ impl Sample {
         formula: &Formula,
         extra: &ExtraTerms<'_>,
         spec: &Spec,
-        weights: &[&Weights],
-        prepared: &[&Spectrum],
-        product: Product<'_>,
+        weights: GivenWeights<'_>,
     ) -> Result<Self> {
-        if spec.unit_order.is_some()
-            && (spec.id.is_none() || weights.iter().all(|weights| weights.order != Order::Unnamed))
-        {
+        let is_named = |weights: &&crate::Weights| weights.order != Order::Unnamed;
+        if spec.unit_order.is_some() && (spec.id.is_none() || weights.all.iter().chain(&weights.durbin).all(is_named)) {
             fail!(Usage, "--unit-order is for --id with weights that have no ids; leave it out");
         }
-        let unbalanced = spec.estimator.differences() && weights.is_empty();
+        let no_terms = RowTerms::default();
+        let of_rows = extra.of_rows.unwrap_or(&no_terms);
+        let has_weights = !weights.all.is_empty();
+        let keeps_gaps = spec.estimator.differences() && !has_weights;
+        let keeps_holes =
+            spec.missing.leaves_holes() || (extra.takes_unbalanced && !has_weights && spec.missing == Missing::Error);
+        let unbalanced = keeps_gaps || keeps_holes || of_rows.subset.is_some();
         let (keys, order) = rayon::join(
-            || Keys::read(table, spec, unbalanced),
-            || weights.first().map(|first| first.matrix.locality_order()),
+            || Keys::read(table, spec, unbalanced, extra.of_rows.is_some()),
+            || weights.all.first().map(|first| first.matrix.locality_order()),
         );
         let keys = keys?;
-        let mut notes = table.notes.clone();
-        let mut positions = Vec::new();
-        let mut warnings = Vec::new();
-        for weights in weights {
-            let found = Match::new(&keys, weights, spec)?;
-            positions.push(found.positions);
-            notes.extend(found.notes);
-            warnings.extend(found.warnings);
-        }
+        let matched = Matched::new(weights, &keys, spec)?;
+
         let previous = spec.dynamic.map(|_| Atom {
             value: Expr::Lag(Box::new(formula.response.value.clone()), 1),
             ..formula.response.clone()
         });
-        let atoms: Vec<&Atom> = [&formula.response]
-            .into_iter()
-            .chain(&previous)
-            .chain(formula.terms.iter().chain(extra.instruments.iter().copied()).flat_map(|term| &term.0))
-            .collect();
+        let of_terms = formula.terms.iter().chain(extra.instruments.iter().copied()).flat_map(|term| &term.0);
+        let atoms = Vec::from_iter([&formula.response].into_iter().chain(of_terms).chain(of_rows.atoms()));
+        let with_previous = Vec::from_iter(atoms.iter().copied().chain(&previous));
+        let lost = with_previous.iter().map(|atom| atom.value.lost_periods()).fold(of_rows.lost_periods(), usize::max);
         let all = keys.periods.labels.len();
-        let lost = atoms.iter().map(|atom| atom.value.lost_periods()).max().unwrap_or(0);
         if lost >= all {
             fail!(
                 Input,
@@ -101,87 +200,107 @@ impl Sample {
                 counted(lost, "period"),
                 table.source
             );
-        } else if lost > 0 || extra.consecutive {
-            keys.periods.check_consecutive(&table.source)?;
         }
-        let mut units = in_order_of(order, positions.first(), keys.units());
-        let mut dropped: Vec<u32> = units.extract_if(.., |unit| !keys.is_complete(*unit)).collect();
-        let mut rows = keys.rows(&units);
-        let lacking =
-            units_with_gaps(&Frame { table, rows: &rows, units: units.len() }, &atoms, lost..all, spec.missing)?;
-        if unbalanced && lacking.contains(&true) {
-            let count = counted(lacking.iter().filter(|&&lacks| lacks).count(), "unit");
-            notes.push(format!("dropped the periods with missing values of {count}"));
-        } else if lacking.contains(&true) {
-            let mut flags = lacking.iter();
-            dropped.extend(units.extract_if(.., |_| flags.next() == Some(&true)));
-            rows = keys.rows(&units);
-        }
-        if units.is_empty() {
-            fail!(Input, "every unit of {} lacks a value or a period, so --missing drop leaves nothing", table.source);
-        } else if !dropped.is_empty() {
-            dropped.sort_unstable();
-            let shown = listing(dropped.iter().map(|&unit| keys.label(unit)));
-            notes.push(format!("dropped {} with missing values or periods: {shown}", counted(dropped.len(), "unit")));
-        }
-        let frame = Frame { table, rows: &rows, units: units.len() };
-        let map = |(weights, positions): (&&Weights, &Vec<u32>)| {
-            let order: Vec<u32> = units.iter().map(|&unit| positions[unit as usize]).collect();
-            match prepared.iter().find(|known| std::ptr::eq(known.weights(), *weights) && known.order == order) {
-                Some(known) => Ok(known.core.map.clone()),
-                None => Map::with_product(&weights.matrix.select(&order), spec.normalize, &weights.source, product)
-                    .map(Arc::new),
-            }
+
+        let mut units = matched.units(order);
+        let short = Vec::from_iter(units.extract_if(.., |unit| !keys.is_complete(*unit)));
+        let mut selection = Selection {
+            cells: Cells::new(&keys, units, lost),
+            keys: &keys,
+            matched: &matched,
+            spec,
+            consecutive: extra.consecutive || spec.dynamic.is_some(),
+            notes: [table.notes.clone(), matched.notes.clone()].concat(),
         };
+        if selection.cells.units.is_empty() {
+            selection.nothing_left()?;
+        } else if let Some(condition) = &of_rows.subset {
+            let note = selection.cells.keep_rows(condition, spec.missing, selection.consecutive)?;
+            selection.notes.push(note);
+        }
+        let span = selection.cells.span();
+        if lost > 0 || extra.consecutive {
+            let first = if extra.histories.is_empty() { span.start - lost } else { 0 };
+            keys.periods.check_consecutive(first..span.end, &table.source)?;
+        }
+        let found = selection.cells.holes(if keeps_holes { &atoms } else { &with_previous }, spec.missing)?;
+        let mut holes = Vec::new();
+        if keeps_holes {
+            selection.leave_holes(&found.lacking, has_weights && spec.missing == Missing::Unobserved)?;
+            holes = selection.holes(previous.as_ref(), has_weights)?;
+        } else if keeps_gaps {
+            let units = BTreeSet::from_iter(found.lack_a_value.iter().map(|cell| cell % selection.cells.units.len()));
+            let note = format!("dropped the periods with missing values of {}", counted(units.len(), "unit"));
+            selection.notes.extend((!units.is_empty()).then_some(note));
+        } else if spec.missing == Missing::Drop {
+            selection.drop_units(&found.lacking, short)?;
+        } else if let Some(error) = selection.cells.unbalanced(&found.lacking) {
+            return Err(error);
+        }
+
+        let Selection { cells, notes, .. } = selection;
+        let reader = Reader { cells: &cells, holes: &holes };
         let ((response, terms), maps) = rayon::join(
-            || {
-                (
-                    frame.values(&formula.response, lost..all),
-                    threads::try_map(&formula.terms, |term| frame.variables(term, lost..all)),
-                )
-            },
-            || weights.iter().zip(&positions).map(map).collect::<Result<Vec<_>>>(),
+            || (reader.values(&formula.response), threads::try_map(&formula.terms, |term| reader.variables(term))),
+            || matched.maps(&cells, &holes),
         );
         let response = Variable::new(&formula.response.name, response?);
-        let previous = previous.map(|atom| frame.values(&atom, lost..all)).transpose()?.unwrap_or_default();
+        let previous = previous.map(|atom| reader.values(&atom)).transpose()?.unwrap_or_default();
         let terms = terms?;
         let maps = maps?;
-        let instruments =
-            extra.instruments.iter().map(|term| frame.variables(term, lost..all)).collect::<Result<_>>()?;
-        let histories = threads::try_map(&extra.histories, |term| history(&frame, term, all))?;
-        if spec.model != Model::Ols || spec.dynamic.is_some() {
-            let cuts = maps.iter().zip(weights).zip(&positions).filter_map(|((map, weights), positions)| {
-                cut_links(weights, map, units.iter().map(|&unit| positions[unit as usize]))
-            });
-            // With a W for each period, one warning stands for all.
-            warnings.extend(cuts.take(1));
-        }
-        for (map, weights) in maps.iter().zip(weights) {
-            let mut islands: Vec<u32> =
-                units.iter().zip(&map.row_sums).filter(|(_, sum)| **sum == 0.0).map(|(&unit, _)| unit).collect();
-            islands.sort_unstable();
-            if !islands.is_empty() {
-                let count = counted(islands.len(), "island");
-                let shown = listing(islands.iter().map(|&unit| keys.label(unit)));
-                notes.push(format!("{} has {count}, kept with a zero row: {shown}", weights.source));
-            }
-        }
+        let partitions = |terms: &[Term]| threads::try_map(terms, |term| reader.partition(term));
         Ok(Self {
-            units: units.len(),
-            periods: all - lost,
-            lost,
-            period_labels: keys.periods.labels[lost..].to_vec(),
-            instruments,
-            histories,
-            rows: rows.split_off(lost * units.len()),
+            units: cells.units.len(),
+            periods: cells.periods.len(),
+            lost: cells.span().start,
+            period_labels: cells.periods.iter().map(|&period| keys.periods.labels[period].clone()).collect(),
+            rows: cells.rows(),
             response,
             previous,
             terms,
-            maps,
-            durbin_map: None,
-            notes,
-            warnings,
+            instruments: extra.instruments.iter().map(|term| reader.variables(term)).collect::<Result<_>>()?,
+            histories: threads::try_map(&extra.histories, |term| history(&cells.frame(), term, cells.span().end))?,
+            weight_roots: of_rows
+                .case_weights
+                .as_ref()
+                .map(|atom| reader.weight_roots(atom))
+                .transpose()?
+                .unwrap_or_default(),
+            absorbed: partitions(&of_rows.absorbed)?,
+            clusters: partitions(&of_rows.clusters)?,
+            holes_are_unobserved: has_weights && spec.missing == Missing::Unobserved && !holes.is_empty(),
+            maps: maps.all,
+            w_changes: maps.by_period,
+            durbin_map: maps.durbin,
+            notes: [notes, maps.notes].concat(),
+            warnings: [matched.warnings.clone(), maps.warnings].concat(),
+            holes,
         })
+    }
+
+    /// Whether the closed forms of a balanced panel hold for its effects.
+    pub fn is_regular(&self) -> bool {
+        self.holes.is_empty() && self.weight_roots.is_empty() && self.absorbed.is_empty()
+    }
+
+    pub fn is_hole(&self, cell: usize) -> bool {
+        self.holes.get(cell) == Some(&true)
+    }
+
+    /// The cells that are no holes.
+    pub fn observations(&self) -> usize {
+        self.rows.len() - self.holes.iter().filter(|&&hole| hole).count()
+    }
+
+    /// The cells that are no holes, by unit.
+    pub fn by_unit(&self) -> Partition {
+        Partition::new("unit", (0..self.rows.len()).map(|cell| (!self.is_hole(cell)).then_some(cell % self.units)))
+    }
+
+    /// A row of the table for each unit that has any.
+    pub fn row_of_each_unit(&self) -> Vec<Option<usize>> {
+        let row = |unit: usize| self.rows[unit..].iter().step_by(self.units).find(|&&row| row != NO_ROW);
+        (0..self.units).map(|unit| row(unit).map(|&row| row as usize)).collect()
     }
 
     /// One equation's part: a response and some terms, in some periods.
@@ -213,21 +332,71 @@ impl Sample {
     }
 }
 
-/// The warning that the units in use, which are at `positions` in the whole W, have lost many of their links.
-fn cut_links(whole: &Weights, left: &Map, positions: impl Iterator<Item = u32>) -> Option<String> {
-    if left.size() == whole.units() || left.matrix.links() == whole.links() {
-        return None;
+/// Evaluates terms on the cells in use.
+struct Reader<'a> {
+    cells: &'a Cells<'a>,
+    holes: &'a [bool],
+}
+
+impl Reader<'_> {
+    fn filled(&self, over_span: Vec<f64>) -> Vec<f64> {
+        let mut values = self.cells.in_use(over_span);
+        values.iter_mut().zip(self.holes).filter(|(value, _)| value.is_nan()).for_each(|(value, _)| *value = 0.0);
+        values
     }
-    let in_matrix = positions.map(|at| at as usize).filter(|&at| at < whole.matrix.size());
-    let before: usize = in_matrix.map(|at| whole.matrix.neighbour_count(at)).sum();
-    let share = 1.0 - left.matrix.links() as f64 / before as f64;
-    (share > FEW_LINKS).then(|| {
-        format!(
-            "--missing drop removes {:.1}% of the links that the remaining units have in {}; if the dropped units still affect their neighbours, rho and the other spatial estimates are biased, usually towards 0",
-            100.0 * share,
-            whole.source
-        )
-    })
+
+    fn values(&self, atom: &Atom) -> Result<Vec<f64>> {
+        Ok(self.filled(self.cells.frame().values(atom, self.cells.span())?))
+    }
+
+    fn variables(&self, term: &Term) -> Result<Vec<Variable>> {
+        let all = self.cells.frame().variables(term, self.cells.span())?;
+        Ok(all.into_iter().map(|variable| Variable { values: self.filled(variable.values), ..variable }).collect())
+    }
+
+    /// The combinations of the levels of a term's factors.
+    fn partition(&self, term: &Term) -> Result<Partition> {
+        let of_atom = |atom: &Atom| {
+            let levels = self.cells.in_use(self.cells.frame().levels(atom, self.cells.span())?.1);
+            let in_use = levels
+                .into_iter()
+                .enumerate()
+                .map(|(cell, level)| level.filter(|_| self.holes.get(cell) != Some(&true)));
+            Ok::<_, crate::Error>(Partition::new(&atom.name, in_use))
+        };
+        term.0[1..].iter().try_fold(of_atom(&term.0[0])?, |product, atom| Ok(product.crossed(&of_atom(atom)?)))
+    }
+
+    /// A hole has an error too, whose variance matters under a spatial filter. It gets the mean weight of its unit.
+    fn weight_roots(&self, atom: &Atom) -> Result<Vec<f64>> {
+        let frame = self.cells.frame();
+        let mut weights = self.cells.in_use(frame.values(atom, self.cells.span())?);
+        let rows = self.cells.rows();
+        if let Some(cell) = (0..weights.len()).filter(|&cell| weights[cell] < 1e-100).min_by_key(|&cell| rows[cell]) {
+            fail!(
+                Input,
+                "case weights must be positive, and {} is {} in row {} of {}; correct it, or leave such rows out with --subset",
+                atom.name,
+                weights[cell],
+                rows[cell] + 1,
+                frame.table.source
+            );
+        }
+        let known = |values: &[f64], step: usize| {
+            Vec::from_iter(values.iter().step_by(step).copied().filter(|value| !value.is_nan()))
+        };
+        let overall = mean(&known(&weights, 1));
+        for unit in 0..frame.units {
+            let own = known(&weights[unit..], frame.units);
+            let level = if own.is_empty() { overall } else { mean(&own) };
+            weights[unit..]
+                .iter_mut()
+                .step_by(frame.units)
+                .filter(|value| value.is_nan())
+                .for_each(|value| *value = level);
+        }
+        Ok(weights.into_iter().map(f64::sqrt).collect())
+    }
 }
 
 /// The columns of a term in all periods, with NaN in those that its own lags use up.
@@ -240,42 +409,6 @@ fn history(frame: &Frame<'_>, term: &Term, periods: usize) -> Result<Vec<Variabl
         variable.values.splice(..0, std::iter::repeat_n(f64::NAN, known.start * frame.units));
     }
     Ok(variables)
-}
-
-/// The units of the data in W's `order`, so that the order of the rows cannot change a result.
-fn in_order_of(order: Option<Vec<u32>>, positions: Option<&Vec<u32>>, units: usize) -> Vec<u32> {
-    let (Some(order), Some(positions)) = (order, positions) else { return (0..units as u32).collect() };
-    let mut unit_at = vec![None; order.len() + units];
-    (0..).zip(positions).for_each(|(unit, &position)| unit_at[position as usize] = Some(unit));
-    order
-        .iter()
-        .map(|&position| position as usize)
-        .chain(order.len()..unit_at.len())
-        .filter_map(|position| unit_at[position])
-        .collect()
-}
-
-/// Which of the frame's units lack a value that the model needs. Unless they may be dropped, that is an error.
-fn units_with_gaps(frame: &Frame<'_>, atoms: &[&Atom], periods: Range<usize>, missing: Missing) -> Result<Vec<bool>> {
-    let mut lacking = vec![false; frame.units];
-    for atom in atoms {
-        let gaps = frame.gaps(atom, periods.clone())?;
-        if let (Some(first), Missing::Error) = (gaps.first(), missing) {
-            let rows = std::collections::BTreeSet::from_iter(
-                gaps.iter().filter(|gap| gap.column == first.column).map(|gap| gap.row + 1),
-            );
-            let plural = if rows.len() > 1 { "s" } else { "" };
-            let source = &frame.table.source;
-            fail!(
-                Input,
-                "{} is missing in row{plural} {} of {source}; fill it in, or drop those units with --missing drop",
-                first.column,
-                listing(rows)
-            );
-        }
-        gaps.iter().for_each(|gap| lacking[gap.unit] = true);
-    }
-    Ok(lacking)
 }
 
 /// The periods of a panel as its table writes them, earliest first.

@@ -303,7 +303,10 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let mut impacts = Impacts { draws: count, ..Impacts::default() };
     if problem.wants_impacts {
         let points = Points::new(&estimates, spec, &[], draws);
-        impacts = Impacts { draws: count, ..problem.static_impacts(&points, operators.lag.traces())? };
+        impacts = Impacts {
+            draws: count,
+            ..problem.static_impacts(&points, operators.lag.traces().map_or(&[], std::slice::from_ref))?
+        };
     }
     let posterior = Posterior {
         priors: PRIORS.into(),

@@ -1,5 +1,7 @@
 //! The impacts that a fit reports, and what must be said of them.
 
+use faer::{Mat, c64};
+
 use super::problem::{ACCURACY, Problem};
 use crate::dense::mean;
 use crate::error::{Result, listing};
@@ -10,7 +12,7 @@ use crate::inference::durbin::DurbinWeights;
 use crate::inference::dynamics::{Dynamics, error_correction};
 use crate::inference::impacts::{Points, Variable};
 use crate::inference::lags::Lags;
-use crate::spectrum::Traces;
+use crate::spectrum::{Spectrum, Stack, Traces, accurate};
 
 /// The impacts, what the dynamics add to them, and the draws that they took.
 #[derive(Default)]
@@ -31,8 +33,9 @@ fn empty_rows(variables: &[Variable], horizon: Horizon) -> Vec<Impact> {
 }
 
 impl Problem<'_> {
-    /// The impacts of one equation. Without `traces`, a rho is outside its range.
-    pub fn impacts(&self, estimates: &Estimates, traces: Option<&Traces<'_>>) -> Result<Impacts> {
+    /// The impacts of one equation, given the `traces` of its W, or of each if it changes. Without any, a rho is outside
+    /// its range.
+    pub fn impacts(&self, estimates: &Estimates, traces: &[Traces<'_>]) -> Result<Impacts> {
         let spec = self.plan.spec;
         let variables = Variable::all(estimates);
         self.progress.report("impacts", 0, 1)?;
@@ -40,40 +43,43 @@ impl Problem<'_> {
             return Ok(Impacts::default());
         } else if spec.dynamic.is_some() {
             return self.dynamic_impacts(estimates, traces);
-        } else if estimates.rho.is_some() && traces.is_none() {
+        } else if estimates.rho.is_some() && traces.is_empty() {
             return Ok(Impacts { rows: empty_rows(&variables, Horizon::Static), ..Impacts::default() });
         }
-        let in_multipliers = Vec::from_iter(estimates.rho.zip(traces.map(Traces::top)));
+        let in_multipliers = Vec::from_iter(estimates.rho.zip(traces.first().map(Traces::top)));
         let (points, warning) = Points::drawn(estimates, spec, &in_multipliers, traces)?;
         Ok(Impacts { draws: spec.draws, warnings: Vec::from_iter(warning), ..self.static_impacts(&points, traces)? })
     }
 
     /// `traces` are those of rho, if the model has it.
-    pub fn static_impacts(&self, points: &Points<'_>, traces: Option<&Traces<'_>>) -> Result<Impacts> {
+    pub fn static_impacts(&self, points: &Points<'_>, traces: &[Traces<'_>]) -> Result<Impacts> {
         let estimates = points.estimates;
         let durbin = self.durbin.map(|spectrum| DurbinWeights::new(spectrum, estimates));
-        let rows = match traces.filter(|_| estimates.rho.is_some()) {
-            Some(traces) => points.immediate(traces, durbin.as_ref(), Horizon::Static, &Variable::all(estimates))?,
-            None => points.local(self.durbin_map().map_or(0.0, |spectrum| mean(&spectrum.map.row_sums))),
+        let rows = if estimates.rho.is_some() && !traces.is_empty() {
+            points.immediate(traces, durbin.as_ref(), Horizon::Static, &Variable::all(estimates))?
+        } else {
+            let w = self.changing_w().or(self.durbin_map().map(Stack::constant));
+            let mean_row_sum = |own: &Spectrum| own.map.row_sums.iter().sum::<f64>() / own.map.present() as f64;
+            points.local(w.map_or(0.0, |w| mean(&Vec::from_iter(w.spectra.iter().map(mean_row_sum)))))
         };
         Ok(Impacts { rows, error_in_se: durbin.as_ref().map_or(0.0, DurbinWeights::error_in_se), ..Impacts::default() })
     }
 
-    fn dynamic_impacts(&self, estimates: &Estimates, traces: Option<&Traces<'_>>) -> Result<Impacts> {
+    fn dynamic_impacts(&self, estimates: &Estimates, traces: &[Traces<'_>]) -> Result<Impacts> {
         let spec = self.plan.spec;
         let lags = Lags::new(estimates, &self.plan.formula);
         let mut impacts = Impacts { notes: lags.notes.clone(), ..Impacts::default() };
-        let Some(traces) = traces else {
+        let Some(top) = traces.first().map(Traces::top) else {
             impacts.rows =
                 [empty_rows(&lags.short_run, Horizon::Short), empty_rows(&lags.long_run, Horizon::Long)].concat();
             return Ok(impacts);
         };
         let [tau, eta] = lags.sums();
         // The multipliers depend on each coefficient in tau, eta and rho. Those of W y have the scale of 1 / radius.
-        let scales = [(&tau, 1.0), (&eta, traces.top()), (&lags.rho, traces.top())];
+        let scales = [(&tau, 1.0), (&eta, top), (&lags.rho, top)];
         let in_multipliers: Vec<(usize, f64)> =
             scales.iter().flat_map(|&(sum, scale)| sum.weights.iter().map(move |&(at, _)| (at, scale))).collect();
-        let (points, warning) = Points::drawn(estimates, spec, &in_multipliers, Some(traces))?;
+        let (points, warning) = Points::drawn(estimates, spec, &in_multipliers, traces)?;
         impacts.warnings.extend(warning);
         impacts.draws = spec.draws;
         let durbin = self.durbin.map(|spectrum| DurbinWeights::new(spectrum, estimates));
@@ -99,6 +105,44 @@ impl Problem<'_> {
                 error_correction(&points, &lags, traces, &self.sample.response.name, spec.level)?;
         }
         Ok(impacts)
+    }
+
+    /// Traces that are good enough for the impacts. Moments do not keep rho in its range, and outside there are none.
+    pub fn impact_traces<'a>(
+        &self,
+        spectrum: &'a Spectrum,
+        estimates: &Estimates,
+        warnings: &mut Vec<String>,
+    ) -> Result<Option<Traces<'a>>> {
+        let rho = estimates.rho.map_or(0.0, |at| estimates.values[at]);
+        let std_error = estimates.rho.map_or(0.0, |at| estimates.std_error(at));
+        if !spectrum.map.holds(rho)? {
+            warnings.push(format!("rho = {rho:.4} is outside its range, so the impacts do not exist; the instruments may be weak, or W may not suit the data"));
+            return Ok(None);
+        } else if !self.wants_impacts {
+            return Ok(None);
+        }
+        // The draws that are nearest to the pole need the best traces.
+        let high_draw =
+            if rho >= 0.0 { (rho + 3.0 * std_error).min(0.5 * (rho + 1.0 / spectrum.map.radius)) } else { rho };
+        // A direct impact is beta + (rho beta + theta) tr G / N, and its error counts in standard errors of beta.
+        let sensitivity = |(beta, theta): (usize, Option<usize>)| {
+            (rho * estimates.values[beta] + theta.map_or(0.0, |at| estimates.values[at])).abs()
+                / estimates.std_error(beta)
+        };
+        let weight = estimates.variables().into_iter().map(sensitivity).fold(1.0, f64::max) / spectrum.size() as f64;
+        let multiplier = |w: c64| w / (1.0 - high_draw * w);
+        let (traces, error) = accurate(
+            spectrum,
+            self.method(ACCURACY),
+            &[rho, high_draw],
+            &[&multiplier],
+            Mat::full(1, 1, weight).as_ref(),
+        )?;
+        warnings.extend((error > ACCURACY).then(|| {
+            format!("the numerical error of the impacts is up to {error:.2} standard errors; --logdet sparse is exact")
+        }));
+        Ok(Some(traces))
     }
 
     /// Where the formula keeps a row from being the effect of its variable.

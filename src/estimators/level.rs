@@ -18,7 +18,7 @@ fn row_sums<'a>(plan: &Plan<'_>, sample: &'a Sample) -> (Vec<RowSums<'a>>, Vec<R
     let mut all = match sample.maps.len() {
         0 => Vec::new(),
         // The W of the last period comes first.
-        2.. if spec.estimator.differences() => {
+        2.. if sample.w_changes => {
             vec![RowSums { symbol: "W", maps: sample.maps[..sample.periods].iter().rev().map(|map| &**map).collect() }]
         }
         _ if plan.family == Family::SecondOrder && spec.model.has_rho() => {
@@ -37,7 +37,9 @@ fn row_sums<'a>(plan: &Plan<'_>, sample: &'a Sample) -> (Vec<RowSums<'a>>, Vec<R
         Estimator::SysGmm => false,
         _ => plan.fixed.unit() || (plan.family == Family::ByUnit && has_intercepts),
     };
-    let constant = has_intercepts || (plan.fixed != Fixed::None && spec.estimator != Estimator::SysGmm);
+    let constant = has_intercepts
+        || !sample.absorbed.is_empty()
+        || (plan.fixed != Fixed::None && spec.estimator != Estimator::SysGmm);
     all.into_iter().partition(|sums| sums.are_spanned(each_unit_has_one && !plan.fixed.time(), constant))
 }
 
@@ -90,7 +92,15 @@ pub(super) fn warning(
         return Ok(None);
     }
     // Only the estimates are read, and neither tests nor the kind of standard errors change those.
-    let plain = Spec { tests: false, se: None, ..plan.spec.clone() };
+    let plain = Spec {
+        tests: false,
+        se: None,
+        cluster: Vec::new(),
+        cutoff: None,
+        kernel: None,
+        se_lags: None,
+        ..plan.spec.clone()
+    };
     let refitted = match refit(&Plan::on(Some(data), &plain, given)?, &columns) {
         Ok(refitted) => refitted,
         // A model that cannot be estimated is no way out.

@@ -8,6 +8,7 @@ mod level;
 mod likelihood;
 mod moments;
 mod problem;
+mod real_panel;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -15,16 +16,18 @@ use std::sync::atomic::AtomicBool;
 use problem::Problem;
 
 use crate::backend::{Backend, Selection};
-use crate::design::{ExtraTerms, Sample, period_labels};
+use crate::covariance::StandardErrors;
+use crate::design::{ExtraTerms, GivenWeights, Sample, period_labels};
 use crate::error::{Result, fail};
 use crate::fit::Fit;
 use crate::formula::Variable;
 use crate::plan::{Family, Given, Plan};
 use crate::progress::{Progress, Reporter};
-use crate::spec::{Estimator, Spec};
+use crate::spec::{Estimator, Spec, StdErrors};
 use crate::spectrum::{Spectrum, prepared};
 use crate::table::Table;
 use crate::threads::with_threads;
+use crate::weights::rules::RuleOptions;
 use crate::weights::{Links, Weights};
 
 /// A model with its inputs, ready to [`run`](Self::run).
@@ -38,6 +41,8 @@ pub struct Estimation<'a> {
     pub(crate) durbin_weights: Option<&'a Weights>,
     /// The W of each period before the last, latest first, if it changes.
     pub(crate) earlier_weights: Option<Vec<&'a Weights>>,
+    /// Where the coordinates of Conley's standard errors are.
+    pub(crate) places: RuleOptions,
     pub(crate) wants_impacts: bool,
     pub(crate) prepared: Vec<&'a prepared::Spectrum>,
     pub(crate) backend: Option<Arc<dyn Backend>>,
@@ -55,6 +60,7 @@ impl<'a> Estimation<'a> {
             error_weights: None,
             durbin_weights: None,
             earlier_weights: None,
+            places: RuleOptions::default(),
             wants_impacts: true,
             prepared: Vec::new(),
             backend: None,
@@ -67,7 +73,7 @@ impl<'a> Estimation<'a> {
         Self { weights: Some(weights), earlier_weights: None, ..self }
     }
 
-    /// Sets one W for each period of the data, earliest first. This is for `diff-gmm` and `sys-gmm`.
+    /// Sets one W for each period of the data, earliest first. This is for `ml`, `diff-gmm` and `sys-gmm`.
     pub fn weights_by_period(self, all: impl IntoIterator<Item = &'a Weights>) -> Self {
         let mut earlier = Vec::from_iter(all);
         let weights = earlier.pop();
@@ -96,6 +102,12 @@ impl<'a> Estimation<'a> {
         Self { durbin_weights: Some(weights), ..self }
     }
 
+    /// Says where the units are, for [`StdErrors::Conley`]: by the `coords`, `lonlat` and `planar` of these options.
+    /// Without this, they are at the points or the centres of the polygons in the data.
+    pub fn coordinates(self, options: &RuleOptions) -> Self {
+        Self { places: options.clone(), ..self }
+    }
+
     /// Uses this backend in place of the one that [`Spec::backend`] would open. That choice still says what happens
     /// around it: under `auto` a failure ends in the CPU's result with a warning, and under `gpu` moments are preferred.
     pub fn backend(self, backend: Arc<dyn Backend>) -> Self {
@@ -115,8 +127,13 @@ impl<'a> Estimation<'a> {
     /// Estimates the model.
     pub fn run(&self) -> Result<Fit> {
         let count = self.weights.map_or(0, |_| 1 + usize::from(self.second_weights.is_some()));
-        let given =
-            Given { weights: count, errors: self.error_weights.is_some(), durbin: self.durbin_weights.is_some() };
+        let by_period = self.earlier_weights.is_some();
+        let given = Given {
+            weights: count,
+            errors: self.error_weights.is_some(),
+            durbin: self.durbin_weights.is_some(),
+            by_period,
+        };
         let plan = Plan::on(Some(self.data), self.spec, given)?;
         if let Some(other) =
             self.prepared.iter().map(|spectrum| spectrum.options.normalize).find(|&other| other != self.spec.normalize)
@@ -128,8 +145,8 @@ impl<'a> Estimation<'a> {
             );
         }
         if let Some(earlier) = &self.earlier_weights {
-            let Some(time) = self.spec.time.as_ref().filter(|_| self.spec.estimator.differences()) else {
-                fail!(Usage, "a W that changes by period is for --estimator diff-gmm or sys-gmm");
+            let Some(time) = self.spec.time.as_ref() else {
+                fail!(Usage, "a W for each period needs a panel; name its periods with --time");
             };
             let periods = period_labels(self.data, time)?.len();
             let given = earlier.len() + usize::from(self.weights.is_some());
@@ -145,17 +162,18 @@ impl<'a> Estimation<'a> {
                 .chain(self.second_weights)
                 .chain(self.error_weights)
                 .chain(self.earlier_weights.iter().flatten().copied())
-                .chain(self.durbin_weights)
                 .collect();
             let extra_terms = extra_terms(&plan);
             let selection = Selection::new(self.spec.backend, self.spec.adapter.as_deref(), self.backend.clone());
             let product = |links: &Links, vector: &[f64]| selection.times(links, vector, &self.progress);
-            let mut sample =
-                Sample::new(self.data, &plan.formula, &extra_terms, self.spec, &weights, &self.prepared, &product)?;
-            if let Some(weights) = self.durbin_weights {
-                sample.durbin_map = sample.maps.pop();
-                sample.notes.push(format!("the terms of W X are lagged by {}", weights.source));
-            }
+            let weights = GivenWeights {
+                all: &weights,
+                by_period,
+                durbin: self.durbin_weights,
+                prepared: &self.prepared,
+                product: &product,
+            };
+            let mut sample = Sample::new(self.data, &plan.formula, &extra_terms, self.spec, weights)?;
             let (row_sums, note) = level::columns(&plan, &sample);
             sample.notes.extend(plan.notes.iter().cloned().chain(note));
             let job = |backend: Arc<dyn Backend>| {
@@ -168,6 +186,7 @@ impl<'a> Estimation<'a> {
                 let estimate = |plan: &Plan<'_>, row_sums: &[Variable], wants_impacts: bool| {
                     estimate(&Problem {
                         plan,
+                        std_errors: &StandardErrors::new(plan, self.data, &sample, &self.places, &self.progress)?,
                         data: self.data,
                         sample: &sample,
                         row_sums,
@@ -205,15 +224,22 @@ fn extra_terms<'a>(plan: &'a Plan<'_>) -> ExtraTerms<'a> {
         histories.extend(&plan.formula.terms);
     }
     ExtraTerms {
-        consecutive: plan.spec.estimator.differences(),
+        consecutive: plan.spec.estimator.differences() || plan.se == StdErrors::DriscollKraay,
         instruments: plan.instruments.outside.iter().map(|instrument| &instrument.term).collect(),
         histories,
+        of_rows: Some(&plan.rows),
+        takes_unbalanced: plan.family == Family::Standard
+            && matches!(plan.spec.estimator, Estimator::Ml | Estimator::Iv)
+            && plan.spec.random.is_none(),
     }
 }
 
 fn estimate(problem: &Problem<'_>) -> Result<Fit> {
+    let spec = problem.plan.spec;
+    let has_closed_forms = problem.sample.is_regular() && !problem.sample.w_changes && !spec.heteroskedastic;
     match problem.plan.family {
-        Family::Standard if problem.plan.spec.estimator == Estimator::Ml => likelihood::fit(problem),
+        Family::Standard if spec.estimator == Estimator::Ml && !has_closed_forms => real_panel::fit(problem),
+        Family::Standard if spec.estimator == Estimator::Ml => likelihood::fit(problem),
         Family::Standard => moments::fit(problem),
         Family::SecondOrder => likelihood::fit(problem),
         Family::Sur => likelihood::sur::fit(problem),

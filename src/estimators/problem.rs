@@ -2,6 +2,7 @@
 
 use super::impacts::Impacts;
 use crate::backend::{Backend, credit};
+use crate::covariance::StandardErrors;
 use crate::dense::{add_scaled, centred_squares, dot, mean};
 use crate::design::{Design, Layout, Residuals, Sample, dropped_note};
 use crate::error::Result;
@@ -12,8 +13,8 @@ use crate::inference::statistics::Tests;
 use crate::plan::Family;
 use crate::plan::Plan;
 use crate::progress::Reporter;
-use crate::spec::{Approach, BackendChoice, Dynamic, Fixed, Logdet, Model, Random};
-use crate::spectrum::{Method, Probed, Spectrum, Traces};
+use crate::spec::{Approach, BackendChoice, Dynamic, Estimator, Fixed, Logdet, Model, Random};
+use crate::spectrum::{Method, Probed, Spectrum, Stack, Traces};
 use crate::table::Table;
 
 /// The promise on `error_in_se`.
@@ -23,6 +24,7 @@ pub(crate) struct Problem<'a> {
     pub plan: &'a Plan<'a>,
     pub data: &'a Table,
     pub sample: &'a Sample,
+    pub std_errors: &'a StandardErrors,
     /// The columns of `--lag-intercept`.
     pub row_sums: &'a [Variable],
     /// W, then any second W or that of the errors; or else the W of each period, from the last to the first.
@@ -45,6 +47,7 @@ pub(super) struct Outcome<'a> {
     pub log_likelihood: Option<f64>,
     /// The maximum of the direct likelihood, and its free parameters if they are not those of this fit.
     pub direct: Option<(f64, Option<usize>)>,
+    /// They are weighted like the columns of the design.
     pub residuals: Residuals,
     /// (I - rho W)^-1 u: the part of y that X and the effects do not predict.
     pub unpredicted: Option<Vec<f64>>,
@@ -57,6 +60,8 @@ pub(super) struct Outcome<'a> {
     pub logdet: Option<&'static str>,
     /// What probes did for such a log-determinant. `error_in_se` includes their share, and `log_likelihood_error` does not.
     pub probed: Option<Probed>,
+    /// The probes behind the means of the scores in a real panel.
+    pub cell_probes: usize,
     /// The impacts, where they are not those of one equation with at most one rho.
     pub impacts: Option<Impacts>,
     /// The name and the response of each equation of a SUR. The residuals then run equation after equation.
@@ -88,6 +93,7 @@ impl Outcome<'_> {
             traces: Vec::new(),
             logdet: None,
             probed: None,
+            cell_probes: 0,
             impacts: None,
             responses: Vec::new(),
             posterior: None,
@@ -117,9 +123,15 @@ impl Problem<'_> {
             durbin: self.durbin_map().filter(|_| model.has_theta()).map(|spectrum| (spectrum, &durbin[..])),
             lag_maps: if model.has_rho() { &self.spectra[..order] } else { &[] },
             error_maps: if model.has_lambda() { &self.spectra[self.spectra.len() - order..] } else { &[] },
+            changing: self.changing_w(),
             row_sums: self.row_sums,
             left_out: Vec::new(),
         }
+    }
+
+    /// The W of each period, if it changes and the estimator takes all periods at once.
+    pub fn changing_w(&self) -> Option<Stack<'_>> {
+        (self.sample.w_changes && self.plan.spec.estimator == Estimator::Ml).then_some(Stack { spectra: self.spectra })
     }
 
     /// The W of W X.
@@ -151,7 +163,10 @@ impl Problem<'_> {
         let sample = self.sample;
         let impacts = match outcome.impacts.take() {
             Some(impacts) => impacts,
-            None => self.impacts(&outcome.estimates, outcome.traces.first())?,
+            None => {
+                let maps = self.changing_w().map_or(1, |w| w.spectra.len());
+                self.impacts(&outcome.estimates, &outcome.traces[..maps.min(outcome.traces.len())])?
+            }
         };
         outcome.warnings.extend(impacts.warnings);
         outcome.error_in_se = outcome.error_in_se.max(impacts.error_in_se);
@@ -165,6 +180,14 @@ impl Problem<'_> {
         let mut response = sample.response.name.clone();
         let mut r2 = r2(&sample.response.values, &outcome.residuals.e[..sample.rows.len()]);
         let mut total_squares = centred_squares(&sample.response.values);
+        if !sample.is_regular() {
+            let e = &mut outcome.residuals.e;
+            let weighted = observed_squares(sample, &sample.weight_roots);
+            r2 = (weighted > 0.0).then(|| 1.0 - dot(e, e) / weighted);
+            total_squares = observed_squares(sample, &[]);
+            e.iter_mut().zip(&sample.weight_roots).for_each(|(residual, root)| *residual /= root);
+            e.iter_mut().zip(&sample.holes).filter(|(_, hole)| **hole).for_each(|(residual, _)| *residual = f64::NAN);
+        }
         let mut other_responses = Vec::new();
         if several_responses {
             response = Vec::from_iter(equations.iter().map(|equation| equation.name.as_str())).join(", ");
@@ -175,18 +198,25 @@ impl Problem<'_> {
         let squared_correlation =
             design.zip(outcome.unpredicted).map(|(design, rest)| squared_correlation(design, rest));
         let of_design = design.map(|design| design.warnings.clone()).unwrap_or_default();
-        let mut warnings = [sample.warnings.clone(), of_design, outcome.warnings, outcome.tests.warnings].concat();
+        let of_std_errors = self.std_errors.warnings.clone();
+        let mut warnings =
+            [sample.warnings.clone(), of_design, outcome.warnings, of_std_errors, outcome.tests.warnings].concat();
+        warnings.extend(self.std_errors.doubt(outcome.estimates.covariance.as_ref()));
         warnings.extend(self.biases(outcome.approach));
-        warnings.extend(self.spectra.iter().find_map(Spectrum::noise_warning));
+        warnings.extend(self.spectra.iter().chain(self.durbin).find_map(Spectrum::noise_warning));
         if r2.is_none() || squared_correlation == Some(None) {
             warnings.push("y or its prediction from X does not vary, so a measure of fit does not exist".into());
         }
         let impact_notes = [impacts.notes, self.impact_notes(&outcome.estimates)].concat();
         let dropped = Vec::from_iter(design.and_then(|design| dropped_note(&design.dropped)));
         let unused = Vec::from_iter(self.unused_weights());
-        let notes =
+        let mut notes =
             [sample.notes.clone(), unused, dropped, outcome.notes, outcome.tests.notes, impact_notes.clone()].concat();
-        let observations = outcome.observations.unwrap_or(sample.rows.len());
+        // A rule for W may have said the same of the coordinates.
+        notes.extend(self.std_errors.notes.iter().filter(|note| !sample.notes.contains(note)).cloned());
+        let mut said = std::collections::BTreeSet::new();
+        warnings.retain(|warning| said.insert(warning.clone()));
+        let observations = outcome.observations.unwrap_or(sample.observations());
         let comparison = outcome.direct.map(|(value, own)| {
             Comparison::new(value, own.unwrap_or(parameters) as f64, observations, Some(total_squares))
         });
@@ -210,8 +240,14 @@ impl Problem<'_> {
             dynamic: spec.dynamic,
             restrict: spec.restrict,
             heterogeneity: spec.coefficients,
+            absorb: sample.absorbed.iter().map(|effect| effect.name.clone()).collect(),
+            case_weights: spec.case_weights.clone(),
+            subset: spec.subset.clone(),
+            missing: (!sample.holes.is_empty() && !self.spectra.is_empty()).then_some(spec.missing),
+            heteroskedastic: spec.heteroskedastic,
             approach: outcome.approach,
             se: self.plan.se,
+            correlation: self.std_errors.described.clone(),
             level: spec.level,
             impact_errors: spec.errors_of_impacts(),
             steps: spec.estimator.differences().then_some(self.plan.instruments.steps),
@@ -257,9 +293,9 @@ impl Problem<'_> {
     /// The note that `-w` was given to a model whose estimates do not depend on it.
     fn unused_weights(&self) -> Option<String> {
         let Plan { spec, family, instruments, .. } = self.plan;
-        let errors_have_their_own =
-            spec.model == Model::Sem && self.spectra.len() > 1 && *family != Family::SecondOrder;
-        let lags_only_x = spec.model == Model::Slx || (spec.model == Model::Sdem && self.spectra.len() > 1);
+        let has_second = self.spectra.len() > 1 && !self.sample.w_changes;
+        let errors_have_their_own = spec.model == Model::Sem && has_second && *family != Family::SecondOrder;
+        let lags_only_x = spec.model == Model::Slx || (spec.model == Model::Sdem && has_second);
         let is_replaced = errors_have_their_own || (lags_only_x && self.durbin.is_some());
         let in_model = (family.uses_weights(spec.model) && !is_replaced)
             || spec.dynamic.is_some_and(|dynamic| dynamic != Dynamic::Time)
@@ -306,6 +342,7 @@ impl Problem<'_> {
         let of_filters = outcome.probed.map(|probed| (probed.probes, probed.terms));
         let (probes, terms) =
             outcome.traces.iter().filter_map(Traces::effort).chain(of_filters).max().unwrap_or_default();
+        let probes = probes.max(outcome.cell_probes);
         let on_backend = if methods.is_empty() { self.backend.traffic().dispatches > 0 } else { probes > 0 };
         if error > ACCURACY {
             outcome.warnings.push(format!("the numerical error is {error:.3} standard errors, above the {ACCURACY} that geolag aims for; --logdet sparse is exact"));
@@ -348,6 +385,15 @@ fn describe_equations(outcome: &Outcome<'_>) -> Vec<Equation> {
     outcome.responses.iter().zip(outcome.residuals.e.chunks(length)).map(describe).collect()
 }
 
+/// The sum of squares of y round its mean over the cells that are no holes, weighted if there are `roots` of weights.
+fn observed_squares(sample: &Sample, roots: &[f64]) -> f64 {
+    let weight = |cell: usize| if sample.is_hole(cell) { 0.0 } else { roots.get(cell).map_or(1.0, |root| root * root) };
+    let weighted = || sample.response.values.iter().enumerate().map(|(cell, y)| (weight(cell), y));
+    let level =
+        weighted().map(|(weight, y)| weight * y).sum::<f64>() / weighted().map(|(weight, _)| weight).sum::<f64>();
+    weighted().map(|(weight, y)| weight * (y - level).powi(2)).sum()
+}
+
 /// Over the cells that have a residual.
 fn r2(y: &[f64], residuals: &[f64]) -> Option<f64> {
     if residuals.iter().any(|residual| residual.is_nan()) {
@@ -359,6 +405,7 @@ fn r2(y: &[f64], residuals: &[f64]) -> Option<f64> {
 
 /// Elhorst (2014), section 3.3: y against (I - rho W)^-1 X beta, both without the effects.
 fn squared_correlation(design: &Design<'_>, mut unpredicted: Vec<f64>) -> Option<f64> {
+    design.projection.weigh(&mut unpredicted);
     design.project(&mut unpredicted, &[]);
     let y = design.columns.last()?;
     let mut predicted = y.clone();

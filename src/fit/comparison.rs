@@ -48,7 +48,7 @@ impl Fit {
         // One response may be spelt in two ways, and two sets of rows may have one size.
         let same_values = total_squares(self).zip(total_squares(other)).map(|(a, b)| (a - b).abs() <= 1e-6 * a);
         let size = |fit: &Self| (fit.n_units, fit.n_periods, fit.n_obs);
-        let effects = |fit: &Self| (fit.fixed, fit.random.is_some() || fit.levels.is_some());
+        let effects = |fit: &Self| (fit.fixed, fit.absorb.clone(), fit.random.is_some() || fit.levels.is_some());
         if self.response != other.response && same_values != Some(true) {
             Some("responses")
         } else if size(self) != size(other) || same_values == Some(false) {

@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
 use crate::spec::{
-    Approach, Dynamic, Estimator, Fixed, Heterogeneity, ImpactErrors, Model, Random, Restriction, StdErrors, choice,
+    Approach, Dynamic, Estimator, Fixed, Heterogeneity, ImpactErrors, Kernel, Missing, Model, Random, Restriction,
+    StdErrors, choice,
 };
 
 /// The version of the JSON. Fields may be added without changing it.
@@ -57,10 +58,28 @@ pub struct Fit {
     /// How the coefficients differ between units.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub heterogeneity: Option<Heterogeneity>,
+    /// The further fixed effects.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub absorb: Vec<String>,
+    /// The term of the case weights.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub case_weights: Option<String>,
+    /// The condition on the rows.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub subset: Option<String>,
+    /// What a missing cell was taken to mean, if a unit with one kept its other periods and its place in W.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub missing: Option<Missing>,
+    /// Whether the estimates allow every error its own variance.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub heteroskedastic: bool,
     /// How the fixed effects were treated.
     pub approach: Approach,
     /// The kind of standard errors.
     pub se: StdErrors,
+    /// The errors that they allow to be correlated, under `cluster`, `conley` and `driscoll-kraay`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub correlation: Option<Correlation>,
     /// The probability that each interval covers.
     #[serde(default = "usual_level")]
     pub level: f64,
@@ -77,7 +96,7 @@ pub struct Fit {
     pub n_units: usize,
     /// Periods that are left after lags.
     pub n_periods: usize,
-    /// Units times periods; under `diff-gmm` the differenced rows, and under `sys-gmm` those in levels.
+    /// The rows that are complete; under `diff-gmm` the differenced rows, and under `sys-gmm` those in levels.
     pub n_obs: usize,
     /// Slopes, then spatial parameters.
     pub coefficients: Vec<Coefficient>,
@@ -134,6 +153,37 @@ pub struct Fit {
     pub notes: Vec<String>,
     #[serde(skip)]
     pub(crate) observations: Observations,
+}
+
+/// The errors that a kind of standard errors allows to be correlated.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "within", rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Correlation {
+    /// Those of one cluster.
+    #[non_exhaustive]
+    Clusters {
+        /// One or two.
+        columns: Vec<String>,
+        /// The number of clusters in each.
+        counts: Vec<usize>,
+    },
+    /// Those of nearby units in one period, and those of one unit.
+    #[non_exhaustive]
+    Distance {
+        /// The largest distance.
+        cutoff: f64,
+        /// The weights within it.
+        kernel: Kernel,
+        /// Whether distances are great-circle km, and not in the units of the coordinates.
+        in_km: bool,
+    },
+    /// Those of all units, in periods that are near each other.
+    #[non_exhaustive]
+    Periods {
+        /// The largest number of periods between them.
+        lags: usize,
+    },
 }
 
 /// An estimate and its test against zero.

@@ -20,6 +20,9 @@ pub(crate) struct Frame<'a> {
     /// The table's row for each cell.
     pub rows: &'a [u32],
     pub units: usize,
+    /// For each cell, whether a model leaves it out; empty if it uses all. Lags still read such a cell, but a variable
+    /// is NaN there.
+    pub left_out: &'a [bool],
 }
 
 /// One named column of a model.
@@ -39,8 +42,10 @@ impl Variable {
 
 /// A value that the model needs and the table lacks.
 pub(crate) struct Gap<'a> {
-    pub unit: usize,
-    pub row: usize,
+    /// The cell that needs it.
+    pub cell: usize,
+    /// [`NO_ROW`] if the table lacks the whole row.
+    pub row: u32,
     pub column: &'a str,
 }
 
@@ -63,6 +68,9 @@ impl Function {
 impl Operator {
     fn at(self, left: f64, right: f64) -> f64 {
         match self {
+            // These hold whatever a missing value on the other side is.
+            Self::And if left == 0.0 || right == 0.0 => 0.0,
+            Self::Or if left.abs() > 0.0 || right.abs() > 0.0 => 1.0,
             // A comparison would turn a missing value into "false".
             _ if left.is_nan() || right.is_nan() => f64::NAN,
             Self::Add => left + right,
@@ -76,8 +84,8 @@ impl Operator {
             Self::AtLeast => f64::from(left >= right),
             Self::Equal => f64::from(left == right),
             Self::Unequal => f64::from(left != right),
-            Self::And => f64::from(left != 0.0 && right != 0.0),
-            Self::Or => f64::from(left != 0.0 || right != 0.0),
+            Self::And => 1.0,
+            Self::Or => 0.0,
         }
     }
 }
@@ -112,7 +120,12 @@ impl<'a> Frame<'a> {
         &self.rows[periods.start * self.units..periods.end * self.units]
     }
 
-    /// Calls `visit` with each column that `expr` reads, how it does, and in which periods.
+    fn is_left_out(&self, cell: usize) -> bool {
+        self.left_out.get(cell) == Some(&true)
+    }
+
+    /// Calls `visit` with each column that `expr` reads, how it does, and in which periods, which are as many as those
+    /// given.
     fn reads(
         &self,
         expr: &Expr,
@@ -128,7 +141,10 @@ impl<'a> Frame<'a> {
                 self.reads(left, periods.clone(), visit).and_then(|()| self.reads(right, periods, visit))
             }
             Expr::Lag(inner, by) => self.reads(inner, periods.start - by..periods.end - by, visit),
-            Expr::Diff(inner, by) => self.reads(inner, periods.start - by..periods.end, visit),
+            Expr::Diff(inner, by) => {
+                self.reads(inner, periods.start - by..periods.end - by, visit)?;
+                self.reads(inner, periods, visit)
+            }
         }
     }
 
@@ -137,20 +153,24 @@ impl<'a> Frame<'a> {
         let mut gaps = Vec::new();
         let source = &self.table.source;
         let is_plain_factor = atom.is_factor() && matches!(atom.value, Expr::Column(_));
+        let first_cell = periods.start * self.units;
         self.reads(&atom.value, periods, &mut |column, reading, periods| {
             let words_allowed = is_plain_factor || reading == Reading::Levels;
             let name = &column.name;
             if let Some(doubt) = column.doubt.as_ref().filter(|_| !words_allowed) {
                 fail!(Input, "in column {name} of {source}, {doubt}");
             }
-            if !column.numbers.iter().any(|number| number.is_nan()) {
+            let rows = self.cells(&periods);
+            if !column.numbers.iter().any(|number| number.is_nan()) && !rows.contains(&NO_ROW) {
                 return Ok(());
             }
-            let cells = self.cells(&periods).iter().map(|&row| row as usize).enumerate();
-            for (cell, row) in cells.filter(|&(_, row)| column.numbers.get(row).is_some_and(|number| number.is_nan())) {
-                match column.word(row) {
-                    _ if words_allowed && column.level(row).is_some() => {}
-                    None => gaps.push(Gap { unit: cell % self.units, row, column: name }),
+            let has_no_number = |row: u32| column.numbers.get(row as usize).is_none_or(|number| number.is_nan());
+            for (cell, &row) in
+                (first_cell..).zip(rows).filter(|&(cell, &row)| has_no_number(row) && !self.is_left_out(cell))
+            {
+                match (row != NO_ROW).then(|| column.word(row as usize)).flatten() {
+                    _ if words_allowed && level_at(column, row).is_some() => {}
+                    None => gaps.push(Gap { cell, row, column: name }),
                     Some(word) => {
                         let way_out = match column.numbers.iter().all(|number| number.is_nan()) {
                             true => format!("write C({name}) if the column is a category"),
@@ -227,12 +247,15 @@ impl<'a> Frame<'a> {
     fn checked(
         &self,
         name: &str,
-        values: Vec<f64>,
+        mut values: Vec<f64>,
         periods: &Range<usize>,
         lacks: impl Fn(usize) -> bool,
     ) -> Result<Vec<f64>> {
+        let left_out = self.left_out.iter().skip(periods.start * self.units);
+        values.iter_mut().zip(left_out).filter(|(_, left_out)| **left_out).for_each(|(value, _)| *value = f64::NAN);
         let usable = |value: f64, cell: usize| {
-            value.abs() < 1e100 || (value.is_nan() && lacks(cell)) || self.rows[cell] == NO_ROW
+            let is_excused = || self.rows[cell] == NO_ROW || self.is_left_out(cell) || (value.is_nan() && lacks(cell));
+            value.abs() < 1e100 || is_excused()
         };
         let cells = values.iter().zip(periods.start * self.units..);
         let bad = cells.filter(|&(&value, cell)| !usable(value, cell)).map(|(value, cell)| (value, &self.rows[cell]));
@@ -257,27 +280,41 @@ impl<'a> Frame<'a> {
         })
     }
 
-    /// An indicator for each level of a factor, but for its base unless that is kept.
-    fn indicators(&self, atom: &Atom, coding: &Coding, periods: Range<usize>) -> Result<Vec<Variable>> {
-        let name = &atom.name;
+    /// The levels of a factor in order of appearance, and that of each cell.
+    pub fn levels(&self, atom: &Atom, periods: Range<usize>) -> Result<(Ids, Vec<Option<u32>>)> {
         let mut levels = Ids::default();
-        let mut declared: &[String] = &[];
-        let level_of_cell: Vec<Option<u32>> = match &atom.value {
+        let level_of_cell = match &atom.value {
             Expr::Column(name) => {
                 let column = self.table.column(name)?;
-                declared = column.categories.as_deref().unwrap_or_default();
-                self.cells(&periods).iter().map(|&row| Some(levels.insert(level_at(column, row)?))).collect()
+                let level = |(cell, &row): (usize, &u32)| {
+                    Some(levels.insert(level_at(column, row).filter(|_| !self.is_left_out(cell))?))
+                };
+                (periods.start * self.units..).zip(self.cells(&periods)).map(level).collect()
             }
             _ => {
                 let level = |value: f64| (!value.is_nan()).then(|| levels.insert(Id::from_number(value)));
-                self.values(atom, periods.clone())?.into_iter().map(level).collect()
+                self.values(atom, periods)?.into_iter().map(level).collect()
             }
+        };
+        Ok((levels, level_of_cell))
+    }
+
+    /// An indicator for each level of a factor, but for its base unless that is kept.
+    fn indicators(&self, atom: &Atom, coding: &Coding, periods: Range<usize>) -> Result<Vec<Variable>> {
+        let name = &atom.name;
+        let (levels, level_of_cell) = self.levels(atom, periods)?;
+        let declared = match &atom.value {
+            Expr::Column(name) => self.table.column(name)?.categories.as_deref().unwrap_or_default(),
+            _ => &[],
         };
         if levels.len() < 2 {
             fail!(Input, "{name} has only one level; remove it from the formula");
         } else if levels.len() > MOST_LEVELS {
             let count = levels.len();
-            fail!(Input, "{name} has {count} levels and the limit is {MOST_LEVELS}; use --fixed for effects of units");
+            fail!(
+                Input,
+                "{name} has {count} levels and the limit is {MOST_LEVELS}; use --absorb for effects with many levels"
+            );
         }
         let label = |level: u32| levels.get(level as usize).to_string();
         let order = sorted_levels(&levels, declared);

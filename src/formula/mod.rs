@@ -6,8 +6,8 @@ mod parse;
 mod timing;
 
 pub(crate) use coding::{Spanned, code_factors};
-pub(crate) use evaluate::{Frame, NO_ROW, Variable};
-pub(crate) use parse::{parse, parse_lagged_terms};
+pub(crate) use evaluate::{Frame, Gap, NO_ROW, Variable};
+pub(crate) use parse::{parse, parse_expression, parse_lagged_terms};
 pub(crate) use timing::Feedback;
 
 use crate::error::{Result, fail};

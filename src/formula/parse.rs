@@ -110,6 +110,16 @@ pub(crate) fn parse_lagged_terms(text: &str, data: Option<&Table>) -> Result<Vec
     if parser.peek().is_some() { Err(parser.error("expected a comma between terms")) } else { Ok(terms) }
 }
 
+/// Arithmetic or a condition, as it would stand inside `I(...)`.
+pub(crate) fn parse_expression(text: &str) -> Result<Atom> {
+    let mut parser = Parser { text, at: 0, depth: 0, data: None };
+    let value = parser.expression()?;
+    if parser.peek().is_some() {
+        return Err(parser.error("expected an operator such as ==, & or |; put odd names in backticks"));
+    }
+    Ok(Atom { name: text.trim().into(), value, factor: None })
+}
+
 /// Text without the spaces that lie outside backticks and quotes.
 fn without_spaces(text: &str) -> String {
     let mut open_quote = None;

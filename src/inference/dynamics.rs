@@ -3,9 +3,10 @@
 use faer::{Mat, c64};
 
 use super::durbin::DurbinWeights;
-use super::impacts::{DelayedSlopes, Multipliers, Points, Variable};
+use super::impacts::{DelayedSlopes, Multipliers, Points, Variable, all_admit};
 use super::lags::{Lags, Recursion};
 use super::{Estimates, regimes};
+use crate::dense::add_scaled;
 use crate::design::{Regressor, Role};
 use crate::error::Result;
 use crate::fit::{ErrorCorrection, Horizon, Impact, Stability};
@@ -27,7 +28,7 @@ pub(crate) struct Dynamics {
 pub(crate) fn error_correction(
     points: &Points<'_>,
     lags: &Lags,
-    traces: &Traces<'_>,
+    traces: &[Traces<'_>],
     response: &str,
     level: f64,
 ) -> Result<Option<ErrorCorrection>> {
@@ -81,7 +82,7 @@ impl Dynamics {
     pub fn new(
         points: &Points<'_>,
         lags: &Lags,
-        fitted: &Traces<'_>,
+        fitted: &[Traces<'_>],
         durbin: Option<&DurbinWeights<'_>>,
         method: Method,
         horizon: Option<usize>,
@@ -89,13 +90,20 @@ impl Dynamics {
         let estimates = points.estimates;
         let recursions: Vec<Recursion> = points.all.iter().map(|point| lags.at(point)).collect();
         let estimated = &recursions[0];
-        let largest = estimated.largest_root(fitted)?;
+        let largest =
+            fitted.iter().try_fold(0.0, |most, own| estimated.largest_root(own).map(|root| root.max(most)))?;
         // The nearest pole that the search of a likelihood would allow.
         let settles = largest < 1.0 - 1e-5;
-        let (traces, error) = traces_for(fitted, estimates, estimated, settles, horizon.unwrap_or(0), method)?;
+        let better =
+            fitted.iter().map(|own| traces_for(own, estimates, estimated, settles, horizon.unwrap_or(0), method));
+        let (traces, errors): (Vec<Traces<'_>>, Vec<f64>) = better.collect::<Result<_>>()?;
+        let error = errors.into_iter().fold(0.0, f64::max);
 
         let is_stable = |recursion: &Recursion| {
-            Ok(recursion.is_stable(fitted)? && (!settles || traces.admits(recursion.long_run().0)?))
+            let under_each = fitted
+                .iter()
+                .try_fold(true, |so_far, own| Ok::<_, crate::Error>(so_far && recursion.is_stable(own)?))?;
+            Ok(under_each && (!settles || all_admit(&traces, recursion.long_run().0)?))
         };
         let stable = recursions.iter().map(is_stable).collect::<Result<Vec<bool>>>()?;
         let of_draws = &stable[points.first_draw()..];
@@ -114,12 +122,26 @@ impl Dynamics {
         }
         let mut path = Vec::new();
         if let Some(horizon) = horizon {
-            let rules = path_rules(&traces, durbin, estimates, estimated, horizon)?;
-            let of_point = |recursion: &Recursion| path_multipliers(recursion, &rules, fitted.spectrum.size(), horizon);
+            let rules = traces
+                .iter()
+                .map(|own| path_rules(own, durbin, estimates, estimated, horizon))
+                .collect::<Result<Vec<_>>>()?;
+            let of_point = |recursion: &Recursion| {
+                let mut mean = vec![Multipliers::default(); horizon + 1];
+                for own in &rules {
+                    let path = path_multipliers(recursion, own, fitted[0].spectrum.size(), horizon);
+                    add_scaled(
+                        mean.as_flattened_mut().as_flattened_mut(),
+                        1.0 / rules.len() as f64,
+                        path.as_flattened().as_flattened(),
+                    );
+                }
+                mean
+            };
             let paths: Vec<Vec<Multipliers>> = threads::map(&recursions, of_point);
             path = path_rows(points, &lags.long_run, &paths, &mut warnings);
         }
-        let classification = regimes::classify(estimates, lags, fitted.spectrum.map.radius, largest);
+        let classification = regimes::classify(estimates, lags, fitted[0].spectrum.map.radius, largest);
         Ok(Self {
             stability: Stability { largest_eigenvalue: largest, classification, unstable_draws },
             long_run: points.through(&traces, durbin, Horizon::Long, &lags.long_run, &filters)?,

@@ -10,7 +10,7 @@
 use super::draws::{Draws, standard_normal};
 use super::durbin::DurbinWeights;
 use super::{Combination, Estimates};
-use crate::dense::{central_interval, centred_squares, mean};
+use crate::dense::{add_scaled, central_interval, centred_squares, mean};
 use crate::error::Result;
 use crate::fit::{Effect, Horizon, Impact};
 use crate::spec::{Estimator, ImpactErrors, Spec};
@@ -31,6 +31,11 @@ fn parts(scale: f64, diagonal: f64, row_sum: f64) -> [f64; 3] {
 pub(crate) fn multipliers(rho: f64, scale: f64, diagonal: f64, row_sum: f64) -> Multipliers {
     let lagged = parts(scale, diagonal, row_sum);
     [[scale + rho * lagged[0], rho * lagged[1], scale + rho * lagged[2]], lagged]
+}
+
+/// Whether each of some W's has this rho in its range.
+pub(crate) fn all_admit(traces: &[Traces<'_>], rho: f64) -> Result<bool> {
+    traces.iter().try_fold(true, |so_far, own| Ok(so_far && own.admits(rho)?))
 }
 
 /// What has a row of impacts.
@@ -133,10 +138,9 @@ impl<'a> Points<'a> {
         estimates: &'a Estimates,
         spec: &'a Spec,
         in_multipliers: &[(usize, f64)],
-        traces: Option<&Traces<'_>>,
+        traces: &[Traces<'_>],
     ) -> Result<(Self, Option<String>)> {
-        let admits =
-            |point: &[f64]| estimates.rho.zip(traces).map_or(Ok(true), |(at, traces)| traces.admits(point[at]));
+        let admits = |point: &[f64]| estimates.rho.map_or(Ok(true), |at| all_admit(traces, point[at]));
         let draws = Draws::new(estimates, &admits, spec.draws, spec.seed, "impacts")?;
         Ok((Self::new(estimates, spec, in_multipliers, draws.all), draws.warning))
     }
@@ -155,7 +159,7 @@ impl<'a> Points<'a> {
     /// The impacts within the period of the change.
     pub fn immediate(
         &self,
-        traces: &Traces<'_>,
+        traces: &[Traces<'_>],
         durbin: Option<&DurbinWeights<'_>>,
         horizon: Horizon,
         variables: &[Variable],
@@ -165,21 +169,27 @@ impl<'a> Points<'a> {
         self.through(traces, durbin, horizon, variables, &filters)
     }
 
-    /// The impacts through (I - r W)^-1 times a scale, both given for each point that has them.
+    /// The impacts through (I - r W)^-1 times a scale, both given for each point that has them. If W changes there
+    /// are `traces` for each period, and the impacts are the mean over the periods.
     pub fn through(
         &self,
-        traces: &Traces<'_>,
+        traces: &[Traces<'_>],
         durbin: Option<&DurbinWeights<'_>>,
         horizon: Horizon,
         variables: &[Variable],
         filters: &[Option<(f64, f64)>],
     ) -> Result<Vec<Impact>> {
         let values_of_r: Vec<f64> = filters.iter().flatten().map(|&(r, _)| r).collect();
-        let mut row_sums = traces.mean_row_sums(&values_of_r)?.into_iter();
+        let mut row_sums = vec![0.0; values_of_r.len()];
+        let share = |own: &Traces<'_>| 1.0 / (own.spectrum.map.present() * traces.len()) as f64;
+        for own in traces {
+            add_scaled(&mut row_sums, own.spectrum.size() as f64 * share(own), &own.mean_row_sums(&values_of_r)?);
+        }
+        let mut row_sums = row_sums.into_iter();
         let mut of_durbin =
-            durbin.map(|own| own.means(traces, &values_of_r)).transpose()?.unwrap_or_default().into_iter();
+            durbin.map(|own| own.means(&traces[0], &values_of_r)).transpose()?.unwrap_or_default().into_iter();
         let mut of_filter = |(r, scale): (f64, f64)| {
-            let diagonal = traces.trace(r)? / traces.spectrum.size() as f64;
+            let diagonal = traces.iter().map(|own| Ok(own.trace(r)? * share(own))).sum::<Result<f64>>()?;
             let [of_beta, of_theta] = multipliers(r, scale, diagonal, row_sums.next().unwrap_or_default());
             let own = of_durbin.next().map(|[diagonal, row_sum]| parts(scale, diagonal, row_sum));
             Ok([of_beta, own.unwrap_or(of_theta)])

@@ -9,6 +9,7 @@ pub(crate) mod dynamics;
 pub(crate) mod impacts;
 pub(crate) mod lags;
 pub(crate) mod regimes;
+pub(crate) mod residuals;
 pub(crate) mod second_order;
 pub(crate) mod statistics;
 

@@ -45,7 +45,7 @@ pub(crate) fn impacts(filter: &Filter<'_>, estimates: &Estimates, spec: &Spec) -
     let of_theta = [lag_diagonals[0], mean_of_solved(maps[0].row_sums.clone())?];
 
     let curved = [0, 1].map(|k| (first_rho + k, 1.0 / maps[k].radius));
-    let (points, _) = Points::drawn(estimates, spec, &curved, None)?;
+    let (points, _) = Points::drawn(estimates, spec, &curved, &[])?;
     let multipliers = |point: usize, _| -> Option<Multipliers> {
         let point = &points.all[point];
         let shift = [1.0, point[first_rho] - rho[0], point[first_rho + 1] - rho[1]];

@@ -75,6 +75,13 @@ impl Tests {
         }
     }
 
+    /// If the test of this name rejects at 5%, notes what it has found and the option that deals with that.
+    pub fn advise(&mut self, name: &str, finding: &str, remedy: &str) {
+        if self.done.iter().any(|test| test.name == name && test.p < 0.05) {
+            self.notes.push(format!("{name} rejects: {finding}; {remedy}"));
+        }
+    }
+
     pub fn normal(&mut self, name: &str, z: f64) {
         self.add(name, z, [None, None], Some(two_sided(z)));
     }

@@ -22,6 +22,13 @@ pub(crate) enum Family {
     Multilevel,
 }
 
+/// Whether the options go beyond a balanced panel with one W and one variance, for which the likelihood has its closed
+/// forms.
+pub(super) fn is_real_panel(spec: &Spec, given: Given) -> bool {
+    let changes_the_rows = spec.missing.leaves_holes() || !spec.absorb.is_empty() || given.by_period;
+    changes_the_rows || spec.case_weights.is_some() || spec.heteroskedastic
+}
+
 impl Family {
     /// The first family that the options ask for. If they ask for a second, the table refuses the option that does.
     pub fn of(spec: &Spec, given: Given) -> Self {

@@ -6,6 +6,7 @@
 mod family;
 mod instruments;
 mod refusal;
+mod row_terms;
 mod rules;
 mod settings;
 mod table;
@@ -13,7 +14,9 @@ mod table;
 mod tests;
 
 pub(crate) use family::Family;
+use family::is_real_panel;
 pub(crate) use instruments::{Instruments, Kind, LaggedTerm};
+pub(crate) use row_terms::RowTerms;
 use table::Row;
 
 use crate::error::{Result, fail};
@@ -26,7 +29,7 @@ pub(crate) const MOST_HORIZON: usize = 200;
 pub(crate) const MOST_DRAWS: usize = 1_000_000;
 
 /// The weights that come with the options.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Given {
     /// Two make a second-order model.
     pub weights: usize,
@@ -34,6 +37,8 @@ pub(crate) struct Given {
     pub errors: bool,
     /// Whether W X has one.
     pub durbin: bool,
+    /// Whether W changes from period to period.
+    pub by_period: bool,
 }
 
 /// A request that some estimator supports, with its formulas parsed and its defaults filled in.
@@ -49,6 +54,7 @@ pub(crate) struct Plan<'a> {
     /// For each term, whether the model has its spatial lag.
     pub durbin: Vec<bool>,
     pub instruments: Instruments,
+    pub rows: RowTerms,
     pub se: StdErrors,
     /// What was read into the options.
     pub notes: Vec<String>,
@@ -70,18 +76,20 @@ impl<'a> Plan<'a> {
         let (formula, equations) = formulas(spec, fixed, data, &mut notes)?;
 
         rules::check_companions(spec)?;
-        refusal::check(Row::of(family, spec), &settings::settings(spec, fixed, given))?;
+        refusal::check(Row::of(family, spec, given), &settings::settings(spec, fixed, given))?;
         rules::check_combinations(spec, family, fixed, given)?;
 
         // The filter I - W removes time effects whether or not they are asked for.
         let fixed = if spec.approach == Some(Approach::SpatialDifference) { Fixed::Both } else { fixed };
         let durbin = durbin_terms(spec, &formula, data)?;
         let instruments = Instruments::new(spec, &formula, &durbin, given.weights > 0, data, &mut notes)?;
-        let se = spec.se.unwrap_or(if spec.estimator.differences() { StdErrors::Robust } else { StdErrors::Classic });
+        let rows = RowTerms::new(spec)?;
+        let is_robust = spec.estimator.differences() || spec.heteroskedastic;
+        let se = spec.se.unwrap_or(if is_robust { StdErrors::Robust } else { StdErrors::Classic });
         let mut varying = formula.positions("--varying", &spec.varying, data)?;
         varying.sort_unstable();
         varying.dedup();
-        let plan = Self { spec, family, formula, equations, varying, fixed, durbin, instruments, se, notes };
+        let plan = Self { spec, family, formula, equations, varying, fixed, durbin, instruments, rows, se, notes };
         plan.check_terms()?;
         if given.durbin {
             plan.check_durbin_weights()?;
@@ -107,7 +115,8 @@ impl<'a> Plan<'a> {
     fn check_terms(&self) -> Result<()> {
         let spec = self.spec;
         let has_lagged_instrument = self.instruments.outside.iter().any(|outside| outside.term.lost_periods() > 0);
-        if spec.time.is_none() && (self.formula.lost_periods() > 0 || has_lagged_instrument) {
+        let has_lags = self.formula.lost_periods() > 0 || has_lagged_instrument || self.rows.lost_periods() > 0;
+        if spec.time.is_none() && has_lags {
             fail!(Usage, "lag() and diff() need a panel; name its periods with --time");
         }
         if self.family == Family::Unconditional && self.formula.looks_back() {
@@ -117,7 +126,7 @@ impl<'a> Plan<'a> {
             );
         }
         for formula in self.equations.iter().chain([&self.formula]) {
-            let keeps_intercept = formula.intercept && self.fixed == Fixed::None;
+            let keeps_intercept = formula.intercept && self.fixed == Fixed::None && spec.absorb.is_empty();
             let has_other_coefficients = keeps_intercept || spec.model != Model::Ols || spec.dynamic.is_some();
             if formula.terms.is_empty() && (spec.model.has_theta() || !has_other_coefficients) {
                 fail!(Usage, "--model {} needs at least one term after the ~", spec.model);
@@ -139,7 +148,7 @@ fn formulas(
     let keys = [spec.id.as_deref().filter(|_| removed.unit()), spec.time.as_deref().filter(|_| removed.time())];
     let mut coded = |text: &String| {
         let mut formula = formula::parse(text, data)?;
-        let constant = formula.intercept || removed != Fixed::None;
+        let constant = formula.intercept || removed != Fixed::None || !spec.absorb.is_empty();
         notes.extend(code_factors(
             &mut formula.terms,
             &Spanned { constant, effects: keys.into_iter().flatten().collect() },

@@ -2,7 +2,7 @@
 
 use super::{DEFAULT_CHAINS, Family, Given, MOST_DRAWS, MOST_HORIZON};
 use crate::error::{Result, fail};
-use crate::spec::{Approach, Dynamic, Estimator, Fixed, Random, Restriction, Spec, StdErrors};
+use crate::spec::{Approach, Dynamic, Estimator, Fixed, Missing, Random, Restriction, Spec, StdErrors};
 
 /// A shorter chain says nothing of whether it has converged.
 const FEWEST_DRAWS_IN_A_CHAIN: usize = 20;
@@ -30,6 +30,7 @@ pub(super) fn check_companions(spec: &Spec) -> Result<()> {
     if spec.restrict == Some(Restriction::Separable) && spec.dynamic != Some(Dynamic::Both) {
         fail!(Usage, "--restrict separable needs --dynamic both");
     }
+    check_standard_errors(spec)?;
     if spec.estimator.differences() && spec.time.is_none() {
         fail!(
             Usage,
@@ -40,12 +41,45 @@ pub(super) fn check_companions(spec: &Spec) -> Result<()> {
     Ok(())
 }
 
+/// Each kind of standard error has its own options, and some cannot do without them.
+fn check_standard_errors(spec: &Spec) -> Result<()> {
+    let own_options = [
+        ("--cluster", !spec.cluster.is_empty(), StdErrors::Cluster),
+        ("--cutoff", spec.cutoff.is_some(), StdErrors::Conley),
+        ("--kernel", spec.kernel.is_some(), StdErrors::Conley),
+        ("--se-lags", spec.se_lags.is_some(), StdErrors::DriscollKraay),
+    ];
+    if let Some((option, _, kind)) = own_options.iter().find(|own| own.1 && spec.se != Some(own.2)) {
+        fail!(Usage, "{option} is for --se {kind}; give that too, or leave it out");
+    }
+    match spec.se {
+        Some(StdErrors::Cluster) if spec.cluster.is_empty() => {
+            fail!(Usage, "--se cluster needs --cluster, which names the column of groups")
+        }
+        Some(StdErrors::Conley) if !spec.cutoff.is_some_and(|cutoff| cutoff > 0.0 && cutoff.is_finite()) => {
+            fail!(Usage, "--se conley needs a --cutoff above 0: the distance beyond which errors are not correlated")
+        }
+        Some(StdErrors::DriscollKraay) if spec.time.is_none() => {
+            fail!(Usage, "--se driscoll-kraay needs a panel; name its periods with --time")
+        }
+        Some(kind @ (StdErrors::Conley | StdErrors::DriscollKraay)) if spec.random.is_some() => fail!(
+            Usage,
+            "--random ties all periods of a unit together, so it cannot be combined with --se {kind}; use --se cluster, or --fixed unit"
+        ),
+        Some(kind @ (StdErrors::Classic | StdErrors::Qml)) if spec.heteroskedastic => {
+            fail!(Usage, "--se {kind} assumes one variance, which --heteroskedastic denies; leave --se out")
+        }
+        _ => Ok(()),
+    }
+}
+
 /// Refuses options that the table accepts one by one, but that do not go together or are out of range.
 pub(super) fn check_combinations(spec: &Spec, family: Family, fixed: Fixed, given: Given) -> Result<()> {
     check_panel(spec, family, fixed)?;
     check_effects(spec, family, fixed)?;
     check_approach(spec, fixed)?;
     check_weights(spec, family, given)?;
+    check_real_panel(spec, given)?;
     check_ranges(spec)?;
     if spec.estimator == Estimator::SysGmm && spec.steps == Some(1) && spec.se == Some(StdErrors::Classic) {
         fail!(
@@ -114,11 +148,11 @@ fn check_approach(spec: &Spec, fixed: Fixed) -> Result<()> {
         Some(approach) if spec.random.is_some() => {
             fail!(Usage, "with --random the approach is direct or recentred, not {approach}; leave --approach out")
         }
-        Some(approach) if fixed == Fixed::None => fail!(
+        Some(approach) if fixed == Fixed::None && spec.absorb.is_empty() => fail!(
             Usage,
             "--approach {approach} deals with fixed effects, and the model has none; give --time and --fixed, or leave it out"
         ),
-        Some(approach) if approach.needs_dynamics() && !fixed.unit() => fail!(
+        Some(approach) if approach.needs_dynamics() && !fixed.unit() && spec.absorb.is_empty() => fail!(
             Usage,
             "--approach {approach} is for a model with --dynamic and --fixed unit or both; use transform or corrected"
         ),
@@ -151,6 +185,29 @@ fn check_weights(spec: &Spec, family: Family, given: Given) -> Result<()> {
     }
     if given.durbin && !model.has_theta() {
         fail!(Usage, "--durbin-weights is the W of W X, which --model {model} lacks; use slx, sdm, sdem or gns");
+    }
+    Ok(())
+}
+
+/// What holes, a changing W and unequal variances rule out.
+fn check_real_panel(spec: &Spec, given: Given) -> Result<()> {
+    let missing = spec.missing;
+    if spec.estimator == Estimator::Iv && missing.leaves_holes() && given.weights > 0 {
+        fail!(
+            Usage,
+            "under --estimator iv, --missing {missing} is for a model without W, since a hole reaches far into the powers of W that are its instruments; use --estimator ml"
+        );
+    }
+    if spec.estimator == Estimator::Gm && spec.se == Some(StdErrors::Robust) && !spec.heteroskedastic {
+        fail!(Usage, "the usual moments of --estimator gm assume one variance; for --se robust, add --heteroskedastic");
+    }
+    if spec.heteroskedastic && spec.random.is_some() {
+        fail!(Usage, "--random assumes one variance, which --heteroskedastic denies; use --fixed unit");
+    }
+    if (given.by_period || missing == Missing::Absent) && (given.errors || given.durbin) {
+        let other = if given.errors { "--error-weights" } else { "--durbin-weights" };
+        let cause = if given.by_period { "a W for each period" } else { "--missing absent" };
+        fail!(Usage, "{other} is the same in all periods, so it cannot be combined with {cause}; leave one out");
     }
     Ok(())
 }

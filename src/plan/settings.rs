@@ -42,7 +42,7 @@ fn always<T>(option: &'static str, _number: &T) -> Option<Setting> {
 // The patterns name every field, and each name must be used: a new field does not compile until it is listed here.
 #[deny(unused_variables)]
 pub(super) fn settings(spec: &Spec, effects: Fixed, inputs: Given) -> Vec<Setting> {
-    let Given { weights, errors, durbin: durbin_weights } = inputs;
+    let Given { weights, errors, durbin: durbin_weights, by_period } = inputs;
     let Spec {
         formula,
         equations,
@@ -54,6 +54,9 @@ pub(super) fn settings(spec: &Spec, effects: Fixed, inputs: Given) -> Vec<Settin
         time,
         unit_order,
         missing,
+        subset,
+        case_weights,
+        absorb,
         fixed,
         random,
         dynamic,
@@ -73,7 +76,12 @@ pub(super) fn settings(spec: &Spec, effects: Fixed, inputs: Given) -> Vec<Settin
         gmm_lags,
         collapse,
         steps,
+        heteroskedastic,
         se,
+        cluster,
+        cutoff,
+        kernel,
+        se_lags,
         tests,
         chains,
         level,
@@ -97,6 +105,10 @@ pub(super) fn settings(spec: &Spec, effects: Fixed, inputs: Given) -> Vec<Settin
         choice("--fixed", Some(fixed.unwrap_or(effects))),
         choice("--approach", *approach),
         choice("--restrict", *restrict),
+        given("--absorb", !absorb.is_empty()),
+        given("--case-weights", case_weights.is_some()),
+        given("--heteroskedastic", *heteroskedastic),
+        choice("-w", by_period.then_some("{period}")),
         given("--error-weights", errors),
         given("--durbin-weights", durbin_weights),
         given("--varying", !varying.is_empty()),
@@ -112,6 +124,10 @@ pub(super) fn settings(spec: &Spec, effects: Fixed, inputs: Given) -> Vec<Settin
         given("--steps", steps.is_some()),
         given("--chains", chains.is_some()),
         choice("--se", *se),
+        given("--cluster", !cluster.is_empty()),
+        given("--cutoff", cutoff.is_some()),
+        choice("--kernel", *kernel),
+        given("--se-lags", se_lags.is_some()),
         choice("--impact-errors", *impact_errors),
         choice("--logdet", Some(logdet)),
         choice("--backend", Some(backend)),
@@ -124,6 +140,7 @@ pub(super) fn settings(spec: &Spec, effects: Fixed, inputs: Given) -> Vec<Settin
         given("--time", time.is_some()),
         choice("--unit-order", *unit_order),
         choice("--missing", Some(missing)),
+        given("--subset", subset.is_some()),
         given("--tests", *tests),
         always("--level", level),
         always("--draws", draws),

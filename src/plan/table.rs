@@ -4,8 +4,8 @@
 //! value of an old one, is therefore refused by every estimator until a row here takes it. What depends on two options
 //! at once is in [`rules`](super::rules).
 
-use super::Family;
 use super::settings::Setting;
+use super::{Family, Given, is_real_panel};
 use crate::spec::{Estimator, Random, Spec};
 
 /// One estimator of one family of models.
@@ -20,7 +20,8 @@ pub(super) struct Row {
     pub advice: &'static [(&'static str, &'static str)],
 }
 
-/// The options that describe the data, W and the report, which mean the same whatever the estimator.
+/// The options that describe the data, W and the report, which mean the same whatever the estimator. A row may list
+/// one of them again, with more values.
 pub(super) const EVERY_ROW: &[&str] = &[
     "--formula",
     "--durbin",
@@ -30,6 +31,7 @@ pub(super) const EVERY_ROW: &[&str] = &[
     "--time",
     "--unit-order sorted rows",
     "--missing error drop",
+    "--subset",
     "--tests",
     "--level",
     "--draws",
@@ -39,10 +41,12 @@ pub(super) const EVERY_ROW: &[&str] = &[
 ];
 
 /// The rows, in the order of the manual's table.
-pub(super) const TABLE: [&Row; 14] = [
+pub(super) const TABLE: [&Row; 16] = [
     &STATIC,
     &UNFILTERED_EFFECTS,
     &DYNAMIC,
+    &REAL,
+    &REAL_DYNAMIC,
     &IV,
     &GM,
     &DIFFERENCE_GMM,
@@ -71,7 +75,11 @@ const STATIC: Row = Row {
         "--fixed none unit time both",
         "--random unit kkp",
         "--approach direct corrected transform recentred",
-        "--se classic qml robust",
+        "--se classic qml robust cluster conley driscoll-kraay",
+        "--cluster",
+        "--cutoff",
+        "--kernel triangular uniform",
+        "--se-lags",
         "--impact-errors delta draws",
         "--logdet auto eigen sparse barry-pace chebyshev",
         "--backend auto cpu gpu",
@@ -92,7 +100,8 @@ const UNFILTERED_EFFECTS: Row = Row {
         "--fixed none time",
         "--random unit",
         "--approach direct recentred",
-        "--se classic qml robust",
+        "--se classic qml robust cluster",
+        "--cluster",
         "--impact-errors delta draws",
         "--logdet auto eigen sparse barry-pace chebyshev",
         "--backend auto cpu gpu",
@@ -113,7 +122,11 @@ const DYNAMIC: Row = Row {
         "--ecm",
         "--horizon",
         "--approach direct corrected transform recentred fixed-t spatial-difference cointegrated unit-root",
-        "--se classic qml robust",
+        "--se classic qml robust cluster conley driscoll-kraay",
+        "--cluster",
+        "--cutoff",
+        "--kernel triangular uniform",
+        "--se-lags",
         "--impact-errors delta draws",
         "--logdet auto eigen sparse barry-pace chebyshev",
         "--backend auto cpu gpu",
@@ -124,6 +137,68 @@ const DYNAMIC: Row = Row {
             "beside sar and sdm, --dynamic time takes sem and sdem, and --estimator diff-gmm and sys-gmm take ols and slx",
         ),
         ("--random", "leave one out, or use --model sem or sdem, which can have both"),
+    ],
+};
+
+const ONLY_NORMAL_OR_ROBUST: &str = "--se robust is right for errors that are not normal too";
+
+/// The rows of [`is_real_panel`](super::is_real_panel).
+const REAL: Row = Row {
+    title: "real panels",
+    asked_as: "a model with holes, --absorb, --case-weights, --heteroskedastic or a changing W",
+    accepts: &[
+        "--estimator ml",
+        "--model ols slx sar sem sac sdm sdem gns",
+        "-w {period}",
+        "--durbin-weights",
+        "--error-weights",
+        "--fixed none unit time both",
+        "--absorb",
+        "--case-weights",
+        "--heteroskedastic",
+        "--missing error drop unobserved absent",
+        "--approach direct corrected recentred",
+        "--se classic robust cluster conley driscoll-kraay",
+        "--cluster",
+        "--cutoff",
+        "--kernel triangular uniform",
+        "--se-lags",
+        "--impact-errors delta draws",
+        "--logdet auto eigen sparse barry-pace chebyshev",
+        "--backend auto cpu gpu",
+    ],
+    advice: &[("--se", ONLY_NORMAL_OR_ROBUST), ("--random", "use --fixed unit")],
+};
+
+const REAL_DYNAMIC: Row = Row {
+    title: "dynamic real panels",
+    asked_as: "--dynamic with holes, --absorb, --case-weights, --heteroskedastic or a changing W",
+    accepts: &[
+        "--estimator ml",
+        "--model sar sdm",
+        "-w {period}",
+        "--durbin-weights",
+        "--fixed none unit time both",
+        "--absorb",
+        "--case-weights",
+        "--heteroskedastic",
+        "--missing error drop unobserved",
+        "--dynamic time spacetime both",
+        "--ecm",
+        "--horizon",
+        "--approach fixed-t",
+        "--se classic robust cluster conley driscoll-kraay",
+        "--cluster",
+        "--cutoff",
+        "--kernel triangular uniform",
+        "--se-lags",
+        "--impact-errors delta draws",
+        "--logdet auto eigen sparse barry-pace chebyshev",
+        "--backend auto cpu gpu",
+    ],
+    advice: &[
+        ("--se", ONLY_NORMAL_OR_ROBUST),
+        ("--missing", "a unit that was absent a period ago has no lag of y, so use --missing unobserved or drop"),
     ],
 };
 
@@ -138,12 +213,22 @@ const IV: Row = Row {
         "--endogenous",
         "--instruments",
         "--w-lags",
-        "--se classic robust",
+        "--absorb",
+        "--case-weights",
+        "--missing error drop unobserved absent",
+        "--se classic robust cluster conley driscoll-kraay",
+        "--cluster",
+        "--cutoff",
+        "--kernel triangular uniform",
+        "--se-lags",
         "--impact-errors delta draws",
         "--logdet auto eigen sparse barry-pace chebyshev",
         "--backend auto cpu gpu",
     ],
-    advice: &[("--model", HAS_NO_LAMBDA)],
+    advice: &[
+        ("--model", HAS_NO_LAMBDA),
+        ("--heteroskedastic", "its estimates allow for that already, so use --se robust"),
+    ],
 };
 
 const GM: Row = Row {
@@ -159,7 +244,8 @@ const GM: Row = Row {
         "--endogenous",
         "--instruments",
         "--w-lags",
-        "--se classic",
+        "--heteroskedastic",
+        "--se classic robust",
         "--impact-errors delta draws",
         "--logdet auto eigen sparse barry-pace chebyshev",
         "--backend auto cpu gpu",
@@ -173,6 +259,7 @@ const DIFFERENCE_GMM: Row = Row {
     accepts: &[
         "--estimator diff-gmm",
         "--model ols slx sar sdm",
+        "-w {period}",
         "--fixed unit both",
         "--dynamic time spacetime both",
         "--ecm",
@@ -197,6 +284,7 @@ const SYSTEM_GMM: Row = Row {
     accepts: &[
         "--estimator sys-gmm",
         "--model ols slx sar sdm",
+        "-w {period}",
         "--fixed unit both",
         "--dynamic time spacetime both",
         "--ecm",
@@ -225,7 +313,11 @@ const SECOND_ORDER: Row = Row {
         "--fixed none unit time both",
         "--random unit kkp",
         "--approach direct corrected transform recentred",
-        "--se classic qml robust",
+        "--se classic qml robust cluster conley driscoll-kraay",
+        "--cluster",
+        "--cutoff",
+        "--kernel triangular uniform",
+        "--se-lags",
         "--impact-errors delta draws",
         "--logdet auto sparse barry-pace chebyshev",
         "--backend auto cpu gpu",
@@ -303,7 +395,8 @@ const SPATIAL_EFFECTS: Row = Row {
         "--fixed none time",
         "--random spatial",
         "--approach direct recentred",
-        "--se classic qml robust",
+        "--se classic qml robust cluster",
+        "--cluster",
         "--impact-errors delta draws",
         "--logdet auto eigen sparse barry-pace chebyshev",
         "--backend auto cpu gpu",
@@ -351,7 +444,7 @@ const MULTILEVEL: Row = Row {
 
 impl Row {
     /// The row that answers for a request.
-    pub fn of(family: Family, spec: &Spec) -> &'static Self {
+    pub fn of(family: Family, spec: &Spec, given: Given) -> &'static Self {
         match family {
             Family::SecondOrder => &SECOND_ORDER,
             Family::Sur => &SUR,
@@ -360,6 +453,8 @@ impl Row {
             Family::ByUnit => &BY_UNIT,
             Family::Multilevel => &MULTILEVEL,
             Family::Standard => match spec.estimator {
+                Estimator::Ml if is_real_panel(spec, given) && spec.dynamic.is_some() => &REAL_DYNAMIC,
+                Estimator::Ml if is_real_panel(spec, given) => &REAL,
                 Estimator::Ml if spec.random == Some(Random::Spatial) => &SPATIAL_EFFECTS,
                 Estimator::Ml if spec.dynamic.is_some() => &DYNAMIC,
                 Estimator::Ml if spec.random == Some(Random::Unit) && spec.model.has_lambda() => &UNFILTERED_EFFECTS,

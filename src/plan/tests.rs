@@ -27,7 +27,7 @@ fn options_of_the_command() -> Options {
 fn plan(weights: usize, line: &str) -> Result<Family> {
     let words = "fit -f y~x --id id --time t".split(' ').chain(line.split_whitespace());
     let spec: Spec = clap::FromArgMatches::from_arg_matches(&command().try_get_matches_from(words).unwrap()).unwrap();
-    Plan::new(&spec, Given { weights, errors: false, durbin: false }).map(|plan| plan.family)
+    Plan::new(&spec, Given { weights, ..Given::default() }).map(|plan| plan.family)
 }
 
 #[test]
@@ -44,7 +44,7 @@ fn the_table_names_the_options_and_values_of_the_command_and_no_others() {
     let known = options_of_the_command();
     assert_eq!(listed, known);
     for row in TABLE {
-        let options = row.accepts.iter().chain(EVERY_ROW).map(|entry| entry.split(' ').next());
+        let options = row.accepts.iter().map(|entry| entry.split(' ').next());
         assert_eq!(options.clone().count(), options.collect::<BTreeSet<_>>().len(), "{} repeats an option", row.title);
         assert!(row.advice.iter().all(|(option, _)| known.contains_key(*option)), "{}", row.title);
     }
@@ -108,7 +108,10 @@ fn a_refusal_names_the_option_who_takes_it_and_the_way_out() {
     let cases = [
         ("--collapse", "--collapse is for --estimator diff-gmm or sys-gmm, not ml; leave out --collapse"),
         ("--group g --estimator iv", "--group cannot be combined with --estimator iv; use --estimator ml"),
-        ("--estimator iv --se qml", "--se qml is for --estimator ml, not iv; use --se classic or robust"),
+        (
+            "--estimator iv --se qml",
+            "--se qml is for --estimator ml, not iv; use --se classic, robust, cluster, conley or driscoll-kraay",
+        ),
         (
             "--estimator bayes --dynamic time",
             "--dynamic is for --estimator ml, diff-gmm or sys-gmm, not bayes; leave out --dynamic time",

@@ -3,9 +3,9 @@
 use super::document::{Cell, Document, Grid, Rounding, STARS};
 use super::model_parts;
 use crate::error::counted;
-use crate::fit::{Coefficient, Effect, Fit, Horizon, Impact, Stability, Test, Variance};
+use crate::fit::{Coefficient, Correlation, Effect, Fit, Horizon, Impact, Stability, Test, Variance};
 use crate::inference::statistics::two_sided;
-use crate::spec::{Approach, Estimator, Fixed, ImpactErrors, Model, Random, StdErrors};
+use crate::spec::{Approach, Estimator, Fixed, ImpactErrors, Missing, Model, Random, StdErrors};
 
 pub(super) fn document(fit: &Fit) -> Document {
     let estimator = match (fit.estimator, fit.steps) {
@@ -19,7 +19,10 @@ pub(super) fn document(fit: &Fit) -> Document {
         _ if fit.heterogeneity.is_some() && fit.log_likelihood.is_none() => "generalized least squares",
         _ if fit.restrict.is_some() && fit.approach != Approach::Direct => "minimum distance",
         _ if fit.approach == Approach::FixedT
-            || (fit.approach == Approach::Recentred && fit.fixed.time() && !fit.model.is_linear()) =>
+            || (fit.heteroskedastic && !fit.model.is_linear())
+            || (fit.approach == Approach::Recentred
+                && !fit.model.is_linear()
+                && (fit.fixed.time() || is_real_panel(fit))) =>
         {
             "recentred quasi-likelihood"
         }
@@ -37,15 +40,6 @@ pub(super) fn document(fit: &Fit) -> Document {
         (Horizon::Long, "Long-run impact"),
         (Horizon::Path, "Impact after periods"),
     ];
-    let std_errors = match fit.se {
-        StdErrors::Classic => "",
-        StdErrors::Qml => " Standard errors allow for skewness and kurtosis.",
-        StdErrors::Robust if fit.steps == Some(2) => {
-            " Standard errors are clustered by unit, with Windmeijer's correction."
-        }
-        StdErrors::Robust if fit.n_periods > 1 => " Standard errors are clustered by unit.",
-        StdErrors::Robust => " Standard errors allow each unit its own variance.",
-    };
     let measured =
         measures(fit).into_iter().filter_map(|(name, value)| Some(vec![Cell::text(name), Cell::number(value?)]));
     let mut grids: Vec<Grid> =
@@ -60,17 +54,65 @@ pub(super) fn document(fit: &Fit) -> Document {
         title: format!("{} of {}, by {estimator}", model_name(fit.model), fit.response),
         above: [sample(fit)]
             .into_iter()
+            .chain(rows(fit))
             .chain(model_parts::lines(fit))
             .chain(fit.stability.as_ref().map(stability))
             .collect(),
         grids,
-        below: [format!("{STARS}{std_errors}")]
+        below: [format!("{STARS}{}", std_errors(fit))]
             .into_iter()
             .chain(fit.impact_notes.iter().map(|note| format!("Note: {note}.")))
+            .chain(remedies(fit))
             .chain(tested_residuals(&fit.tests))
             .chain([computation(fit)])
             .collect(),
     }
+}
+
+fn is_real_panel(fit: &Fit) -> bool {
+    !fit.absorb.is_empty() || fit.case_weights.is_some() || fit.missing.is_some()
+}
+
+fn std_errors(fit: &Fit) -> String {
+    let kind = match (&fit.correlation, fit.se) {
+        (Some(Correlation::Clusters { columns, counts }), _) => {
+            let sets =
+                columns.iter().zip(counts).map(|(column, &count)| format!("{column} ({})", counted(count, "cluster")));
+            format!("are clustered by {}", Vec::from_iter(sets).join(" and by "))
+        }
+        (Some(Correlation::Distance { cutoff, kernel, in_km }), _) => {
+            format!("are Conley's, with a {kernel} kernel up to {cutoff}{}", if *in_km { " km" } else { "" })
+        }
+        (Some(Correlation::Periods { lags }), _) => format!("are Driscoll and Kraay's, with {}", counted(*lags, "lag")),
+        (_, StdErrors::Qml) => "allow for skewness and kurtosis".into(),
+        (_, StdErrors::Robust) if fit.steps == Some(2) => "are clustered by unit, with Windmeijer's correction".into(),
+        (_, StdErrors::Robust) if fit.n_periods > 1 => "are clustered by unit".into(),
+        (_, StdErrors::Robust) => "allow each unit its own variance".into(),
+        _ => return String::new(),
+    };
+    format!(" Standard errors {kind}.")
+}
+
+/// What was done to the rows, a sentence for each option.
+fn rows(fit: &Fit) -> Option<String> {
+    let holes = |missing| match missing {
+        Missing::Absent => "A unit is absent from W where it has no row.",
+        _ => "Missing cells are unobserved, and W is whole.",
+    };
+    let sentences = [
+        (!fit.absorb.is_empty()).then(|| format!("Absorbed effects: {}.", fit.absorb.join(", "))),
+        fit.case_weights.as_ref().map(|term| format!("Case weights: {term}.")),
+        fit.subset.as_ref().map(|condition| format!("Rows with {condition}.")),
+        fit.missing.map(|missing| holes(missing).into()),
+        fit.heteroskedastic.then(|| "Each error has its own variance.".into()),
+    ];
+    Some(Vec::from_iter(sentences.into_iter().flatten()).join(" ")).filter(|line| !line.is_empty())
+}
+
+/// The notes that name the option which deals with what a test has found.
+fn remedies(fit: &Fit) -> impl Iterator<Item = String> {
+    let is_remedy = |note: &&String| fit.tests.iter().any(|test| note.starts_with(&format!("{} rejects", test.name)));
+    fit.notes.iter().filter(is_remedy).map(|note| format!("Note: {note}."))
 }
 
 fn model_name(model: Model) -> &'static str {
@@ -104,6 +146,7 @@ fn sample(fit: &Fit) -> String {
         );
     }
     let effects = match fit.fixed {
+        Fixed::None if !fit.absorb.is_empty() && fit.n_periods > 1 => return format!("{size}."),
         Fixed::None if fit.n_periods == 1 => return format!("{}.", counted(fit.n_units, "unit")),
         Fixed::None if fit.levels.is_some() || fit.heterogeneity.is_some() || !fit.equations.is_empty() => {
             return format!("{size}.");

@@ -10,24 +10,12 @@ use crate::error::{Error, Result, fail};
 use crate::io::saved;
 use crate::keywords::Keywords;
 use crate::plan::{Given, Plan};
-use crate::spec::Spec;
+use crate::spec::{Spec, StdErrors};
 
 const SCHEMA: u32 = 1;
 /// Options of a fit that the study sets, or that could not change what it reports.
-const NOT_FOR_STUDIES: [&str; 12] = [
-    "id",
-    "time",
-    "unit_order",
-    "missing",
-    "horizon",
-    "ecm",
-    "tests",
-    "level",
-    "impact_errors",
-    "draws",
-    "seed",
-    "threads",
-];
+const NOT_FOR_STUDIES: [&str; 11] =
+    ["id", "time", "unit_order", "horizon", "ecm", "tests", "level", "impact_errors", "draws", "seed", "threads"];
 
 type Settings = Map<String, Value>;
 
@@ -104,6 +92,9 @@ fn estimator(settings: &Settings, process: &Process, seed: u64) -> Result<Spec> 
     if spec.formula.is_empty() && spec.equations.is_empty() {
         spec.formula = process.formula();
     }
+    if spec.se == Some(StdErrors::Conley) && !process.coordinates {
+        fail!(Input, "conley needs to know where the units are; set coordinates = true in the process");
+    }
     if !settings.contains_key("normalize") {
         spec.normalize = process.normalize;
     }
@@ -111,8 +102,8 @@ fn estimator(settings: &Settings, process: &Process, seed: u64) -> Result<Spec> 
         &spec,
         Given {
             weights: 1 + usize::from(process.is_second_order() && !spec.model.is_linear()),
-            errors: false,
             durbin: process.durbin_weights.is_some() && spec.model.has_theta(),
+            ..Given::default()
         },
     )?;
     Ok(spec)

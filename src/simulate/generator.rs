@@ -191,7 +191,7 @@ impl Generator {
         [p.sigma2_group].into_iter().chain((0..p.beta.len()).map(|at| entry(&p.slope_variance, at))).map(draw).collect()
     }
 
-    /// Columns id, t if there are several periods, y, the x, any z and any group. They depend only on the seed and
+    /// Columns id, t if there are several periods, y, the x, any z, group, size and coordinates. They depend only on the seed and
     /// `replication`. Each period solves
     ///
     /// ```text
@@ -215,7 +215,17 @@ impl Generator {
             let drawn: Vec<f64> = (0..count).map(|_| variance.sqrt() * one()).collect();
             if count == 1 { drawn } else { self.order.iter().map(|&at| drawn[at as usize]).collect() }
         };
-        let remembers = p.tau != 0.0 || p.eta != 0.0 || p.x_persistence.iter().any(|&share| share != 0.0);
+        // What a real panel adds has numbers of its own, so that the rest of a draw is the same without it.
+        let mut further = ChaCha8Rng::seed_from_u64(self.seed ^ 0x5eed_0000_0000_0006);
+        further.set_stream(replication);
+        let mut normal =
+            |count: usize, sd: f64| Vec::from_iter((0..count).map(|_| sd * further.sample::<f64, _>(StandardNormal)));
+        let sizes = Vec::from_iter(normal(units, p.log_size_sd).into_iter().map(f64::exp));
+        let mut last_errors = vec![0.0; units];
+        let remembers = p.tau != 0.0
+            || p.eta != 0.0
+            || p.error_persistence != 0.0
+            || p.x_persistence.iter().any(|&share| share != 0.0);
         let burn_in = p.burn_in.unwrap_or(if remembers { BURN_IN } else { 0 });
         let effects = noise(units, p.sigma2_unit, Errors::Normal);
         let mut y = vec![0.0; units];
@@ -230,6 +240,9 @@ impl Generator {
         for period in 0..burn_in + p.periods {
             progress.report("simulating", period, burn_in + p.periods)?;
             let mut errors = noise(units, p.sigma2, p.errors);
+            errors.iter_mut().zip(&self.order).for_each(|(error, &at)| *error /= sizes[at as usize].sqrt());
+            add_scaled(&mut errors, p.error_persistence, &last_errors);
+            last_errors.clone_from(&errors);
             let mut zs = Vec::new();
             let mut right_side = vec![p.intercept + noise(1, p.sigma2_time, Errors::Normal)[0]; units];
             let mut from_neighbours = vec![0.0; units];
@@ -251,6 +264,10 @@ impl Generator {
             }
             add_scaled(if p.kkp { &mut errors } else { &mut right_side }, 1.0, &effects);
             add_scaled(&mut right_side, 1.0, &deviations[0]);
+            if let Some(groups) = p.groups {
+                let shocks = normal(groups, p.sigma2_group_time.sqrt());
+                right_side.iter_mut().zip(&self.order).for_each(|(sum, &at)| *sum += shocks[self.group(at as usize)]);
+            }
             add_scaled(&mut right_side, p.tau, &y);
             if let Some(own) = &self.durbin {
                 let of_x = std::mem::replace(&mut from_neighbours, vec![0.0; units]);
@@ -279,26 +296,30 @@ impl Generator {
         }
         let x_names = (0..xs.len()).map(|at| format!("x{}", at + 1));
         let z_names = with_instruments().map(|at| format!("z{}", at + 1));
-        self.table(["y".to_owned()].into_iter().chain(x_names).chain(z_names).zip(kept))
+        let mut columns = Vec::from_iter(["y".to_owned()].into_iter().chain(x_names).chain(z_names).zip(kept));
+        let mut of_units = Vec::from_iter(
+            p.groups.map(|_| ("group", Vec::from_iter((0..units).map(|at| 1.0 + self.group(at) as f64)))),
+        );
+        of_units.extend((p.log_size_sd > 0.0).then_some(("size", sizes)));
+        if p.coordinates {
+            let places = maps::places(p.map.unwrap_or(Shape::Rook), units, p.blocks.unwrap_or(1), self.seed);
+            of_units.extend(maps::COORDINATES.into_iter().zip(places));
+        }
+        columns.extend(of_units.into_iter().map(|(name, values)| (name.into(), values.repeat(p.periods))));
+        let cells =
+            (0..units * p.periods).filter(|_| p.missing_share == 0.0 || further.random::<f64>() >= p.missing_share);
+        self.table(columns, &Vec::from_iter(cells))
     }
 
-    /// These named columns, after those of the ids and any periods, and before that of any groups.
-    fn table(&self, columns: impl Iterator<Item = (String, Vec<f64>)>) -> Result<Table> {
-        let periods = self.process.periods;
+    /// A row for each of these cells, with its id and any period, and then the named columns.
+    fn table(&self, columns: Vec<(String, Vec<f64>)>, cells: &[usize]) -> Result<Table> {
         let units = self.order.len();
-        let ids = (0..periods).flat_map(|_| 0..units).map(|unit| self.weights.label(unit));
-        let mut table = Table::new().with_text("id", ids)?;
-        if periods > 1 {
-            table =
-                table.with_numbers("t", (1..=periods).flat_map(|period| std::iter::repeat_n(period as f64, units)))?;
+        let mut table = Table::new().with_text("id", cells.iter().map(|cell| self.weights.label(cell % units)))?;
+        if self.process.periods > 1 {
+            table = table.with_numbers("t", cells.iter().map(|cell| (1 + cell / units) as f64))?;
         }
-        for (name, values) in columns {
-            table = table.with_numbers(name, values)?;
-        }
-        if self.process.groups.is_some() {
-            table =
-                table.with_numbers("group", (0..units * periods).map(|cell| 1.0 + self.group(cell % units) as f64))?;
-        }
-        Ok(table)
+        columns
+            .into_iter()
+            .try_fold(table, |table, (name, values)| table.with_numbers(name, cells.iter().map(|&cell| values[cell])))
     }
 }

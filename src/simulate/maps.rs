@@ -12,6 +12,8 @@ use crate::weights::rules::RuleOptions;
 
 const MOST_UNITS: usize = 20_000_000;
 const MOST_LINKS: usize = 250_000_000;
+/// The columns of the [`places`].
+pub(super) const COORDINATES: [&str; 2] = ["cx", "cy"];
 
 choice! {
     /// A kind of generated map.
@@ -72,13 +74,35 @@ fn lattice(size: u32, corners: bool) -> Vec<(u32, u32)> {
     (0..size).flat_map(of).filter(touches).collect()
 }
 
-fn nearest(size: usize, count: usize, seed: u64) -> Result<Vec<(u32, u32)>> {
+/// Where the units of a generated map are: the x of all, and the y of all. Neighbours are about 1 apart, and each block
+/// is far from the others.
+pub(super) fn places(shape: Shape, units: usize, blocks: usize, seed: u64) -> [Vec<f64>; 2] {
+    let size = units / blocks;
+    let side = (size - 1).isqrt() + 1;
+    let radius = size as f64 / std::f64::consts::TAU;
+    let [x, y] = match shape {
+        Shape::Rook | Shape::Queen => [|at: usize, side: usize| at % side, |at, side| at / side]
+            .map(|axis| Vec::from_iter((0..size).map(|at| axis(at, side) as f64))),
+        Shape::Ring => [f64::cos, f64::sin].map(|axis| (0..size).map(|at| radius * axis(at as f64 / radius)).collect()),
+        Shape::Knn => {
+            random_points(size, seed).map(|axis| axis.iter().map(|value| value * (size as f64).sqrt()).collect())
+        }
+    };
+    let shifted = (0..units).map(|unit| x[unit % size] + (unit / size * 10 * size) as f64);
+    [shifted.collect(), y.repeat(blocks)]
+}
+
+/// In the unit square.
+fn random_points(size: usize, seed: u64) -> [Vec<f64>; 2] {
     let mut random = ChaCha8Rng::seed_from_u64(seed);
     // The streams from 0 up belong to the replications.
     random.set_stream(u64::MAX);
-    let points = ["x", "y"]
-        .into_iter()
-        .try_fold(Table::new(), |table, name| table.with_numbers(name, (0..size).map(|_| random.random::<f64>())))?;
+    [(); 2].map(|()| (0..size).map(|_| random.random()).collect())
+}
+
+fn nearest(size: usize, count: usize, seed: u64) -> Result<Vec<(u32, u32)>> {
+    let [x, y] = random_points(size, seed);
+    let points = Table::new().with_numbers("x", x)?.with_numbers("y", y)?;
     let options = RuleOptions { coords: vec!["x,y".into()], ..RuleOptions::default() };
     let weights = Weights::from_rule(&format!("knn:{count}"), &points, None, &options)?;
     Ok(weights.matrix.stored()?.entries().map(|(from, to, _)| (from as u32, to as u32)).collect())

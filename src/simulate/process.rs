@@ -60,6 +60,9 @@ pub(crate) struct Process {
     /// Scaling of W
     #[arg(long, help_heading = "Map", default_value_t = Normalize::Row)]
     pub normalize: Normalize,
+    /// Add the place of each unit of a generated map, as the columns cx and cy
+    #[arg(long, help_heading = "Map")]
+    pub coordinates: bool,
     /// Periods in the data, the first lag included
     #[arg(long, help_heading = "Model", default_value_t = 1)]
     pub periods: usize,
@@ -114,6 +117,18 @@ pub(crate) struct Process {
     /// The variance of the groups' intercepts
     #[arg(long, help_heading = "Errors", default_value_t = 0.0)]
     pub sigma2_group: f64,
+    /// The variance of an effect for each group in each period, which --absorb group:t removes
+    #[arg(long, help_heading = "Errors", default_value_t = 0.0)]
+    pub sigma2_group_time: f64,
+    /// Give each unit a size, whose log has this standard deviation, and errors with sigma2 over it as their variance
+    #[arg(long, help_heading = "Errors", default_value_t = 0.0)]
+    pub log_size_sd: f64,
+    /// How much of its last value is in each error
+    #[arg(long, help_heading = "Errors", default_value_t = 0.0)]
+    pub error_persistence: f64,
+    /// The share of the rows that are left out at random, although their units exist
+    #[arg(long, help_heading = "Model", default_value_t = 0.0)]
+    pub missing_share: f64,
     /// For each x, the variance of its slope between groups or, without --groups, between units
     #[arg(long, help_heading = "Errors", value_delimiter = ',')]
     pub slope_variance: Vec<f64>,
@@ -151,6 +166,7 @@ impl Default for Process {
             blocks: None,
             neighbours: None,
             normalize: Normalize::Row,
+            coordinates: false,
             periods: 1,
             burn_in: None,
             intercept: 0.0,
@@ -169,6 +185,10 @@ impl Default for Process {
             lambda_unit: 0.0,
             groups: None,
             sigma2_group: 0.0,
+            sigma2_group_time: 0.0,
+            log_size_sd: 0.0,
+            error_persistence: 0.0,
+            missing_share: 0.0,
             slope_variance: Vec::new(),
             errors: Errors::Normal,
             x_variance: Vec::new(),
@@ -195,7 +215,7 @@ impl Process {
             ("x-feedback", &self.x_feedback),
             ("x-instrument", &self.x_instrument),
         ];
-        let mut variances = [self.sigma2_unit, self.sigma2_time, self.sigma2_group]
+        let mut variances = [self.sigma2_unit, self.sigma2_time, self.sigma2_group, self.sigma2_group_time]
             .into_iter()
             .chain(self.x_variance.iter().chain(&self.slope_variance).copied());
         let single = [
@@ -206,6 +226,7 @@ impl Process {
             self.lambda2,
             self.lambda_unit,
             self.sigma2_group,
+            self.sigma2_group_time,
             self.tau,
             self.eta,
             self.sigma2,
@@ -241,8 +262,17 @@ impl Process {
             fail!(Usage, "--distances is for a file of distances; give it with -w");
         } else if self.second_weights.is_some() && !self.is_second_order() {
             fail!(Usage, "--second-weights needs a --rho2 or a --lambda2");
-        } else if self.groups == Some(0) || (self.sigma2_group > 0.0 && self.groups.is_none()) {
-            fail!(Usage, "--groups is at least 1, and --sigma2-group needs it");
+        } else if self.groups == Some(0) || (self.sigma2_group + self.sigma2_group_time > 0.0 && self.groups.is_none())
+        {
+            fail!(Usage, "--groups is at least 1, and --sigma2-group and --sigma2-group-time need it");
+        } else if !(0.0..=10.0).contains(&self.log_size_sd) {
+            fail!(Usage, "--log-size-sd is from 0 to 10");
+        } else if !(-1.0..=1.0).contains(&self.error_persistence) {
+            fail!(Usage, "--error-persistence is from -1 to 1");
+        } else if !(0.0..=0.9).contains(&self.missing_share) {
+            fail!(Usage, "--missing-share is from 0 to 0.9");
+        } else if self.coordinates && self.weights.is_some() {
+            fail!(Usage, "--coordinates is for a generated map; leave it out, or leave out -w");
         }
         Rule::check_power(self.distances.as_deref().map(distances::parse_rule).transpose()?.as_slice(), self.power)
     }
@@ -275,12 +305,13 @@ impl Process {
             "lambda2" => Some(self.lambda2),
             "lambda_unit" => Some(if self.kkp { self.lambda } else { self.lambda_unit }),
             // Time effects that happen to be drawn move the level.
-            "intercept" => (self.sigma2_time == 0.0).then_some(self.intercept),
+            "intercept" => (self.sigma2_time + self.sigma2_group_time == 0.0).then_some(self.intercept),
             "rho" => Some(self.rho),
             "lambda" => Some(self.lambda),
             "tau" | "lag(y)" => Some(self.tau),
             "eta" | "W*lag(y)" => Some(self.eta),
-            "sigma2" => Some(self.sigma2),
+            // What sigma2 means then depends on the estimator.
+            "sigma2" => (self.log_size_sd == 0.0 && self.error_persistence == 0.0).then_some(self.sigma2),
             "sigma2_unit" => Some(self.sigma2_unit),
             _ => match name.strip_prefix("W*") {
                 Some(name) => position(name).map(|at| entry(&self.theta, at)),

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::design::Case;
+use super::maps::COORDINATES;
 use super::results::{Record, Study};
 use super::{Design, Generator};
 use crate::backend::Devices;
@@ -17,6 +18,7 @@ use crate::spec::Spec;
 use crate::spectrum::prepared::{Spectrum, SpectrumOptions};
 use crate::threads::{self, with_threads};
 use crate::weights::Weights;
+use crate::weights::rules::RuleOptions;
 
 /// Replications in hand at once. They are added up in their order, so the threads cannot change a result.
 const BATCH: usize = 256;
@@ -109,6 +111,7 @@ impl Design {
                     error_weights: errors.map(Spectrum::weights),
                     durbin_weights: generator.durbin_weights.as_ref().filter(|_| spec.model.has_theta()),
                     second_weights: generator.second_weights.as_ref().filter(|_| !spec.model.is_linear()),
+                    places: RuleOptions { coords: COORDINATES.map(String::from).into(), ..RuleOptions::default() },
                     wants_impacts: false,
                     ..Estimation::new(&data, spec).weights(w.weights()).backend(Arc::clone(backend))
                 };

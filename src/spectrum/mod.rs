@@ -4,6 +4,7 @@
 //! accuracy that [`settle`] finds for the data. What a fit gets does not depend on what was computed before it.
 
 mod adapt;
+mod cell_probes;
 pub(crate) mod cholesky;
 mod colouring;
 mod contour;
@@ -28,8 +29,10 @@ mod operator;
 pub(crate) mod prepared;
 mod probes;
 mod rule;
+pub(crate) mod semidefinite;
 mod series;
 mod solve;
+mod stack;
 #[cfg(test)]
 mod tests;
 mod tiles;
@@ -40,6 +43,7 @@ use std::sync::{Arc, Mutex};
 use faer::c64;
 
 pub(crate) use adapt::{Method, Need, Settled, Trial, accurate, settle};
+pub(crate) use cell_probes::CellProbes;
 pub(crate) use cross::{NOISE, cross_traces, spectral_part};
 pub(crate) use expansion::Expansion;
 pub(crate) use filter_factors::FilterFactors;
@@ -49,6 +53,7 @@ pub(crate) use moments::Budget;
 pub(crate) use operator::{Filter, FilterPair, Operator, Precision, filtered_dummy};
 pub(crate) use probes::probe_block;
 pub(crate) use rule::{Curve, Function, Rule};
+pub(crate) use stack::{Accuracy, Coefficient, Coefficients, Responses, Stack};
 pub(crate) use traces::Traces;
 
 use crate::backend::{Backend, Permutations, Program, Resident, Step};

@@ -16,10 +16,10 @@ use crate::weights::NEAR_END;
 const FACTOR_COST: usize = 300;
 pub(super) const MOST_TERMS: usize = 20_000;
 /// A longer series magnifies the rounding of single precision beyond its own tolerance.
-const MOST_SINGLE_TERMS: usize = 128;
+pub(super) const MOST_SINGLE_TERMS: usize = 128;
 const MOST_ITERATIONS: usize = 400;
 const MOST_ROW_SUM_TERMS: usize = 1024;
-const EXACT: f64 = 1e-11;
+pub(super) const EXACT: f64 = 1e-11;
 
 impl Spectrum {
     /// The series that converges fastest at `rho`.

@@ -30,6 +30,8 @@ pub(crate) struct Map {
     /// The largest eigenvalue, which no eigenvalue exceeds in modulus.
     pub radius: f64,
     pub symmetric: Option<Symmetric>,
+    /// How many of its islands stand for units that do not exist in its period.
+    pub absent: usize,
     /// The transpose, if all links are mutual.
     mirror: Option<Links>,
     transposed: Lazy<Links>,
@@ -175,6 +177,7 @@ impl Map {
             row_sums,
             radius: 1.0,
             symmetric,
+            absent: 0,
             mirror,
             transposed: Lazy::default(),
             column_sums: Lazy::default(),
@@ -266,6 +269,11 @@ impl Map {
 
     pub fn size(&self) -> usize {
         self.matrix.size()
+    }
+
+    /// The units that exist, over which an impact is averaged.
+    pub fn present(&self) -> usize {
+        self.size() - self.absent
     }
 
     /// Whether units have so many neighbours that a few large eigenvalues may stand apart from a small rest.

@@ -5,7 +5,7 @@ use crate::error::Result;
 use crate::estimators::problem::Problem;
 use crate::fit::Variance;
 use crate::plan::Family;
-use crate::spec::{Model, StdErrors};
+use crate::spec::StdErrors;
 use crate::spectrum::Traces;
 use crate::weights::NEAR_END;
 
@@ -15,7 +15,7 @@ pub(super) const EDGE: f64 = 1e-3;
 pub(super) const ONLY_WALD_TESTS: &str =
     "only the Wald tests use the covariance of --se; the others assume errors of one variance";
 
-pub(super) fn on_edge(name: &str, traces: &Traces<'_>, value: f64) -> Result<Option<String>> {
+pub(in crate::estimators) fn on_edge(name: &str, traces: &Traces<'_>, value: f64) -> Result<Option<String>> {
     let end = if value > -NEAR_END * traces.top() { traces.top() } else { traces.bottom()? };
     Ok((value / end > 1.0 - EDGE).then(|| format!("{name} = {value:.6} is on the edge of its range, which ends at {end:.6}; its standard error, the tests and the impacts are not reliable")))
 }
@@ -61,30 +61,19 @@ pub(super) fn of_estimates(problem: &Problem<'_>, operators: Operators<'_>, poin
     Ok(warnings)
 }
 
-pub(super) fn of_robust_errors(problem: &Problem<'_>) -> Option<String> {
-    (problem.plan.se == StdErrors::Robust && !problem.plan.spec.model.is_linear()).then(|| {
+/// A sandwich cures the standard errors, and not the estimates.
+pub(in crate::estimators) fn of_robust_errors(problem: &Problem<'_>) -> Option<String> {
+    let spec = problem.plan.spec;
+    let se = problem.plan.se;
+    (se == StdErrors::Robust && !spec.model.is_linear() && !spec.heteroskedastic).then(|| {
+        let effects = if spec.random.is_some() { ", with --fixed unit in place of --random" } else { "" };
+        let limit = match problem.plan.family {
+            Family::Sur => " in geolag fit, one equation at a time",
+            Family::SecondOrder => " in a model with one W",
+            _ => "",
+        };
         format!(
-            "--se robust corrects the standard errors, but heteroskedasticity can bias the ML estimates of rho and lambda themselves; {}",
-            unbiased_alternative(problem)
+            "--se {se} corrects the standard errors, but heteroskedasticity can bias the ML estimates of rho and lambda themselves; --heteroskedastic avoids that{limit}{effects}"
         )
     })
-}
-
-/// An estimator of this model that unequal variances do not bias.
-fn unbiased_alternative(problem: &Problem<'_>) -> String {
-    let spec = problem.plan.spec;
-    let effects = if spec.random.is_some() { ", with --fixed unit in place of --random" } else { "" };
-    let limit = match problem.plan.family {
-        Family::Sur => " in geolag fit, one equation at a time",
-        Family::SecondOrder => " in a model with one W",
-        _ => "",
-    };
-    match spec.model {
-        _ if spec.dynamic.is_some() && problem.plan.fixed.unit() => "--estimator diff-gmm avoids that".into(),
-        _ if spec.dynamic.is_some() => "--estimator diff-gmm with --fixed unit avoids that".into(),
-        Model::Sem => "the slopes stay unbiased, and --model ols gives them without a lambda".into(),
-        Model::Sdem => "the slopes stay unbiased, and --model slx gives them without a lambda".into(),
-        Model::Sac | Model::Gns => format!("--estimator gm, with classic errors, avoids that for rho{limit}{effects}"),
-        _ => format!("--estimator iv avoids that{limit}{effects}"),
-    }
 }

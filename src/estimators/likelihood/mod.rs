@@ -13,7 +13,7 @@
 
 pub(super) mod accuracy;
 pub(super) mod approach;
-mod cautions;
+pub(super) mod cautions;
 pub(super) mod concentrated;
 mod correction;
 pub(super) mod equation;
@@ -29,8 +29,8 @@ pub(super) mod recentring;
 mod restricted;
 mod scores;
 mod search;
-mod solution;
-mod specification;
+pub(super) mod solution;
+pub(super) mod specification;
 pub(super) mod sur;
 mod system;
 pub(super) mod unconditional;
@@ -78,6 +78,8 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         }
     };
     let likelihood = solution.likelihood;
+    let spatial = Regressor::spatial(solution.point.rho.len(), solution.point.errors.lambda.len());
+    problem.std_errors.check(&solution.covariance, design.regressors.iter().cloned().chain(spatial))?;
     let mut estimates = named(&likelihood, &solution.point, &solution.covariance)?;
 
     // Fits are compared by their direct likelihood, whose peak also shows which correction suits a dynamic model.
@@ -99,6 +101,7 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let mut tests = Tests::default();
     if spec.tests {
         tests = specification::tests(problem, &likelihood, approach, &solution, &estimates)?;
+        specification::of_residuals(problem, &design, approach, &solution, &mut tests)?;
     }
     // A restriction takes one coefficient away, and sigma2 is one more parameter.
     let parameters = spec.restrict.map(|_| estimates.values.len());
@@ -204,8 +207,8 @@ fn doubts(
     if counts_all_periods && layout.fixed.unit() && periods < FEW_PERIODS {
         warnings.push(format!("the standard errors of --approach corrected count all {periods} periods, although the unit effects use one up, so they are too small; the default approach has the right ones"));
     }
-    if problem.plan.se == StdErrors::Robust && likelihood.unfiltered_effects().is_some() {
-        warnings.push("with these random effects, --se robust takes the correlation between neighbours' means from the model, so under serially correlated errors it can be too small for the intercept and for terms that are constant over time".into());
+    if matches!(problem.plan.se, StdErrors::Robust | StdErrors::Cluster) && likelihood.unfiltered_effects().is_some() {
+        warnings.push(format!("with these random effects, --se {} takes the correlation between neighbours' means from the model, so under serially correlated errors it can be too small for the intercept and for terms that are constant over time", problem.plan.se));
     }
     if likelihood.has_lambda_unit() && variances[1].estimate < 2.0 * variances[1].std_error {
         warnings.push("sigma2_unit cannot be told from 0, where lambda_unit has no meaning, so its estimate and its tests are not reliable; consider --random unit".into());

@@ -14,7 +14,7 @@ use crate::covariance::{self, ByLag, Cumulants, LaggedForms, QuadraticForm, Quad
 use crate::dense::{add_scaled, dot, invert_positive, mean};
 use crate::design::{Projection, Role, add_to_each_period, combine, unit_means, unit_products};
 use crate::error::{Error, Result};
-use crate::spectrum::{Form, Spectrum};
+use crate::spectrum::{Accuracy, Coefficient, Coefficients, Form, Responses, Spectrum, Stack};
 
 pub(super) struct LikelihoodScores<'a> {
     equations: &'a [Fitted<'a>],
@@ -134,6 +134,33 @@ impl<'a> LikelihoodScores<'a> {
         let delayed = |by_lag: &[Vec<f64>]| [std::slice::from_ref(&nothing), &by_lag[..by_lag.len() - 1]].concat();
         let of_lags = [tau.map(|_| delayed(&of_y)), eta.map(|_| delayed(&of_lagged_y))];
         Ok(of_lags.into_iter().flatten().chain([of_lagged_y]).collect())
+    }
+
+    /// The same matrices of a dynamic model, over all periods at once.
+    fn stacked_forms<'s>(&'s self, spectrum: &'s Spectrum, errors: &'s Weighted) -> Vec<QuadraticForm<'s>> {
+        let Fitted { point, .. } = self.first();
+        let mut values = Coefficients::default();
+        values[Coefficient::Rho] = point.rho[0];
+        let mut present = Vec::new();
+        for (which, role) in [(Coefficient::Tau, Role::Tau), (Coefficient::Eta, Role::Eta)] {
+            if let Some(at) = self.first().design().position(role) {
+                values[which] = point.beta[at];
+                present.push(which);
+            }
+        }
+        present.push(Coefficient::Rho);
+        let w = Stack::constant(spectrum);
+        let periods = self.projection().periods;
+        let responses =
+            Responses { lag: w, errors: w, periods, weight_roots: &[], values, accuracy: Accuracy::Probes(1e-5) };
+        let form = |(score, which): (usize, Coefficient)| QuadraticForm {
+            score,
+            left: &errors.left[0],
+            right: &errors.right[0],
+            periods: self.projection().free_periods() as f64,
+            times: Box::new(move |form, variables| responses.of(which, form, variables)),
+        };
+        self.spatial_scores().into_iter().zip(present).map(form).collect()
     }
 
     /// The coefficients of a score on the errors, if it has a linear part: its regressor, or the expected value of W y,
@@ -324,6 +351,7 @@ impl Scores for LikelihoodScores<'_> {
                 scores: self.spatial_scores(),
                 variances: squares.iter().map(|square| square / periods).collect(),
                 times: Box::new(|form, probes| self.responses(form, probes)),
+                stacked: self.stacked_forms(spectrum, &innovations.all),
             }));
         }
         let within = innovations.strata.as_ref().map_or(&innovations.all, |[within, _]| within);

@@ -10,10 +10,10 @@ use super::information::Information;
 use super::maximum::{FIRST_TARGET, Maximum, maximize_within};
 use super::scores::LikelihoodScores;
 use super::system::{System, SystemPoint};
-use crate::covariance;
+use crate::covariance::{Clustered, Scores};
 use crate::error::Result;
 use crate::estimators::problem::{ACCURACY, Problem};
-use crate::spec::{Approach, Fixed, StdErrors};
+use crate::spec::{Approach, Fixed};
 
 pub(super) struct Solution<'a> {
     /// With its recentring made exact at the maximum.
@@ -23,6 +23,8 @@ pub(super) struct Solution<'a> {
     pub point: Point,
     /// Over beta, the spatial parameters, lambda_unit and gamma under random effects, and ln sigma2.
     pub covariance: Mat<f64>,
+    /// As in [`Sampling`].
+    pub by_unit: Option<Clustered>,
     /// They are without any predicted random effects.
     pub errors: FittedResiduals,
     pub error_in_se: f64,
@@ -60,8 +62,8 @@ fn solve_within<'a>(
     let mut maximum = maximize_within(problem, &likelihood, target, approach == Approach::FixedT)?;
     let likelihood = Likelihood { recentring: maximum.recentring, ..likelihood };
     let operators = likelihood.operators(&maximum.traces);
-    let (estimates, covariance, errors) = match &maximum.fixed_t {
-        Some(root) => from_root(likelihood, operators, root, problem.plan.se)?,
+    let (estimates, Sampling { covariance, by_unit }, errors) = match &maximum.fixed_t {
+        Some(root) => from_root(problem, likelihood, operators, root)?,
         None if approach == Approach::FixedT => return Ok(None),
         None => from_maximum(problem, likelihood, operators, &maximum.point, approach, 0.7 * target)?,
     };
@@ -69,26 +71,41 @@ fn solve_within<'a>(
     let ratios = maximum.std_errors.iter().enumerate().map(|(at, first)| first / covariance[(at, at)].sqrt());
     let error_in_se = maximum.error.hypot(estimates.error) * ratios.reduce(f64::max).unwrap_or(1.0);
     maximum.traces.extend(estimates.traces);
-    Ok(Some(Solution { likelihood, maximum, point: estimates.point, covariance, errors, error_in_se }))
+    Ok(Some(Solution { likelihood, maximum, point: estimates.point, covariance, by_unit, errors, error_in_se }))
 }
 
-/// The estimates, their covariance and their residuals.
-type Estimated<'a> = (Corrected<'a>, Mat<f64>, FittedResiduals);
+/// How the estimates vary from sample to sample.
+pub(in crate::estimators) struct Sampling {
+    pub covariance: Mat<f64>,
+    /// Their errors unit by unit, which the test of serial correlation needs in a dynamic model.
+    pub by_unit: Option<Clustered>,
+}
+
+impl Sampling {
+    pub fn of(problem: &Problem<'_>, scores: &dyn Scores) -> Result<Self> {
+        let spec = problem.plan.spec;
+        let by_unit = (spec.tests && spec.dynamic.is_some()).then(|| Clustered::new(scores)).transpose()?;
+        Ok(Self { covariance: problem.std_errors.covariance(scores)?, by_unit })
+    }
+}
+
+/// The estimates, their variation and their residuals.
+type Estimated<'a> = (Corrected<'a>, Sampling, FittedResiduals);
 
 /// Under fixed-t, whose root comes with its own Jacobian and normal covariance.
 fn from_root<'a>(
+    problem: &Problem<'_>,
     likelihood: Likelihood<'a>,
     operators: Operators<'_>,
     root: &Root,
-    se: StdErrors,
 ) -> Result<Estimated<'a>> {
     let equations = [Fitted::new(likelihood, operators, &root.point)?];
     let errors = equations[0].errors()?;
     let sigma2 = Mat::full(1, 1, root.point.sigma2);
     let scores =
         LikelihoodScores::new(&equations, std::slice::from_ref(&errors), &sigma2, &root.bread, &root.covariance)?;
-    let covariance = covariance::of_estimates(&scores, se)?;
-    Ok((Corrected::exactly(root.point.clone()), covariance, errors))
+    let sampling = Sampling::of(problem, &scores)?;
+    Ok((Corrected::exactly(root.point.clone()), sampling, errors))
 }
 
 /// Under every other approach. `target` is the numerical error that a correction may add.
@@ -120,8 +137,8 @@ fn from_maximum<'a>(
     let se = problem.plan.se;
     let point = SystemPoint::of_one(estimates.point.clone());
     let mut information = Information::for_standard_errors(&system, operators, &point, approach, se)?;
-    let covariance = covariance::of_estimates(&information.scores()?, se)?;
+    let sampling = Sampling::of(problem, &information.scores()?)?;
     let mut errors = information.errors.remove(0);
     errors.residuals = information.equations[0].predict_effects(errors.residuals)?;
-    Ok((estimates, covariance, errors))
+    Ok((estimates, sampling, errors))
 }

@@ -11,9 +11,11 @@ use crate::design::{Design, Layout, Role};
 use crate::error::Result;
 use crate::estimators::level::trial_columns;
 use crate::estimators::problem::Problem;
+use crate::estimators::real_panel;
 use crate::fit::Test;
 use crate::inference::dependence::residual_dependence;
 use crate::inference::lags::Lags;
+use crate::inference::residuals::ResidualTests;
 use crate::inference::statistics::Tests;
 use crate::inference::{Combination, Estimates, regimes};
 use crate::spec::{Approach, Fixed, Model, Random, StdErrors};
@@ -153,6 +155,38 @@ pub(super) fn tests(
     Ok(tests)
 }
 
+/// The tests of what the model's own residuals still show.
+pub(super) fn of_residuals(
+    problem: &Problem<'_>,
+    design: &Design<'_>,
+    approach: Approach,
+    solution: &Solution<'_>,
+    tests: &mut Tests,
+) -> Result<()> {
+    let spec = problem.plan.spec;
+    if spec.dynamic.is_some() && design.layout.fixed.unit() && approach != Approach::FixedT {
+        tests.notes.push(
+            "the tests of the residuals are for --approach fixed-t, since any bias in tau is left in them".into(),
+        );
+        return Ok(());
+    }
+    let point = &solution.point;
+    if spec.random.is_none()
+        && design.layout.second_order().is_none()
+        && spec.model.has_rho()
+        && !spec.model.has_lambda()
+    {
+        real_panel::test_error_dependence(problem, design, &point.beta, &point.rho, tests)?;
+    }
+    let projection = if spec.random.is_some() { design.projection.within_units() } else { design.projection.clone() };
+    let mut e = solution.errors.residuals.e.clone();
+    if spec.random.is_some() {
+        e = projection.split_by_unit(&e).0;
+    }
+    ResidualTests { spec, sample: problem.sample, design, projection: &projection, e: &e }
+        .run(solution.by_unit.as_ref(), tests)
+}
+
 /// The warning that an LM test changes much once the row sums are among the terms, as they are in `lagged`.
 fn moved_by_row_sums(plain: &Tests, lagged: &Tests) -> Option<String> {
     let is_lm = |name: &str| name.starts_with("lm_") || name.starts_with("rlm_");
@@ -170,7 +204,7 @@ fn moved_by_row_sums(plain: &Tests, lagged: &Tests) -> Option<String> {
 }
 
 /// Tests theta = 0 (Elhorst 2014, section 3.6).
-fn no_durbin_terms(estimates: &Estimates, tests: &mut Tests) {
+pub(in crate::estimators) fn no_durbin_terms(estimates: &Estimates, tests: &mut Tests) {
     let is_theta = |&at: &usize| matches!(estimates.regressors[at].role, Role::Durbin(_) | Role::LoneLag);
     let thetas: Vec<_> = (0..estimates.values.len()).filter(is_theta).map(|at| Combination::of(Some(at))).collect();
     match thetas.is_empty() {
@@ -180,7 +214,7 @@ fn no_durbin_terms(estimates: &Estimates, tests: &mut Tests) {
 }
 
 /// Tests theta + rho beta = 0 (Elhorst 2014, section 3.6).
-fn common_factor(estimates: &Estimates, tests: &mut Tests) {
+pub(in crate::estimators) fn common_factor(estimates: &Estimates, tests: &mut Tests) {
     const NAME: &str = "wald_sdm_vs_sem";
     let mut pairs = estimates.variables();
     let of_factors = pairs.iter().filter(|(beta, _)| estimates.regressors[*beta].may_be_dropped());

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use faer::{Col, ColRef, Mat};
 
+use super::describe;
 use super::differences::{Differences, demean};
 use super::linear::{Equation, Linear, Step};
-use super::{describe, impact_traces};
 use crate::dense::{add_scaled, dot, mean};
 use crate::design::{Effects, Residuals, check_rank, dropped_note, spanned, unit_means};
 use crate::error::{Result, counted, fail};
@@ -258,7 +258,7 @@ fn fit_equation(problem: &Problem<'_>, equation: &Differences, linear: &Linear<'
         }
     }
     let traces = spectrum.filter(|_| rho.is_some() || spec.dynamic.is_some());
-    let traces = traces.map(|spectrum| impact_traces(problem, spectrum, &estimates, &mut warnings)).transpose()?;
+    let traces = traces.map(|spectrum| problem.impact_traces(spectrum, &estimates, &mut warnings)).transpose()?;
     let outcome = Outcome {
         traces: traces.into_iter().flatten().collect(),
         instruments: Some(linear.count()),

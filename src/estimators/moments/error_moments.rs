@@ -80,10 +80,18 @@ impl Stratum {
     }
 }
 
-/// The least of the criterion's minima inside the range of lambda, and true; or else the better end, and false.
 fn search(strata: &[Stratum], spectrum: &Spectrum) -> Result<(f64, bool)> {
     let criterion = |lambda: f64| strata.iter().map(|stratum| stratum.profile(lambda).criterion).sum::<f64>();
     let slope = |lambda: f64| strata.iter().map(|stratum| stratum.profile(lambda).slope).sum::<f64>();
+    least_inside(&criterion, &slope, spectrum)
+}
+
+/// The least of a criterion's minima inside the range of lambda, and true; or else the better end, and false.
+pub(super) fn least_inside(
+    criterion: &dyn Fn(f64) -> f64,
+    slope: &dyn Fn(f64) -> f64,
+    spectrum: &Spectrum,
+) -> Result<(f64, bool)> {
     let top = 1.0 / spectrum.map.radius;
     let (low, high) = spectrum.map.range_around(if slope(-NEAR_END * top) > 0.0 { -top } else { 0.0 })?;
     let low = low * (1.0 - MARGIN);
@@ -94,6 +102,10 @@ fn search(strata: &[Stratum], spectrum: &Spectrum) -> Result<(f64, bool)> {
     let best = |all: Vec<f64>| all.into_iter().min_by(|&a, &b| criterion(a).total_cmp(&criterion(b)));
     let inside = best(minima.collect::<Result<_>>()?);
     Ok((inside.or_else(|| best(vec![low, high])).unwrap_or(high), inside.is_some()))
+}
+
+pub(super) fn on_edge(lambda: f64) -> String {
+    format!("lambda = {lambda:.6} is on the edge of its range; the standard errors are not reliable")
 }
 
 /// 2 tr(A B) / N for A and B among I, M'M and (M + M')/2: the covariance of the moments of one normal error.
@@ -199,9 +211,7 @@ impl ErrorMoments {
         if !(variances[0] > 0.0 && variances.iter().all(|variance| variance.is_finite())) {
             fail!(Estimation, "the moments give no positive variance; use --estimator ml");
         } else if !inside {
-            warnings.push(format!(
-                "lambda = {lambda:.6} is on the edge of its range; the standard errors are not reliable"
-            ));
+            warnings.push(on_edge(lambda));
         }
         if variances.get(1).is_some_and(|&between| between < variances[0]) {
             warnings.push("sigma2_unit = 0 is on the edge of its range: the data show no unit effects".into());

@@ -5,12 +5,13 @@ use std::ops::Range;
 
 use faer::{Col, Mat, MatRef};
 
-use super::error_moments::{ErrorMoments, Influence};
+use super::describe;
+use super::error_moments::{ErrorMoments, Influence, on_edge};
+use super::heteroskedastic::RobustMoments;
 use super::linear::{Dimensions, Equation, Linear, Step};
-use super::{describe, impact_traces};
-use crate::covariance::{self, Scores};
+use crate::covariance::Scores;
 use crate::dense::{add_scaled, dot};
-use crate::design::{Design, Projection, add_to_each_period, unit_means};
+use crate::design::{Design, Projection, Regressor, add_to_each_period, unit_means, unit_products};
 use crate::error::Result;
 use crate::estimators::problem::{Outcome, Problem};
 use crate::fit::Fit;
@@ -18,7 +19,7 @@ use crate::inference::Estimates;
 use crate::inference::statistics::Tests;
 use crate::plan::Kind;
 use crate::spec::{Fixed, StdErrors};
-use crate::spectrum::Form;
+use crate::spectrum::{Form, Spectrum};
 use crate::threads;
 
 const WAY_OUT: &str = "add --instruments, or raise --w-lags";
@@ -93,6 +94,7 @@ fn instruments(problem: &Problem<'_>, design: &Design<'_>, instrumented: &[bool]
         all.extend(lagged.iter().cloned());
     }
     threads::map(&mut all, |column| {
+        design.projection.weigh(column);
         let before = dot(column, column);
         design.projection.remove_effects(column);
         // What the effects absorb leaves only rounding, which would pass for an instrument.
@@ -175,6 +177,54 @@ impl Scores for InstrumentScores<'_> {
     }
 }
 
+fn filtered_columns(design: &Design<'_>, lambda: f64) -> Vec<Vec<f64>> {
+    (0..design.columns.len()).map(|column| design.filtered(column, &[lambda])).collect()
+}
+
+/// The last step of Arraiz et al. (2010), from the model `solved` after filtering by a `first` lambda: the efficient
+/// lambda, and the robust covariance of all coefficients there.
+fn with_unequal_variances(
+    problem: &Problem<'_>,
+    solved: &TwoStage<'_>,
+    instruments: Option<&[Vec<f64>]>,
+    names: &[String],
+    spectrum: &Spectrum,
+    first: f64,
+    warnings: &mut Vec<String>,
+) -> Result<(f64, Mat<f64>)> {
+    let TwoStage { design, beta, rho, .. } = solved;
+    let moments = RobustMoments::new(design, spectrum, design.residuals(beta, rho, &[]).u)?;
+    // Exogenous regressors pass no error on to the moments.
+    let at_first = |weights: &Col<f64>| solved.influence(weights);
+    let (weights, _) = moments.weights(first, instruments.map(|_| &at_first as Influence<'_>))?;
+    let (lambda, is_inside) = moments.lambda(&weights)?;
+    warnings.extend((!is_inside).then(|| on_edge(lambda)));
+
+    let filtered = filtered_columns(design, lambda);
+    let equation = Stored::new(design, instruments, &filtered);
+    let refiltered = TwoStage::new(problem, design, &equation, names)?;
+    let influence = |weights: &Col<f64>| refiltered.influence(weights);
+    let error = moments.error(lambda, instruments.map(|_| &influence as Influence<'_>))?;
+    let e = design.residuals(beta, rho, &[lambda]).e;
+    let size = names.len();
+    let scores = InstrumentScores {
+        solved: &refiltered,
+        errors: &e,
+        sigma2: dot(&e, &e) / design.projection.trace() as f64,
+        identity: Mat::identity(size, size),
+    };
+    let mut covariance = problem.std_errors.covariance(&scores)?;
+    let with_lambda = |at: usize| {
+        dot(&unit_products(&influence(&scores.identity.col(at).to_owned()), &e, design.units()), &error.inherited)
+    };
+    covariance.resize_with(
+        size + 1,
+        size + 1,
+        |row, at| if row == at { error.variance } else { with_lambda(row.min(at)) },
+    );
+    Ok((lambda, covariance))
+}
+
 pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let spec = problem.plan.spec;
     let design = problem.design(problem.layout(spec.model))?;
@@ -184,7 +234,8 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         instrumented.contains(&true).then(|| instruments(problem, &design, &instrumented)).transpose()?;
 
     // With a lambda, first residuals give its moments, and the model is then estimated again on filtered columns.
-    let mut moments = None;
+    let mut moments: Option<ErrorMoments> = None;
+    let mut lambda = Vec::new();
     let mut filtered = Vec::new();
     if let Some(spectrum) = design.layout.error_map() {
         let equation = Stored::new(&design, instruments.as_deref(), &design.columns);
@@ -192,25 +243,41 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         let influence = |weights: &Col<f64>| first.influence(weights);
         let influence = instruments.is_some().then_some(&influence as Influence<'_>);
         let u = design.residuals(&first.beta, &first.rho, &[]).u;
-        let found = ErrorMoments::new(&design, spectrum, u, influence, &mut warnings)?;
-        filtered = (0..design.columns.len()).map(|column| design.filtered(column, &[found.lambda])).collect();
-        if design.between.is_some() {
+        if spec.heteroskedastic {
+            lambda.push(RobustMoments::new(&design, spectrum, u)?.lambda(&Mat::identity(2, 2))?.0);
+        } else {
+            lambda.push(moments.insert(ErrorMoments::new(&design, spectrum, u, influence, &mut warnings)?).lambda);
+        }
+        filtered = filtered_columns(&design, lambda[0]);
+        if let Some(found) = moments.as_ref().filter(|_| design.between.is_some()) {
             let share = 1.0 - found.variance_ratio().sqrt();
             let all = filtered.iter_mut().chain(instruments.iter_mut().flatten());
             all.for_each(|column| drop(shrink(column, design.units(), share)));
         }
-        moments = Some(found);
     }
     let equation =
-        Stored::new(&design, instruments.as_deref(), if moments.is_some() { &filtered } else { &design.columns });
+        Stored::new(&design, instruments.as_deref(), if lambda.is_empty() { &design.columns } else { &filtered });
     let solved = TwoStage::new(problem, &design, &equation, &names)?;
     let TwoStage { linear, step, beta, rho, .. } = &solved;
-    let lambda = Vec::from_iter(moments.as_ref().map(|found| found.lambda));
+    let mut robust_covariance = None;
+    if let Some(spectrum) = design.layout.error_map().filter(|_| spec.heteroskedastic) {
+        let (efficient, covariance) = with_unequal_variances(
+            problem,
+            &solved,
+            instruments.as_deref(),
+            &names,
+            spectrum,
+            lambda[0],
+            &mut warnings,
+        )?;
+        lambda[0] = efficient;
+        robust_covariance = Some(covariance);
+    }
     let mut residuals = design.residuals(beta, rho, &lambda);
 
     let variances = moments.iter().flat_map(|found| found.components(design.periods())).collect::<Vec<_>>();
     // By convention the coefficients count against the observations only beside fixed effects.
-    let used = if design.layout.fixed == Fixed::None { 0 } else { names.len() };
+    let used = if design.layout.fixed == Fixed::None && problem.sample.absorbed.is_empty() { 0 } else { names.len() };
     let sigma2 = match variances.first() {
         Some(within) => within.estimate,
         None => dot(&residuals.e, &residuals.e) / (equation.dimensions.observations - used) as f64,
@@ -218,13 +285,19 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let size = names.len();
     let scores =
         InstrumentScores { solved: &solved, errors: &residuals.e, sigma2, identity: Mat::identity(size, size) };
-    let mut covariance = covariance::of_estimates(&scores, problem.plan.se)?;
+    let mut covariance = robust_covariance.map_or_else(|| problem.std_errors.covariance(&scores), Ok)?;
+    problem.std_errors.check(&covariance, design.regressors.iter().cloned().chain(Regressor::spatial(rho.len(), 0)))?;
     if let Some(found) = &moments {
         covariance.resize_with(size + 1, size + 1, |row, at| if row == at { found.covariance[(0, 0)] } else { 0.0 });
     }
     let estimates = Estimates::new(&design.regressors, beta, rho, &lambda, &covariance)?;
     let mut tests = Tests::default();
-    if spec.tests && problem.plan.se == StdErrors::Robust {
+    if spec.tests && problem.plan.se != StdErrors::Classic {
+        if problem.plan.se != StdErrors::Robust {
+            tests
+                .warnings
+                .push(format!("hansen takes the units to be independent, which --se {} does not", problem.plan.se));
+        }
         linear.overidentification(
             "hansen",
             linear.second_step(&linear.moment_covariance(&step.beta)?)?.as_ref(),
@@ -235,11 +308,13 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
         linear.overidentification("sargan", Some(step), sigma2, &mut tests);
     }
     warnings.extend(linear.weakness(step, &names, &instrumented));
-    let traces = design.layout.lag_map().map(|w| impact_traces(problem, w, &estimates, &mut warnings)).transpose()?;
+    let traces = design.layout.lag_map().map(|w| problem.impact_traces(w, &estimates, &mut warnings)).transpose()?;
+    let mut u = residuals.u.clone();
+    design.projection.unweigh(&mut u);
     let unpredicted = match &traces {
-        Some(Some(traces)) => Some(traces.solve(rho[0], Form::Plain, residuals.u.clone())?),
+        Some(Some(traces)) => Some(traces.solve(rho[0], Form::Plain, u)?),
         Some(None) => None,
-        None => Some(residuals.u.clone()),
+        None => Some(u),
     };
     if let Some((found, spectrum)) = moments.zip(design.layout.error_map()).filter(|_| design.between.is_some()) {
         let predicted = shrink(&mut residuals.e, design.units(), 1.0 - found.variance_ratio());

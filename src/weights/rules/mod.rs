@@ -1,9 +1,11 @@
 //! Weights from where the units are: by contiguity, by distance, or on a lattice.
 
 mod contiguity;
+mod index;
 mod lattice;
 mod points;
 
+pub(crate) use index::PlaceIndex;
 use serde::{Deserialize, Serialize};
 
 use super::decay::Decay;
@@ -127,7 +129,6 @@ impl Rule {
 
 impl RuleOptions {
     /// The coordinates, or the centre of the shape, of each row's unit.
-    #[cfg(feature = "cli")]
     pub(crate) fn places_by_row(&self, table: &Table, id: Option<&str>) -> Result<Vec<Place>> {
         let units = Units::new(table, id)?;
         let places = units.places(self)?;
@@ -145,8 +146,15 @@ impl RuleOptions {
         self.lonlat || self.shapes_in_degrees(table).is_some_and(Shapes::fit_degrees)
     }
 
+    /// The warning that coordinates which look like degrees are not taken for such.
+    pub(crate) fn planar_warning(&self) -> Option<String> {
+        let in_degrees = self.coords.first().is_some_and(|name| name.to_lowercase().starts_with("lon"));
+        (in_degrees && !self.lonlat && !self.planar)
+            .then(|| "the coordinates are taken to be planar; if they are degrees, add --lonlat".into())
+    }
+
     /// What was made of shapes in degrees.
-    fn degrees_note(&self, table: &Table) -> Option<String> {
+    pub(crate) fn degrees_note(&self, table: &Table) -> Option<String> {
         let source = &table.source;
         Some(match self.shapes_in_degrees(table)?.fit_degrees() {
             true => format!(
@@ -160,25 +168,32 @@ impl RuleOptions {
 
     /// Refuses the options that none of these weights, each a rule or a file, would use.
     pub(crate) fn check(&self, sources: &[&str]) -> Result<()> {
-        self.check_with_plot(sources, false)
+        self.check_with_places(sources, false)
     }
 
-    /// The same for a command that may `plot` a map, which has a use for coordinates whatever the weights are.
-    pub(crate) fn check_with_plot(&self, sources: &[&str], plot: bool) -> Result<()> {
+    /// The same for a command that may need the `places` of the units whatever the weights are, for a map or for
+    /// Conley's standard errors.
+    pub(crate) fn check_with_places(&self, sources: &[&str], places: bool) -> Result<()> {
         let mut rules =
             sources.iter().filter_map(|source| Rule::parse(source).transpose()).collect::<Result<Vec<Rule>>>()?;
         let polygons = rules.iter().filter(|rule| matches!(rule, Rule::Contiguity { .. })).count();
-        let uses_geometry = plot || !rules.is_empty();
-        let uses_coordinates = plot || polygons < rules.len();
+        let uses_geometry = places || !rules.is_empty();
+        let uses_coordinates = places || polygons < rules.len();
         if !self.coords.is_empty() && !uses_coordinates {
             fail!(
                 Usage,
-                "--coords is for --plot and the rules knn, band, idw, exp, gauss, grid-queen and grid-rook; leave it out, or use one of them with -w"
+                "--coords is for --plot, --se conley and the rules knn, band, idw, exp, gauss, grid-queen and grid-rook; leave it out, or use one of them with -w"
             );
         } else if self.lonlat && !uses_geometry {
-            fail!(Usage, "--lonlat is for --plot or a rule such as -w knn:6; a weights file is used as it is");
+            fail!(
+                Usage,
+                "--lonlat is for --plot, --se conley or a rule such as -w knn:6; a weights file is used as it is"
+            );
         } else if self.planar && !uses_geometry {
-            fail!(Usage, "--planar is for --plot or a rule such as -w knn:6; a weights file is used as it is");
+            fail!(
+                Usage,
+                "--planar is for --plot, --se conley or a rule such as -w knn:6; a weights file is used as it is"
+            );
         } else if self.planar && self.lonlat {
             fail!(Usage, "--planar is the opposite of --lonlat; give one of them");
         } else if self.snap.is_some_and(|snap| polygons == 0 || !(0.0..1e100).contains(&snap)) {
@@ -256,13 +271,17 @@ impl<'a> Units<'a> {
             Some(row) if column.numbers[row].abs() <= 1e100 => {
                 fail!(
                     Input,
-                    "{name} of id {} changes in row {} of {source}; W needs one value for each unit",
+                    "{name} of id {} changes in row {} of {source}; each unit needs one value",
                     self.ids.get(self.of_row[row] as usize),
                     row + 1
                 )
             }
             Some(row) => {
-                fail!(Input, "W needs a number for {name} in row {} of {source}; fill it in or remove the row", row + 1)
+                fail!(
+                    Input,
+                    "a number is needed for {name} in row {} of {source}; fill it in or remove the row",
+                    row + 1
+                )
             }
         }
     }
@@ -342,10 +361,9 @@ impl Weights {
             _ => points::build(&units.ids, &units.places(options)?, parsed, rule, on_sphere)?,
         };
         let mut weights = Self::from_checked(&format!("the rule {}", rule.trim()), units.ids, made.links);
-        let in_degrees = options.coords.first().is_some_and(|name| name.to_lowercase().starts_with("lon"));
-        if in_degrees && !options.lonlat && !options.planar && matches!(parsed, Rule::Nearest(_) | Rule::Band { .. }) {
-            weights.warnings.push("the coordinates are taken to be planar; if they are degrees, add --lonlat".into());
-        }
+        weights
+            .warnings
+            .extend(options.planar_warning().filter(|_| matches!(parsed, Rule::Nearest(_) | Rule::Band { .. })));
         weights.notes.extend(options.degrees_note(data).filter(|_| !matches!(parsed, Rule::Contiguity { .. })));
         weights.notes.extend(made.notes);
         weights.padding = id.and_then(|name| data.column(name).ok()).map_or(0, |column| column.zero_padding());

@@ -21,7 +21,7 @@ use crate::weights::matrix::Rows;
 use crate::weights::pairs::{Kernel, Pairs};
 
 /// The mean radius of the Earth, in km.
-const RADIUS: f64 = 6371.0088;
+pub(super) const RADIUS: f64 = 6371.0088;
 /// Squared distances this close, relatively, are equal: coordinates on a lattice carry rounding errors.
 const TIE: f64 = 1e-7;
 const CHUNK: usize = 1024;
@@ -33,16 +33,18 @@ const DENSE_SHARE: f64 = 0.1;
 /// or if it has so many neighbours for each unit that computing them again is as fast as reading them.
 const MANY_NEIGHBOURS: f64 = 150.0;
 
+/// A longitude and a latitude as a point in space.
+pub(super) fn on_sphere(&[lon, lat]: &Place) -> [f64; 3] {
+    let (sin_lon, cos_lon) = lon.rem_euclid(360.0).to_radians().sin_cos();
+    let (sin_lat, cos_lat) = lat.to_radians().sin_cos();
+    let from_axis = if lat.abs() == 90.0 { 0.0 } else { cos_lat };
+    [from_axis * cos_lon, from_axis * sin_lon, sin_lat].map(|value| RADIUS * value + 0.0)
+}
+
 pub(super) fn build(ids: &Ids, places: &[Place], rule: Rule, name: &str, lonlat: bool) -> Result<Made> {
     if !lonlat {
         return Sites::new(ids, places, places.to_vec()).links(rule, name, None);
     }
-    let on_sphere = |&[lon, lat]: &Place| {
-        let (sin_lon, cos_lon) = lon.rem_euclid(360.0).to_radians().sin_cos();
-        let (sin_lat, cos_lat) = lat.to_radians().sin_cos();
-        let from_axis = if lat.abs() == 90.0 { 0.0 } else { cos_lat };
-        [from_axis * cos_lon, from_axis * sin_lon, sin_lat].map(|value| RADIUS * value + 0.0)
-    };
     let wrapped: Vec<Place> =
         places.iter().map(|&[lon, lat]| [if lat.abs() == 90.0 { 0.0 } else { lon.rem_euclid(360.0) }, lat]).collect();
     Sites::new(ids, &wrapped, places.par_iter().map(on_sphere).collect()).links(rule, name, Some(RADIUS))
@@ -167,9 +169,15 @@ impl<'a, const AXES: usize> Sites<'a, AXES> {
         let size = self.units.len();
         let site_of = |at: usize| self.starts.partition_point(|&start| start as usize <= at) - 1;
         let sample = Vec::from_iter((0..size).step_by(size.div_ceil(32)).map(site_of));
+        let count_within = |site: usize, squared: f64| -> usize {
+            // Without a cut-off there is no need to ask the tree, which would sort all units by their distance.
+            if kernel.reach > 1e200 || kernel.radius.is_some_and(|radius| kernel.reach >= 4.0 * radius * radius) {
+                return size;
+            }
+            within(site, squared).iter().map(|&(other, _)| self.members(other).len()).sum()
+        };
         let mean_within = |squared: f64| {
-            let near = sample.iter().flat_map(|&site| within(site, squared));
-            near.map(|(other, _)| self.members(other).len()).sum::<usize>() as f64 / sample.len() as f64
+            sample.iter().map(|&site| count_within(site, squared)).sum::<usize>() as f64 / sample.len() as f64
         };
         let neighbours = mean_within(kernel.reach);
         let are_many = size > ALWAYS_STORED && neighbours >= MANY_NEIGHBOURS.min(DENSE_SHARE * size as f64);

@@ -15,7 +15,7 @@ use super::information::Information;
 use super::maximum::unless_incomparable;
 use super::system::{System, SystemPoint};
 use super::{accuracy, approach, cautions, correction};
-use crate::covariance::{self, Clustered};
+use crate::covariance::Clustered;
 use crate::dense::{mean, pick};
 use crate::design::{Effects, Regressor, Residuals, Role, dropped_note, unit_products};
 use crate::error::Result;
@@ -62,7 +62,7 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let clustered = (se != StdErrors::Classic).then(|| Clustered::new(&scores)).transpose()?;
     let covariance = match &clustered {
         Some(clustered) if se == StdErrors::Robust => clustered.covariance(),
-        _ => covariance::of_estimates(&scores, se)?,
+        _ => problem.std_errors.covariance(&scores)?,
     };
     let variances = variances(&names, &point, &information, clustered.as_ref(), &mut warnings);
     let (by_equation, estimates) = estimates(&names, &information, &covariance)?;
@@ -75,7 +75,7 @@ pub(in crate::estimators) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     warnings.extend(doubts(problem, names.len(), observations));
     let mut impacts = Impacts::default();
     for ((name, own), point) in names.iter().zip(&by_equation).zip(&point.equations) {
-        let found = problem.impacts(own, settled.traces.first())?;
+        let found = problem.impacts(own, &settled.traces[..settled.traces.len().min(1)])?;
         impacts.draws = impacts.draws.max(found.draws);
         impacts.error_in_se = impacts.error_in_se.max(found.error_in_se);
         impacts.rows.extend(found.rows);

@@ -1,0 +1,76 @@
+//! Systems in Q * Q, the elementwise square of the projection, which link the errors' variances to the residuals.
+//!
+//! The residuals e = Q eps have E e_i^2 = sum over j of Q_ij^2 Var(eps_j). So the v with (Q * Q) v = e^2 estimates each
+//! variance without bias, whatever they are (Hartley, Rao and Kiefer 1969).
+
+use super::Projection;
+use crate::dense::{add_scaled, dot};
+use crate::error::{Result, fail};
+use crate::progress::Reporter;
+
+const MOST_ITERATIONS: usize = 1000;
+
+pub(crate) struct SquaredSolution {
+    pub values: Vec<f64>,
+    /// The share of the right side's length that no solution can reach. Q * Q is singular if, say, a unit has only two
+    /// periods: its two residuals are then equal but for their sign.
+    pub unreached: f64,
+}
+
+impl Projection {
+    /// (Q * Q) v.
+    fn squared_times(&self, v: &[f64]) -> Result<Vec<f64>> {
+        if let Some(sparse) = &self.sparse {
+            return sparse.squared_times(v);
+        }
+        // The square of demeaning n values is (1 - 2/n) I + 11'/n^2, and Q is a Kronecker product of two such.
+        let mut product = v.to_vec();
+        if self.fixed.unit() {
+            let share = 1.0 / self.periods as f64;
+            let means = super::unit_means(&product, self.units);
+            product.iter_mut().for_each(|value| *value *= 1.0 - 2.0 * share);
+            super::add_to_each_period(&mut product, share, &means);
+        }
+        for period in product.chunks_mut(self.units).filter(|_| self.fixed.time()) {
+            let share = 1.0 / self.units as f64;
+            let level = crate::dense::mean(period);
+            period.iter_mut().for_each(|value| *value = (1.0 - 2.0 * share) * *value + share * level);
+        }
+        Ok(product)
+    }
+
+    /// Solves (Q * Q) v = `right` to a relative `tolerance`, by least squares if it has no solution.
+    ///
+    /// This is the method of conjugate residuals (Stiefel 1955), on the system scaled to a unit diagonal.
+    pub fn solve_squared(&self, right: &[f64], tolerance: f64, progress: &Reporter) -> Result<SquaredSolution> {
+        let scales = Vec::from_iter(self.diagonal().into_iter().map(|own| if own > 0.0 { 1.0 / own } else { 0.0 }));
+        let scaled = |values: &[f64]| Vec::from_iter(values.iter().zip(&scales).map(|(value, scale)| value * scale));
+        let times = |values: &[f64]| self.squared_times(&scaled(values)).map(|product| scaled(&product));
+        let mut solution = vec![0.0; right.len()];
+        let mut residual = scaled(right);
+        let first_squares = dot(&residual, &residual);
+        let mut direction = solution.clone();
+        let mut image_of_direction = solution.clone();
+        let mut energy_before = f64::INFINITY;
+        for iteration in 0..MOST_ITERATIONS {
+            progress.report("variances of the errors", iteration, MOST_ITERATIONS)?;
+            let image = times(&residual)?;
+            if dot(&image, &image) <= tolerance * tolerance * first_squares {
+                let unreached = (dot(&residual, &residual) / first_squares.max(f64::MIN_POSITIVE)).sqrt();
+                return Ok(SquaredSolution { values: scaled(&solution), unreached });
+            }
+            let energy = dot(&residual, &image);
+            for (old, new) in [(&mut direction, &residual), (&mut image_of_direction, &image)] {
+                old.iter_mut().zip(new).for_each(|(old, new)| *old = new + energy / energy_before * *old);
+            }
+            energy_before = energy;
+            let step = energy / dot(&image_of_direction, &image_of_direction);
+            add_scaled(&mut solution, step, &direction);
+            add_scaled(&mut residual, -step, &image_of_direction);
+        }
+        fail!(
+            Estimation,
+            "the effects and holes leave too little to tell the variances of the errors apart, and their iteration did not converge; use fewer effects, or --se robust without --heteroskedastic"
+        )
+    }
+}
