@@ -34,6 +34,9 @@ pub(crate) struct Options {
     /// Whether a figure is wanted, which has a use for coordinates.
     #[cfg_attr(feature = "cli", arg(skip))]
     pub plot: bool,
+    /// Whether even a list of two weights has one for each period.
+    #[cfg_attr(feature = "cli", arg(skip))]
+    pub by_period: bool,
 }
 
 /// The command line has only the first kind of each input, and the C interface only the others.
@@ -288,7 +291,9 @@ impl Options {
         check_files: CheckFiles<'_>,
     ) -> Result<(Arc<Table>, Fit)> {
         let sources = match first {
-            Some(WeightsSource::Several(mut both)) if both.len() == 2 && !self.spec.estimator.differences() => {
+            Some(WeightsSource::Several(mut both))
+                if both.len() == 2 && !self.by_period && !self.spec.estimator.differences() =>
+            {
                 let second = both.pop();
                 [both.pop(), second, errors, durbin]
             }

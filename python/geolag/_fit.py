@@ -134,7 +134,8 @@ def fit(
     """Estimates a model.
 
     `data` is a pandas, GeoPandas or polars frame, a dict of arrays, or a path. `weights` is a libpysal W or Graph, a
-    SciPy or NumPy matrix, a path, a rule such as "knn:6", or a Spectrum; a list of two makes a second-order model.
+    SciPy or NumPy matrix, a path, a rule such as "knn:6", or a Spectrum; a list of two makes a second-order model,
+    and a longer one has a W for each period.
     `error_weights` is another W for lambda, and `durbin_weights` one for W X.
     The options are those of `geolag fit`, with _ for -: id="FIPS", time="year", model="sdm", fixed="both", tests=True.
     `plot` is True, or a path for the SVG.

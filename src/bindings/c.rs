@@ -271,6 +271,28 @@ pub unsafe extern "C" fn geolag_fit_durbin(
     }
 }
 
+/// The same with a W for each of the data's `periods`, earliest first.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn geolag_fit_by_period(
+    data: Option<&GeolagTable>,
+    weights: *const *const GeolagWeights,
+    periods: usize,
+    options: *const c_char,
+    fit: *mut *mut GeolagFit,
+) -> GeolagStatus {
+    unsafe {
+        create(fit, || {
+            let options = Options { by_period: true, ..Options::from_json(json(options)?)? };
+            let data = Data::Given(needed(data, "data")?.0.clone());
+            let source =
+                |own: &*const GeolagWeights| Ok(WeightsSource::Given(needed(own.as_ref(), "weights")?.0.clone()));
+            let all = array(weights, periods, "weights")?.iter().map(source).collect::<Result<_>>()?;
+            let sources = [Some(WeightsSource::Several(all)), None, None];
+            on_new_pool(options.spec.threads, || Ok(GeolagFit(options.fit(&data, sources, Reporter::default())?.1)))
+        })
+    }
+}
+
 /// Gives the estimate and the standard error of the coefficient of that name.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn geolag_fit_coefficient(

@@ -23,7 +23,8 @@ impl Keywords {
 impl Options {
     fn from_json(text: &str) -> Result<Self> {
         let mut keywords = Keywords::parse(text)?;
-        let options = Self { spec: keywords.take()?, rule: keywords.take()?, reading: keywords.take()?, plot: false };
+        let options =
+            Self { spec: keywords.take()?, rule: keywords.take()?, reading: keywords.take()?, ..Self::default() };
         keywords.finish(options)
     }
 }
@@ -43,7 +44,7 @@ impl Options {
             spec: Spec { id, ..Spec::default() },
             rule: keywords.take()?,
             reading: keywords.take()?,
-            plot: false,
+            ..Self::default()
         })
     }
 }

@@ -48,7 +48,7 @@ pub(super) fn run<T: clap::Args>(arguments: Arguments<T>, task: fn(T) -> Task) -
     check_plot(&plot)?;
     check_destinations(&given([&output.output, &plot]), &inputs)?;
     output.check()?;
-    let options = Options { spec: setup.spec(), rule, reading, plot: plot.is_some() };
+    let options = Options { spec: setup.spec(), rule, reading, plot: plot.is_some(), by_period: false };
     let data = Data::File(data.into());
     let source = weights.map(WeightsSource::Named);
     let (analysis, figure) = with_bar(|progress| options.analyse(&task(own), &setup, &data, source, progress))?;

@@ -5,7 +5,7 @@ use faer::{Mat, MatRef, Side};
 use super::cells::CellScores;
 use super::conley::Conley;
 use super::{Clustered, Scores, non_normal};
-use crate::design::{Partition, Regressor, Sample};
+use crate::design::{Partition, Projection, Regressor, Sample};
 use crate::error::{Result, counted, fail};
 use crate::fit::Correlation;
 use crate::plan::Plan;
@@ -182,6 +182,36 @@ impl StandardErrors {
             ),
             None => Ok(()),
         }
+    }
+
+    /// The warning that a sandwich is too small, because effects that cut across its clusters shrink the residuals.
+    pub fn shrinkage(&self, sample: &Sample, projection: &Projection) -> Option<String> {
+        if projection.is_balanced() || matches!(self.kind, StdErrors::Classic | StdErrors::Qml) {
+            return None;
+        }
+        let by_unit = sample.by_unit();
+        let groups = match &self.pattern {
+            Pattern::Clusters(sets) => &sets[..],
+            Pattern::Periods { groups, .. } => std::slice::from_ref(groups),
+            _ => std::slice::from_ref(&by_unit),
+        };
+        let is_nested = |effect: &&Partition| groups.iter().any(|set| effect.is_nested_in(set));
+        let mut nested: usize = sample.absorbed.iter().filter(is_nested).map(|effect| effect.count).sum();
+        // Unit effects are allowed for by every kind, and the lag of a hole seldom reaches out of a group of units.
+        nested += if projection.fixed.unit() { by_unit.count } else { 0 };
+        if sample.holes_are_unobserved && groups.iter().any(|set| 10 * set.count < by_unit.count) {
+            nested += projection.cells() - sample.observations();
+        }
+        let across = (sample.observations() - projection.trace()).saturating_sub(nested);
+        let share = across as f64 / (across + projection.trace()) as f64;
+        (share > 0.1).then(|| {
+            format!(
+                "effects and holes that cut across the clusters of --se {} use up {:.0}% of the observations, so its standard errors may be too small by about {:.0}%; cluster by groups that hold whole effects",
+                self.kind,
+                100.0 * share,
+                100.0 * (1.0 - (1.0 - share).sqrt())
+            )
+        })
     }
 
     /// The warning that a covariance of this kind is not positive definite.

@@ -6,6 +6,7 @@ mod dummies;
 mod factor;
 mod grouping;
 mod keys;
+mod linked_traces;
 mod maps;
 mod masses;
 mod matching;

@@ -4,6 +4,7 @@
 
 use std::sync::Arc;
 
+use super::dummies::Entry;
 use super::{Dummies, Effects};
 use crate::cache::Lazy;
 use crate::dense::{dot, mean};
@@ -38,7 +39,7 @@ impl SparseProjection {
             Self { dummies, lambda, scales, factor: None, entries: Vec::new(), diagonal: Lazy::default() };
         projection.factor = projection.factor_with(&|_| 1.0)?;
         if let Some(factor) = &projection.factor {
-            let placed = |entry: &super::dummies::Entry| {
+            let placed = |entry: &Entry| {
                 let column = entry.index as usize;
                 (factor.places[column], projection.scales[column] * (entry.plain - lambda * entry.lagged))
             };
@@ -87,15 +88,38 @@ impl SparseProjection {
 
     pub fn trace(&self) -> usize {
         let masked = self.dummies.masked.iter().filter(|&&masked| masked).count();
-        (self.dummies.by_cell.len() - masked).saturating_sub(self.factor.as_ref().map_or(0, SemidefiniteFactor::rank))
+        (self.dummies.by_cell.len() - masked).saturating_sub(self.rank())
     }
 
+    /// That of Z.
+    pub fn rank(&self) -> usize {
+        self.factor.as_ref().map_or(0, SemidefiniteFactor::rank)
+    }
+
+    /// Some entries of Z with its columns at length 1. They are those of one `column`, or else those of one cell.
+    pub fn scaled(&self, entries: &[Entry], column: Option<usize>) -> impl Iterator<Item = (usize, f64)> {
+        entries.iter().map(move |entry| {
+            let index = entry.index as usize;
+            (index, self.scales[column.unwrap_or(index)] * (entry.plain - self.lambda * entry.lagged))
+        })
+    }
+
+    #[inline(always)]
     fn row(&self, cell: usize) -> &[(u32, f64)] {
         &self.entries[self.dummies.by_cell.span(cell)]
     }
 
     /// Replaces up to `WIDTH` variables by Q times them, and returns their coefficients on Z, in the factor's order.
     fn project_block<const WIDTH: usize>(&self, variables: &mut [&mut [f64]]) -> Vec<[f64; WIDTH]> {
+        pulp::Arch::new().dispatch(
+            #[inline(always)]
+            || self.project_lanes(variables),
+        )
+    }
+
+    /// The body of that, which is compiled for each kind of SIMD.
+    #[inline(always)]
+    fn project_lanes<const WIDTH: usize>(&self, variables: &mut [&mut [f64]]) -> Vec<[f64; WIDTH]> {
         for variable in variables.iter_mut() {
             variable
                 .iter_mut()

@@ -201,6 +201,7 @@ impl Problem<'_> {
         let of_std_errors = self.std_errors.warnings.clone();
         let mut warnings =
             [sample.warnings.clone(), of_design, outcome.warnings, of_std_errors, outcome.tests.warnings].concat();
+        warnings.extend(design.and_then(|design| self.std_errors.shrinkage(sample, &design.projection)));
         warnings.extend(self.std_errors.doubt(outcome.estimates.covariance.as_ref()));
         warnings.extend(self.biases(outcome.approach));
         warnings.extend(self.spectra.iter().chain(self.durbin).find_map(Spectrum::noise_warning));

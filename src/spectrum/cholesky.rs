@@ -1,7 +1,6 @@
 //! faer's sparse Cholesky factorization, with its ordering, symbolic and numeric steps apart.
 
 use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::linalg::cholesky::llt::factor::LltRegularization;
 use faer::perm::PermRef;
 use faer::sparse::SparseColMatRef;
 use faer::sparse::linalg::amd;
@@ -69,7 +68,7 @@ pub(crate) struct Cholesky {
 /// A numeric factor.
 pub(crate) struct CholeskyFactor<'a> {
     symbolic: &'a SymbolicCholesky<u32>,
-    pub(super) values: Vec<f64>,
+    values: Vec<f64>,
 }
 
 impl Cholesky {
@@ -91,15 +90,6 @@ impl Cholesky {
 
     /// The factor of the matrix that has `values` on the pattern, or `None` if that is not positive definite.
     pub fn factor(&self, values: &[f64]) -> Result<Option<CholeskyFactor<'_>>> {
-        self.regularized_factor(values, LltRegularization::default())
-    }
-
-    /// The same with each pivot below a threshold replaced.
-    pub(super) fn regularized_factor(
-        &self,
-        values: &[f64],
-        regularization: LltRegularization<f64>,
-    ) -> Result<Option<CholeskyFactor<'_>>> {
         let matrix = SparseColMatRef::new(self.pattern.transposed_view().symbolic(), values);
         let mut factor = CholeskyFactor { symbolic: &self.symbolic, values: Vec::new() };
         factor.values.try_reserve_exact(self.symbolic.len_val()).map_err(too_dense)?;
@@ -111,7 +101,7 @@ impl Cholesky {
             &mut factor.values,
             matrix,
             Side::Upper,
-            regularization,
+            Default::default(),
             Par::Seq,
             stack,
             Default::default(),

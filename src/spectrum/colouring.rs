@@ -47,6 +47,11 @@ pub(super) fn colour(undirected: &Matrix, palette: u32, progress: &Reporter) -> 
             }
             free.iter_mut().zip(taken).for_each(|(free, taken)| *free &= !taken);
         }
+        if free.iter().all(|&word| word == u64::MAX) {
+            // Every colour may cover a node that has many near it. Those of its nearest nodes must still be avoided.
+            let near = nodes.iter().map(|&node| colours[node as usize]).filter(|&colour| colour != UNCOLOURED);
+            near.for_each(|colour| free[colour as usize / 64] &= !(1 << (colour % 64)));
+        }
         chosen.fill(0);
         for &node in &group {
             let (word, bit) = pick(&free, node);

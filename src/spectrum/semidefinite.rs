@@ -3,10 +3,13 @@
 //! A column that those before it span has a pivot of 0. It is passed over, as if it were not in the matrix, so the
 //! factor also gives the rank, and a generalized inverse.
 
-use faer::linalg::cholesky::llt::factor::LltRegularization;
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::linalg::cholesky::ldlt::factor::LdltRegularization;
+use faer::sparse::SparseColMatRef;
 use faer::sparse::linalg::cholesky::SymbolicCholeskyRaw;
+use faer::{Par, Side};
 
-use super::cholesky::Cholesky;
+use super::cholesky::{Cholesky, too_dense};
 use crate::error::{Result, fail};
 
 /// A squared pivot below this is rounding.
@@ -25,65 +28,99 @@ pub(crate) struct SemidefiniteFactor {
     values: Vec<f64>,
 }
 
+/// Shows each column of the L D L' of the matrix with these `values` on the pattern of `cholesky`: its pivot and then
+/// the entries of L below that, and their rows.
+fn visit_columns(
+    cholesky: &Cholesky,
+    values: &[f64],
+    mut visit: impl FnMut(&[f64], &mut dyn Iterator<Item = u32>),
+) -> Result<()> {
+    let symbolic = &cholesky.symbolic;
+    // faer's L L' in dense blocks keeps a replaced pivot out of its diagonal, which its L D L' does not.
+    let regularization = LdltRegularization {
+        dynamic_regularization_signs: Some(&vec![1; symbolic.nrows()]),
+        dynamic_regularization_delta: HUGE,
+        dynamic_regularization_epsilon: SPANNED,
+    };
+    let matrix = SparseColMatRef::new(cholesky.pattern.transposed_view().symbolic(), values);
+    let mut numeric = vec![0.0; symbolic.len_val()];
+    let needed = symbolic.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default());
+    let mut scratch = MemBuffer::try_new(needed).map_err(too_dense)?;
+    let stack = MemStack::new(&mut scratch);
+    let outcome = symbolic.factorize_numeric_ldlt(
+        &mut numeric,
+        matrix,
+        Side::Upper,
+        regularization,
+        Par::Seq,
+        stack,
+        Default::default(),
+    );
+    if outcome.is_err() {
+        fail!(Estimation, "the effects cannot be factored; rescale the case weights, or use fewer effects");
+    }
+    match symbolic.raw() {
+        SymbolicCholeskyRaw::Simplicial(columns) => {
+            for ends in columns.col_ptr().windows(2) {
+                let span = ends[0] as usize..ends[1] as usize;
+                visit(&numeric[span.clone()], &mut columns.row_idx()[span][1..].iter().copied());
+            }
+        }
+        SymbolicCholeskyRaw::Supernodal(nodes) => {
+            for node in 0..nodes.n_supernodes() {
+                let own = nodes.supernode_begin()[node]..nodes.supernode_end()[node];
+                let below = nodes.supernode(node).pattern();
+                let height = own.len() + below.len();
+                let block = &numeric[nodes.col_ptr_for_val()[node] as usize..];
+                for (at, column) in own.clone().enumerate() {
+                    visit(&block[at * height..][at..height], &mut (column + 1..own.end).chain(below.iter().copied()));
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+/// The log-determinant of the columns that are not passed over, and their number.
+pub(crate) fn logdet(cholesky: &Cholesky, values: &[f64]) -> Result<(f64, usize)> {
+    let mut logs = Vec::new();
+    visit_columns(cholesky, values, |column, _| logs.extend((column[0] != HUGE).then(|| column[0].ln())))?;
+    Ok((faer::ColRef::from_slice(&logs).sum(), logs.len()))
+}
+
 impl SemidefiniteFactor {
     /// That of the matrix with these `values` on the pattern of `cholesky`.
     pub fn new(cholesky: &Cholesky, values: &[f64]) -> Result<Self> {
-        let regularization =
-            LltRegularization { dynamic_regularization_delta: HUGE, dynamic_regularization_epsilon: SPANNED };
-        let Some(numeric) = cholesky.regularized_factor(values, regularization)? else {
-            fail!(Estimation, "the effects cannot be factored; rescale the case weights, or use fewer effects");
-        };
         let symbolic = &cholesky.symbolic;
-        let size = symbolic.nrows();
-        let places = symbolic.perm().map_or_else(|| (0..size as u32).collect(), |order| order.arrays().1.to_vec());
+        let size = symbolic.nrows() as u32;
+        let places = symbolic.perm().map_or_else(|| (0..size).collect(), |order| order.arrays().1.to_vec());
         let mut factor =
             Self { places, reciprocals: Vec::new(), starts: vec![0], rows: Vec::new(), values: Vec::new() };
-        match symbolic.raw() {
-            SymbolicCholeskyRaw::Simplicial(columns) => {
-                for ends in columns.col_ptr().windows(2) {
-                    let span = ends[0] as usize..ends[1] as usize;
-                    factor.push(&numeric.values[span.clone()], columns.row_idx()[span][1..].iter().copied());
-                }
+        visit_columns(cholesky, values, |column, rows| {
+            let is_spanned = column[0] == HUGE;
+            let root = column[0].sqrt();
+            factor.reciprocals.push(if is_spanned { 0.0 } else { 1.0 / root });
+            for (row, entry) in rows.zip(&column[1..]).filter(|_| !is_spanned) {
+                factor.rows.push(row);
+                factor.values.push(root * entry);
             }
-            SymbolicCholeskyRaw::Supernodal(nodes) => {
-                for node in 0..nodes.n_supernodes() {
-                    let own = nodes.supernode_begin()[node]..nodes.supernode_end()[node];
-                    let below = nodes.supernode(node).pattern();
-                    let height = own.len() + below.len();
-                    let block = &numeric.values[nodes.col_ptr_for_val()[node] as usize..];
-                    for (at, column) in own.clone().enumerate() {
-                        factor.push(
-                            &block[at * height..][at..height],
-                            (column + 1..own.end).chain(below.iter().copied()),
-                        );
-                    }
-                }
-            }
-        }
+            factor.starts.push(factor.rows.len());
+        })?;
         Ok(factor)
-    }
-
-    /// Adds a column, given from its diagonal down, with the rows of the entries below that.
-    fn push(&mut self, column: &[f64], rows: impl Iterator<Item = u32>) {
-        let is_spanned = column[0] > 2.0;
-        self.reciprocals.push(if is_spanned { 0.0 } else { 1.0 / column[0] });
-        if !is_spanned {
-            self.rows.extend(rows);
-            self.values.extend(&column[1..]);
-        }
-        self.starts.push(self.rows.len());
     }
 
     pub fn rank(&self) -> usize {
         self.reciprocals.iter().filter(|&&reciprocal| reciprocal > 0.0).count()
     }
 
+    #[inline(always)]
     fn column(&self, at: usize) -> impl Iterator<Item = (usize, f64)> {
         let span = self.starts[at]..self.starts[at + 1];
         self.rows[span.clone()].iter().zip(&self.values[span]).map(|(&row, &value)| (row as usize, value))
     }
 
     /// Solves for several right sides at once, which are in the order of [`places`](Self::places).
+    #[inline(always)]
     pub fn solve<const LANES: usize>(&self, sides: &mut [[f64; LANES]]) {
         for (at, &reciprocal) in self.reciprocals.iter().enumerate() {
             let solved = sides[at].map(|value| value * reciprocal);

@@ -13,6 +13,7 @@ use faer::c64;
 
 use super::solve::{EXACT, MOST_SINGLE_TERMS, MOST_TERMS};
 use super::{Form, Spectrum};
+use crate::backend::{Program, Step};
 use crate::dense::add_scaled;
 use crate::error::Result;
 
@@ -130,22 +131,26 @@ impl Spectrum {
             Accuracy::Smooth => 1e-7,
             Accuracy::Probes(tolerance) => tolerance,
         };
+        let run = |program: &Program<'_>, columns: &mut [&mut [f64]], terms: usize| match accuracy {
+            Accuracy::Probes(_) if terms < MOST_SINGLE_TERMS => self.backend.apply_single(program, columns).map(drop),
+            _ => self.backend.apply(program, columns).map(drop),
+        };
         if rho != 0.0 {
             let (series, terms) = self.shortest_series(rho, tolerance)?;
             if terms <= if self.map.is_wide() { MOST_TERMS } else { LONG } {
                 let mut program = self.program(form)?;
                 let function = |w: c64| if lagged { w / (1.0 - rho * w) } else { 1.0 / (1.0 - rho * w) };
                 series.evaluate(&mut program, 0, &function, terms + usize::from(lagged), 0, [1, 2]);
-                return match accuracy {
-                    Accuracy::Probes(_) if terms < MOST_SINGLE_TERMS => {
-                        self.backend.apply_single(&program, columns).map(drop)
-                    }
-                    _ => self.backend.apply(&program, columns).map(drop),
-                };
+                return run(&program, columns, terms);
             }
             self.factors()?.at(rho)?.solve(form, columns);
         }
-        if lagged { self.lag_periods(form, columns) } else { Ok(()) }
+        if !lagged {
+            return Ok(());
+        }
+        let mut program = self.program(form)?;
+        program.steps.push(Step { target: 1, product: 1.0, ..Step::default() });
+        run(&program, columns, 1)
     }
 }
 
@@ -270,6 +275,21 @@ impl Responses<'_> {
             Ok(self.weighted(false, product))
         };
         all.iter().map(product).collect()
+    }
+
+    /// The entries of one column of L where all coefficients are 0: of W, A, W A or M, between O and O^-1.
+    pub fn first_order(&self, which: Coefficient, cell: usize) -> Vec<(usize, f64)> {
+        let next = Some(cell + self.lag.units()).filter(|&next| next < self.periods * self.lag.units());
+        let mut entries = match which {
+            Coefficient::Tau => Vec::from_iter(next.map(|next| (next, 1.0))),
+            Coefficient::Eta => next.into_iter().flat_map(|next| self.lag.column(next)).collect(),
+            Coefficient::Rho => self.lag.column(cell).collect(),
+            Coefficient::Lambda => self.errors.column(cell).collect(),
+        };
+        if let Some(own) = self.weight_roots.get(cell) {
+            entries.iter_mut().for_each(|(other, weight)| *weight *= self.weight_roots[*other] / own);
+        }
+        entries
     }
 
     /// L or L' times the variables, for one coefficient.

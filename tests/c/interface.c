@@ -69,6 +69,28 @@ int main(void) {
     OK(geolag_fit_coefficient(durbin, "W*x", out, out + 1));
     assert(fabs(out[0] - 3) < 1e-3);
 
+    /* Two periods of three units, on a path and then on a ring. y is x plus 3 times that period's lag of x. */
+    const uint32_t path_starts[] = {0, 1, 3, 4}, path[] = {1, 0, 2, 1}, ring_starts[] = {0, 1, 2, 3}, ring[] = {1, 2, 0};
+    const double unit[] = {1, 2, 3, 1, 2, 3}, period[] = {1, 1, 1, 2, 2, 2}, lags[] = {2, 2, 2, 5, 6, 4};
+    GeolagWeights *first, *second;
+    GeolagFit *changing;
+    for (int row = 0; row < 6; row++) exact[row] = x[row] + 3 * lags[row] + 1e-5 * y[row] * y[row];
+    OK(geolag_table_add_numbers(data, "unit", unit, 6));
+    OK(geolag_table_add_numbers(data, "period", period, 6));
+    OK(geolag_table_add_numbers(data, "moved", exact, 6));
+    OK(geolag_weights_from_csr(3, path_starts, path, ones, NULL, &first));
+    OK(geolag_weights_from_csr(3, ring_starts, ring, ones, NULL, &second));
+    const GeolagWeights *both[] = {first, second}, *lacking[] = {first, NULL};
+    const char *panel = "{\"formula\": \"moved ~ x\", \"model\": \"slx\", \"id\": \"unit\", \"time\": \"period\","
+                        " \"fixed\": \"none\", \"case_weights\": \"y\"}";
+    FAILS(geolag_fit_by_period(data, lacking, 2, panel, &changing), GEOLAG_STATUS_USAGE, "weights");
+    OK(geolag_fit_by_period(data, both, 2, panel, &changing));
+    OK(geolag_fit_coefficient(changing, "W*x", out, out + 1));
+    assert(fabs(out[0] - 3) < 1e-3);
+
+    geolag_fit_free(changing);
+    geolag_weights_free(first);
+    geolag_weights_free(second);
     geolag_fit_free(durbin);
     geolag_weights_free(gravity);
     geolag_fit_free(fit);

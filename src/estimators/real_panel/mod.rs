@@ -18,6 +18,7 @@
 
 mod equation;
 mod means;
+mod probing;
 mod sandwich;
 mod search;
 
