@@ -151,6 +151,15 @@ enum GeolagStatus geolag_fit_durbin(const struct GeolagTable *data,
                                     struct GeolagFit **fit);
 
 /**
+ * The same with a W for each of the data's `periods`, earliest first.
+ */
+enum GeolagStatus geolag_fit_by_period(const struct GeolagTable *data,
+                                       const struct GeolagWeights *const *weights,
+                                       size_t periods,
+                                       const char *options,
+                                       struct GeolagFit **fit);
+
+/**
  * Gives the estimate and the standard error of the coefficient of that name.
  */
 enum GeolagStatus geolag_fit_coefficient(const struct GeolagFit *fit,

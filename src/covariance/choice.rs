@@ -186,7 +186,9 @@ impl StandardErrors {
 
     /// The warning that a sandwich is too small, because effects that cut across its clusters shrink the residuals.
     pub fn shrinkage(&self, sample: &Sample, projection: &Projection) -> Option<String> {
-        if projection.is_balanced() || matches!(self.kind, StdErrors::Classic | StdErrors::Qml) {
+        if matches!(self.kind, StdErrors::Classic | StdErrors::Qml)
+            || (projection.is_balanced() && self.described.is_none())
+        {
             return None;
         }
         let by_unit = sample.by_unit();
@@ -197,8 +199,12 @@ impl StandardErrors {
         };
         let is_nested = |effect: &&Partition| groups.iter().any(|set| effect.is_nested_in(set));
         let mut nested: usize = sample.absorbed.iter().filter(is_nested).map(|effect| effect.count).sum();
-        // Unit effects are allowed for by every kind, and the lag of a hole seldom reaches out of a group of units.
-        nested += if projection.fixed.unit() { by_unit.count } else { 0 };
+        let by_period = Partition::new("period", (0..projection.cells()).map(|cell| Some(cell / projection.units)));
+        // Driscoll and Kraay's errors have their own warning of the few periods under which unit effects matter.
+        let holds_units = self.kind == StdErrors::DriscollKraay || is_nested(&&by_unit);
+        nested += if projection.fixed.unit() && holds_units { by_unit.count } else { 0 };
+        nested += if projection.fixed.time() && is_nested(&&by_period) { by_period.count } else { 0 };
+        // The lag of a hole seldom reaches out of a group of units.
         if sample.holes_are_unobserved && groups.iter().any(|set| 10 * set.count < by_unit.count) {
             nested += projection.cells() - sample.observations();
         }

@@ -184,6 +184,17 @@ impl<'a> Cells<'a> {
     /// The error that the rows which `--subset` keeps are no balanced panel, if they are not.
     pub fn unbalanced(&self, lacking: &[bool]) -> Option<Error> {
         let cell = self.in_use(lacking.to_vec()).iter().position(|&lacks| lacks)?;
+        let period = self.periods[cell / self.units.len()];
+        if self
+            .left_out
+            .get(period * self.units.len()..(period + 1) * self.units.len())
+            .is_some_and(|all| !all.contains(&false))
+        {
+            let label = &self.keys.periods.labels[period];
+            return Some(Error::Input(format!(
+                "--subset leaves out period {label} between others, and this model needs periods that follow each other; keep it, or use a range of periods"
+            )));
+        }
         Some(Error::Input(format!(
             "under --subset the panel in {} is unbalanced: id {} has no row for {}, or for a lag that it needs then; keep whole units and periods, or {WAYS_TO_TREAT_A_HOLE}",
             self.keys.table.source,

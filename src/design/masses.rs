@@ -3,7 +3,7 @@
 use super::keys::Keys;
 use super::matching::Match;
 use crate::error::{Result, fail};
-use crate::spec::Spec;
+use crate::spec::{Missing, Spec};
 use crate::table::Table;
 use crate::weights::Weights;
 use crate::weights::rules::Units;
@@ -20,7 +20,15 @@ impl Weights {
             fail!(Input, "--mass needs positive numbers, and {column} of unit {id} is {}", of_data[unit]);
         }
         let found = Match::new(&Keys::of_units(data, spec)?, &self, spec)?;
-        // A unit that the data lack leaves W before it is normalized, so its mass does not matter.
+        if spec.missing == Missing::Unobserved && self.units() - self.unnamed > of_data.len() {
+            fail!(
+                Input,
+                "under --missing unobserved every unit of {} stays in W and needs its --mass, and some have no row in {}; give each a row with its {column}, and leave the rest of that row empty",
+                self.source,
+                data.source
+            );
+        }
+        // Otherwise a unit that the data lack leaves W before it is normalized, so its mass does not matter.
         let mut masses = vec![1.0; self.matrix.size()];
         for (&position, mass) in found.positions.iter().zip(of_data) {
             if let Some(own) = masses.get_mut(position as usize) {

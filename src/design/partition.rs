@@ -52,8 +52,12 @@ impl Partition {
         sums
     }
 
-    /// Whether each of these groups lies within one of the other's.
+    /// Whether each of these groups lies within one of the other's, as far as its cells are in any.
     pub fn is_nested_in(&self, other: &Self) -> bool {
-        self.crossed(other).count == self.count
+        let mut homes = vec![None; self.count];
+        self.groups()
+            .zip(other.groups())
+            .filter_map(|(own, theirs)| own.zip(theirs))
+            .all(|(own, theirs)| *homes[own].get_or_insert(theirs) == theirs)
     }
 }

@@ -11,6 +11,7 @@ use super::{Dummies, Sample};
 use crate::dense::{add_scaled, dot, mean};
 use crate::error::Result;
 use crate::spec::Fixed;
+use crate::spectrum::CellProbes;
 use crate::threads;
 
 /// What Q takes out of one variable. With both kinds of effect, those of the periods sum to zero.
@@ -105,13 +106,38 @@ impl Projection {
         }
     }
 
-    /// The sum along each row of Q of its entries raised to a power. Where the panel is not balanced, each cell is
-    /// taken to be demeaned within the one group that would give it its leverage.
-    pub fn row_powers(&self, order: i32) -> Vec<f64> {
+    /// The sums of the cubes and of the fourth powers of all entries of Q. On a large panel that is not balanced, those
+    /// off the diagonal come from an even sample of the columns.
+    pub fn sums_of_powers(&self) -> [f64; 2] {
+        const EVERY_COLUMN_UP_TO: usize = 1 << 23;
+        const FEWEST_COLUMNS: usize = 64;
+        const ORDERS: [i32; 2] = [3, 4];
+        let cells = self.cells();
         if self.is_balanced() {
-            return vec![self.cumulant_share(order); self.cells()];
+            return ORDERS.map(|order| cells as f64 * self.cumulant_share(order));
         }
-        self.diagonal().into_iter().map(|own| own.powi(order) - own * (own - 1.0).powi(order - 1)).collect()
+        let diagonal = self.diagonal();
+        let mut sums = ORDERS.map(|order| diagonal.iter().map(|entry| entry.powi(order)).sum::<f64>());
+        let used = Vec::from_iter((0..cells).filter(|&cell| diagonal[cell] > 0.0));
+        let count = (EVERY_COLUMN_UP_TO / cells).max(FEWEST_COLUMNS).min(used.len());
+        let sampled = Vec::from_iter((0..count).map(|at| used[at * used.len() / count]));
+        for own in sampled.chunks(CellProbes::width(cells)) {
+            let mut columns = self.times(CellProbes::exact(self.units, self.periods).block(own.iter().copied()));
+            columns.chunks_mut(cells).zip(own).for_each(|(column, &cell)| column[cell] = 0.0);
+            for (sum, order) in sums.iter_mut().zip(ORDERS) {
+                *sum += used.len() as f64 / count as f64 * columns.iter().map(|entry| entry.powi(order)).sum::<f64>();
+            }
+        }
+        sums
+    }
+
+    /// Puts NaN in place of the effects that the data cannot tell from others, as when the lag of a unit that is never
+    /// observed does the work of its neighbours' dummies.
+    pub fn blank_unidentified(&self, effects: &mut Effects) {
+        let Some(sparse) = &self.sparse else { return };
+        let Effects { of_units, of_periods } = sparse.errors_of_recovery();
+        let all = effects.of_units.iter_mut().zip(of_units).chain(effects.of_periods.iter_mut().zip(of_periods));
+        all.filter(|(_, error)| error.abs() > 1e-4).for_each(|(effect, _)| *effect = f64::NAN);
     }
 
     /// The time effects in each period.

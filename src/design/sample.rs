@@ -248,7 +248,8 @@ impl Sample {
         let previous = previous.map(|atom| reader.values(&atom)).transpose()?.unwrap_or_default();
         let terms = terms?;
         let maps = maps?;
-        let partitions = |terms: &[Term]| threads::try_map(terms, |term| reader.partition(term));
+        let partitions =
+            |terms: &[Term], cover_holes| threads::try_map(terms, |term| reader.partition(term, cover_holes));
         Ok(Self {
             units: cells.units.len(),
             periods: cells.periods.len(),
@@ -266,8 +267,8 @@ impl Sample {
                 .map(|atom| reader.weight_roots(atom))
                 .transpose()?
                 .unwrap_or_default(),
-            absorbed: partitions(&of_rows.absorbed)?,
-            clusters: partitions(&of_rows.clusters)?,
+            absorbed: partitions(&of_rows.absorbed, false)?,
+            clusters: partitions(&of_rows.clusters, spec.missing == Missing::Unobserved && spec.model.has_lambda())?,
             holes_are_unobserved: has_weights && spec.missing == Missing::Unobserved && !holes.is_empty(),
             maps: maps.all,
             w_changes: maps.by_period,
@@ -292,9 +293,13 @@ impl Sample {
         self.rows.len() - self.holes.iter().filter(|&&hole| hole).count()
     }
 
-    /// The cells that are no holes, by unit.
+    /// The cells that can have a residual, by unit. An error filter gives an unobserved cell one.
     pub fn by_unit(&self) -> Partition {
-        Partition::new("unit", (0..self.rows.len()).map(|cell| (!self.is_hole(cell)).then_some(cell % self.units)))
+        Partition::new(
+            "unit",
+            (0..self.rows.len())
+                .map(|cell| (self.holes_are_unobserved || !self.is_hole(cell)).then_some(cell % self.units)),
+        )
     }
 
     /// A row of the table for each unit that has any.
@@ -354,15 +359,19 @@ impl Reader<'_> {
         Ok(all.into_iter().map(|variable| Variable { values: self.filled(variable.values), ..variable }).collect())
     }
 
-    /// The combinations of the levels of a term's factors.
-    fn partition(&self, term: &Term) -> Result<Partition> {
+    /// The combinations of the levels of a term's factors. If they must `cover_holes`, each hole takes a likely level.
+    fn partition(&self, term: &Term, cover_holes: bool) -> Result<Partition> {
         let of_atom = |atom: &Atom| {
             let levels = self.cells.in_use(self.cells.frame().levels(atom, self.cells.span())?.1);
             let in_use = levels
                 .into_iter()
                 .enumerate()
                 .map(|(cell, level)| level.filter(|_| self.holes.get(cell) != Some(&true)));
-            Ok::<_, crate::Error>(Partition::new(&atom.name, in_use))
+            let mut levels = Vec::from_iter(in_use);
+            if cover_holes {
+                fill_levels(&mut levels, self.cells.units.len());
+            }
+            Ok::<_, crate::Error>(Partition::new(&atom.name, levels.into_iter()))
         };
         term.0[1..].iter().try_fold(of_atom(&term.0[0])?, |product, atom| Ok(product.crossed(&of_atom(atom)?)))
     }
@@ -396,6 +405,22 @@ impl Reader<'_> {
                 .for_each(|value| *value = level);
         }
         Ok(weights.into_iter().map(f64::sqrt).collect())
+    }
+}
+
+/// Gives each cell without a level that of its unit, if units keep theirs over time, and else that of a cell beside it in
+/// its period. Units are in the order of W, so such a cell is near on the map.
+fn fill_levels(levels: &mut [Option<u32>], units: usize) {
+    let of_units = Vec::from_iter((0..units).map(|unit| levels[unit..].iter().step_by(units).find_map(|level| *level)));
+    if levels.iter().zip(of_units.iter().cycle()).all(|(level, of_unit)| level.is_none() || level == of_unit) {
+        levels.iter_mut().zip(of_units.iter().cycle()).for_each(|(level, of_unit)| *level = *of_unit);
+    }
+    for period in levels.chunks_mut(units) {
+        let mut beside = period.iter().find_map(|level| *level);
+        for level in period {
+            beside = level.or(beside);
+            *level = beside;
+        }
     }
 }
 

@@ -161,6 +161,22 @@ impl SparseProjection {
         let coefficient = |column: usize| {
             self.scales[column] * passes.iter().map(|pass| pass[factor.places[column] as usize][0]).sum::<f64>()
         };
+        self.reported(&coefficient)
+    }
+
+    /// By how much arbitrary effects are missed when they are estimated from data without any error.
+    pub fn errors_of_recovery(&self) -> Effects {
+        let arbitrary = |column: usize| (column as f64).powi(2).sin();
+        let of_cell = |cell: usize| -> f64 {
+            let entries = self.dummies.by_cell.get(cell).iter();
+            entries.map(|entry| (entry.plain - self.lambda * entry.lagged) * arbitrary(entry.index as usize)).sum()
+        };
+        let recovered = self.remove_effects(&mut Vec::from_iter((0..self.dummies.by_cell.len()).map(of_cell)));
+        Effects::combined(&[recovered, self.reported(&arbitrary)], &[1.0, -1.0])
+    }
+
+    /// The effects of units and of periods, given the coefficient of each column.
+    fn reported(&self, coefficient: &dyn Fn(usize) -> f64) -> Effects {
         let [of_units, of_periods] =
             self.dummies.reported.clone().map(|columns| Vec::from_iter(columns.map(coefficient)));
         let mut effects = Effects { of_units, of_periods };

@@ -8,10 +8,14 @@ use crate::dense::{add_scaled, dot};
 use crate::error::{Result, fail};
 use crate::progress::Reporter;
 
-const MOST_ITERATIONS: usize = 1000;
+const MOST_ITERATIONS: usize = 2000;
+/// At this tolerance the iteration has not yet reached the directions in which Q * Q is nearly singular.
+const STEADY: f64 = 3e-3;
 
 pub(crate) struct SquaredSolution {
     pub values: Vec<f64>,
+    /// The same without those directions. They can be large in single cells, and all but cancel in a sum over e^2.
+    pub steady: Vec<f64>,
     /// The share of the right side's length that no solution can reach. Q * Q is singular if, say, a unit has only two
     /// periods: its two residuals are then equal but for their sign.
     pub unreached: f64,
@@ -39,34 +43,42 @@ impl Projection {
         Ok(product)
     }
 
-    /// Solves (Q * Q) v = `right` to a relative `tolerance`, by least squares if it has no solution.
+    /// Solves (Q * Q) v = `right` to a relative `tolerance`. If it has no solution or many, this is the shortest of those
+    /// that fit best.
     ///
-    /// This is the method of conjugate residuals (Stiefel 1955), on the system scaled to a unit diagonal.
+    /// The method is conjugate gradients on the normal equations (Hestenes and Stiefel 1952), with the system scaled to a
+    /// unit diagonal. Faster ones drift along the null vectors of Q * Q.
     pub fn solve_squared(&self, right: &[f64], tolerance: f64, progress: &Reporter) -> Result<SquaredSolution> {
         let scales = Vec::from_iter(self.diagonal().into_iter().map(|own| if own > 0.0 { 1.0 / own } else { 0.0 }));
         let scaled = |values: &[f64]| Vec::from_iter(values.iter().zip(&scales).map(|(value, scale)| value * scale));
         let times = |values: &[f64]| self.squared_times(&scaled(values)).map(|product| scaled(&product));
         let mut solution = vec![0.0; right.len()];
+        let mut steady = None;
         let mut residual = scaled(right);
-        let first_squares = dot(&residual, &residual);
-        let mut direction = solution.clone();
-        let mut image_of_direction = solution.clone();
-        let mut energy_before = f64::INFINITY;
+        let length = dot(&residual, &residual).sqrt().max(f64::MIN_POSITIVE);
+        let mut direction = times(&residual)?;
+        let first_squares = dot(&direction, &direction);
+        let mut squares = first_squares;
         for iteration in 0..MOST_ITERATIONS {
             progress.report("variances of the errors", iteration, MOST_ITERATIONS)?;
-            let image = times(&residual)?;
-            if dot(&image, &image) <= tolerance * tolerance * first_squares {
-                let unreached = (dot(&residual, &residual) / first_squares.max(f64::MIN_POSITIVE)).sqrt();
-                return Ok(SquaredSolution { values: scaled(&solution), unreached });
+            if squares <= tolerance.max(STEADY).powi(2) * first_squares {
+                let steady = steady.get_or_insert_with(|| scaled(&solution));
+                if squares <= tolerance * tolerance * first_squares {
+                    let unreached = dot(&residual, &residual).sqrt() / length;
+                    return Ok(SquaredSolution {
+                        values: scaled(&solution),
+                        steady: std::mem::take(steady),
+                        unreached,
+                    });
+                }
             }
-            let energy = dot(&residual, &image);
-            for (old, new) in [(&mut direction, &residual), (&mut image_of_direction, &image)] {
-                old.iter_mut().zip(new).for_each(|(old, new)| *old = new + energy / energy_before * *old);
-            }
-            energy_before = energy;
-            let step = energy / dot(&image_of_direction, &image_of_direction);
+            let image = times(&direction)?;
+            let step = squares / dot(&image, &image);
             add_scaled(&mut solution, step, &direction);
-            add_scaled(&mut residual, -step, &image_of_direction);
+            add_scaled(&mut residual, -step, &image);
+            let gradient = times(&residual)?;
+            let before = std::mem::replace(&mut squares, dot(&gradient, &gradient));
+            direction.iter_mut().zip(gradient).for_each(|(old, new)| *old = new + squares / before * *old);
         }
         fail!(
             Estimation,

@@ -181,7 +181,8 @@ impl Problem<'_> {
         let mut r2 = r2(&sample.response.values, &outcome.residuals.e[..sample.rows.len()]);
         let mut total_squares = centred_squares(&sample.response.values);
         if !sample.is_regular() {
-            let e = &mut outcome.residuals.e;
+            let Residuals { e, effects, .. } = &mut outcome.residuals;
+            design.iter().for_each(|design| design.projection.blank_unidentified(effects));
             let weighted = observed_squares(sample, &sample.weight_roots);
             r2 = (weighted > 0.0).then(|| 1.0 - dot(e, e) / weighted);
             total_squares = observed_squares(sample, &[]);

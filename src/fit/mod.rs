@@ -381,7 +381,8 @@ impl Fit {
         self.coefficients.iter().find(|coefficient| coefficient.name == name)
     }
 
-    /// One value for each row of the data: `None` for a row that was not used, or an effect that the model lacks.
+    /// One value for each row of the data: `None` for a row that was not used, or an effect that the model lacks or
+    /// cannot identify.
     /// With several formulas, all rows of one are followed by those of the next.
     /// These are not part of the JSON, so a fit read back from there has no rows.
     pub fn series(&self, series: Series) -> Vec<Option<f64>> {
@@ -397,7 +398,8 @@ impl Fit {
                 Series::Residual => Some(residual),
                 Series::UnitEffect => all.unit_effects.get(formula * units + cell % units).copied(),
                 Series::TimeEffect => all.time_effects.get(cell / units).copied(),
-            };
+            }
+            .filter(|value| !value.is_nan());
         }
         values
     }

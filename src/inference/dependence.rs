@@ -52,6 +52,11 @@ impl ResidualSpace {
     }
 }
 
+/// tr(Q W) on a balanced panel.
+pub(crate) fn trace_of_lag(design: &Design<'_>, spectrum: &Spectrum) -> f64 {
+    ResidualSpace { periods: design.periods(), fixed: design.layout.fixed }.trace(spectrum)
+}
+
 /// Moran's I and the LM tests of Anselin, Bera, Florax and Yoon (1996), on the residuals of `design`, which is that of
 /// the linear `model`. Tests of rho use `lag_map`, and those of lambda `error_map`.
 ///

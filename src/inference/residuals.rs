@@ -153,7 +153,7 @@ impl ResidualTests<'_> {
             third += z * (z * z - 3.0 * share);
             fourth += z.powi(4) - 6.0 * share * z * z + 3.0 * share * share;
         }
-        let [cubes, fourth_powers] = [3, 4].map(|order| self.projection.row_powers(order).iter().sum::<f64>());
+        let [cubes, fourth_powers] = self.projection.sums_of_powers();
         // Two periods leave residuals that are symmetric, whatever the errors.
         let shows_skewness = cubes > 0.02 * fourth_powers;
         let of_skewness = if shows_skewness { third * third / (6.0 * cubes) } else { 0.0 };

@@ -167,7 +167,7 @@ const REAL: Row = Row {
         "--logdet auto eigen sparse barry-pace chebyshev",
         "--backend auto cpu gpu",
     ],
-    advice: &[("--se", ONLY_NORMAL_OR_ROBUST), ("--random", "use --fixed unit")],
+    advice: &[("--se", ONLY_NORMAL_OR_ROBUST), ("--random", "use --fixed unit"), ("--approach", "leave that out")],
 };
 
 const REAL_DYNAMIC: Row = Row {

@@ -2,7 +2,7 @@
 
 use super::document::{Cell, Document, Grid, Rounding, STARS};
 use super::{Format, csv, json, summary};
-use crate::fit::{Fit, Horizon};
+use crate::fit::{Correlation, Fit, Horizon};
 use crate::inference::statistics::two_sided;
 use crate::spec::Estimator;
 
@@ -82,10 +82,25 @@ fn impacts(fit: &Fit) -> Vec<Entry> {
     entries.collect()
 }
 
+fn kind_of_errors(fit: &Fit) -> String {
+    match &fit.correlation {
+        _ if fit.posterior.is_some() => "posterior".into(),
+        Some(Correlation::Clusters { columns, .. }) => format!("{} ({})", fit.se, columns.join(", ")),
+        Some(Correlation::Distance { cutoff, .. }) => format!("{} ({cutoff})", fit.se),
+        Some(Correlation::Periods { lags }) => format!("{} ({lags})", fit.se),
+        None => fit.se.to_string(),
+    }
+}
+
 fn description(fit: &Fit) -> Vec<(String, String)> {
     let effects = [
         ("Fixed effects", (fit.n_periods > 1).then(|| fit.fixed.to_string())),
+        ("Absorbed effects", (!fit.absorb.is_empty()).then(|| fit.absorb.join(", "))),
         ("Random effects", fit.random.map(|random| random.to_string())),
+        ("Case weights", fit.case_weights.clone()),
+        ("Subset", fit.subset.clone()),
+        ("Missing cells", fit.missing.map(|missing| missing.to_string())),
+        ("Heteroskedastic", fit.heteroskedastic.then(|| "yes".into())),
     ];
     let choices = [
         ("Response", Some(fit.response.clone())),
@@ -96,7 +111,7 @@ fn description(fit: &Fit) -> Vec<(String, String)> {
     let all = choices
         .into_iter()
         .chain(effects)
-        .chain([("Standard errors", Some(fit.posterior.as_ref().map_or(fit.se.to_string(), |_| "posterior".into())))])
+        .chain([("Standard errors", Some(kind_of_errors(fit)))])
         .chain(summary::measures(fit));
     all.filter_map(|(name, value)| Some((name.into(), value?))).collect()
 }

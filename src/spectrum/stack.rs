@@ -25,8 +25,8 @@ const LONG: usize = 600;
 pub(crate) enum Accuracy {
     /// To rounding.
     Exact,
-    /// Enough for a function of the parameters to be smooth beside its standard error.
-    Smooth,
+    /// For columns of data, beside estimates that are approximate anyway.
+    Data,
     /// Within this relative error, and in single precision: for probes, which are far noisier.
     Probes(f64),
 }
@@ -128,7 +128,7 @@ impl Spectrum {
     ) -> Result<()> {
         let tolerance = match accuracy {
             Accuracy::Exact => EXACT,
-            Accuracy::Smooth => 1e-7,
+            Accuracy::Data => 1e-7,
             Accuracy::Probes(tolerance) => tolerance,
         };
         let run = |program: &Program<'_>, columns: &mut [&mut [f64]], terms: usize| match accuracy {

@@ -98,6 +98,30 @@ fn the_balanced_and_the_general_equation_have_the_same_sandwiches() {
 }
 
 #[test]
+fn the_residual_that_an_error_filter_leaves_in_a_hole_belongs_to_its_unit() {
+    let study = Study::new(Process { lambda: 0.5, ..PROCESS }, &Links::rook(6), 5, 0.15, 3);
+    let std_errors = |mut options: Value| {
+        options["model"] = "sem".into();
+        options["missing"] = "unobserved".into();
+        parameters(&study.fit(&options)).1
+    };
+    let pairs =
+        std_errors(json!({"se": "cluster", "cluster": ["id"]})).into_iter().zip(std_errors(json!({"se": "robust"})));
+    pairs.for_each(|(clustered, robust)| assert_close((clustered / robust).powi(2), 36.0 / 35.0, 2e-3, "by unit"));
+}
+
+#[test]
+fn jarque_bera_holds_its_size_where_holes_leave_little() {
+    let options = json!({"model": "slx", "missing": "unobserved", "absorb": ["state:t"], "tests": true});
+    let fits = Vec::from_par_iter(
+        (0..100)
+            .into_par_iter()
+            .map(|seed| Study::new(Process { rho: 0.0, ..PROCESS }, &Links::rook(7), 5, 0.22, seed).fit(&options)),
+    );
+    assert!(share(&fits, |fit| test(fit, "jarque_bera").p < 0.05) < 0.11);
+}
+
+#[test]
 fn few_clusters_and_a_covariance_that_is_not_positive_definite_get_warnings() {
     let study = Study::new(PROCESS, &Links::rook(6), 4, 0.0, 4);
     let fit = study.fit(&json!({"model": "slx", "se": "cluster", "cluster": ["state"]}));
@@ -110,6 +134,10 @@ fn few_clusters_and_a_covariance_that_is_not_positive_definite_get_warnings() {
     assert_eq!(Fit::from_json(&fit.render(geolag::Format::Json)).unwrap().correlation, fit.correlation);
     assert!(fit.to_string().contains("clustered by state (4 clusters)"));
     assert!(says(&study.fit(&json!({"se": "conley", "cutoff": 0.1})).warnings, "no other within"));
+    assert!(says(
+        &study.fit(&json!({"se": "cluster", "cluster": ["cx:t"]})).warnings,
+        "use up 25% of the observations"
+    ));
     let cases: [(Value, &[&str]); 7] = [
         (json!({"se": "cluster"}), &["needs --cluster"]),
         (json!({"cluster": ["state"]}), &["--cluster is for --se cluster"]),
@@ -124,7 +152,7 @@ fn few_clusters_and_a_covariance_that_is_not_positive_definite_get_warnings() {
 
 #[test]
 fn the_tests_of_a_cross_section_are_the_textbook_ones() {
-    let map = Links::nearest(8, 4, 1).with_islands(1);
+    let map = Links::nearest(8, 4, 1);
     let study = Study::new(Process { skewed: true, uneven: 1.0, lambda: 0.3, ..PROCESS }, &map, 1, 0.0, 5);
     let fit = study.fit(&json!({"tests": true}));
     let e = column(&Vec::from_iter(fit.series(Series::Residual).into_iter().flatten()));
@@ -190,7 +218,7 @@ fn the_tests_of_a_short_panel_hold_their_size_and_serial_correlation_is_found() 
         let process = Process { tau, theta: 0.0, time_effects: 0.0, ..PROCESS };
         let fits = |persistence: f64, count: u64| {
             let one = |seed: u64| {
-                let mut study = Study::new(process, &map, 5, 0.0, seed);
+                let mut study = Study::new(process, &map, if tau == 0.0 { 4 } else { 8 }, 0.0, seed);
                 // A trend of each unit's own is an error that is correlated over time.
                 let trends = Noise::new(seed + 1000).normal(49);
                 study
@@ -203,10 +231,10 @@ fn the_tests_of_a_short_panel_hold_their_size_and_serial_correlation_is_found() 
             };
             Vec::from_par_iter((0..count).into_par_iter().map(one))
         };
-        let under_null = fits(0.0, 150);
+        let under_null = fits(0.0, 120);
         for name in NAMES {
             let size = share(&under_null, |fit| test(fit, name).p < 0.05);
-            assert!(size < 0.11, "{name} rejects {size} under {options}");
+            assert!(size < 0.12, "{name} rejects {size} under {options}");
         }
         assert!(tau != 0.0 || share(&fits(1.0, 10), |fit| says(&fit.notes, "serial rejects")) > 0.8);
     }

@@ -113,7 +113,9 @@ fn a_w_that_changes_by_period_gives_the_textbook_result() {
         assert_textbook(&run(&weights).unwrap(), &Vec::from_iter((0..panel.units).map(unit)));
         assert_refused(run(&weights[1..]), &["6 periods", "weights for 5"]);
     }
-    assert_refused(Estimation::new(&table, &panel.spec(Model::Sar)).weights_by_period(&weights).run(), &["diff-gmm"]);
+    let mut spec = panel.spec(Model::Sar);
+    spec.estimator = Estimator::Iv;
+    assert_refused(Estimation::new(&table, &spec).weights_by_period(&weights).run(), &["diff-gmm"]);
 }
 
 #[test]

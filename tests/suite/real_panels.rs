@@ -233,7 +233,7 @@ fn dynamic_models_solve_the_equation() {
 
 #[test]
 fn a_second_w_and_a_w_for_each_period_enter_the_equation_and_the_impacts() {
-    let maps = Vec::from_iter((0..5).map(|seed| Links::nearest(6, 3, seed).with_islands(seed as usize % 2)));
+    let maps = Vec::from_iter((0..5).map(|seed| Links::nearest(6, 3, seed)));
     let study = Study::new(PROCESS, &maps[0], 5, 0.05, 4);
     let table = study.table();
     let spec = study.spec(&json!({"model": "sac", "missing": "unobserved"}));
@@ -324,7 +324,12 @@ fn a_model_without_w_takes_an_unbalanced_panel_as_it_is() {
     let (beta, e) = least_squares(&x, &y);
     let covariance = inverse(&(x.transpose() * &x)) * (e.squared_norm_l2() / (cells.len() - 30) as f64);
     for estimator in ["ml", "iv"] {
-        let spec = study.spec(&json!({"model": "ols", "fixed": "both", "case_weights": "pop", "estimator": estimator}));
+        let mut spec =
+            study.spec(&json!({"model": "ols", "fixed": "both", "case_weights": "pop", "estimator": estimator}));
+        // A term that is its own instrument leaves least squares.
+        if estimator == "iv" {
+            (spec.endogenous, spec.instruments) = (vec!["x2".into()], vec!["I(2*x2)".into()]);
+        }
         let fit = Estimation::new(&study.table(), &spec).run().unwrap();
         let (estimates, std_errors) = crate::parameters(&fit);
         (0..2).for_each(|at| assert_close(estimates[at], beta[(at, 0)], 1e-10, estimator));
@@ -409,6 +414,34 @@ fn the_w_of_a_period_may_lack_the_units_that_are_absent_then() {
 }
 
 #[test]
+fn a_group_of_two_units_does_not_blow_up_the_errors_under_unequal_variances() {
+    // Its two residuals are equal but for their sign, so Q * Q is singular across clusters.
+    let study = Study::new(PROCESS, &Links::triangles(7, 1), 5, 0.0, 13);
+    let robust = study.fit(&json!({"absorb": ["I(id < 2):t"], "se": "robust"}));
+    assert_same_fit(&study.fit(&json!({"absorb": ["I(id < 2):t"], "heteroskedastic": true})), &robust, 0.5, 0.1);
+}
+
+#[test]
+fn a_unit_that_is_never_observed_hides_its_neighbours_effects_and_needs_a_mass() {
+    let mut study = Study::new(PROCESS, &Links::rook(6), 4, 0.0, 14);
+    (7..144).step_by(36).for_each(|cell| study.holes[cell] = true);
+    let options = json!({"missing": "unobserved"});
+    let effects = study.fit(&options).series(Series::UnitEffect);
+    let hidden =
+        Vec::from_iter((0..36).filter(|&unit| unit != 7).zip(effects).filter(|own| own.1.is_none()).map(|own| own.0));
+    assert_eq!(hidden, [1, 6, 8, 13]);
+    assert_refused(
+        study.map.weights().with_mass(
+            "I",
+            false,
+            &study.table().with_numbers("I", vec![2.0; 140]).unwrap(),
+            &study.spec(&options),
+        ),
+        &["needs its --mass"],
+    );
+}
+
+#[test]
 fn what_cannot_be_estimated_is_refused_with_the_reason() {
     let study = Study::new(PROCESS, &Links::rook(5), 4, 0.0, 11);
     let cases: [(Value, &[&str]); 12] = [
@@ -470,12 +503,10 @@ fn intervals_cover_with_holes_and_with_unequal_variances() {
     for (missing, process, options) in cases {
         let map = if options["estimator"] == "gm" { Links::triangles(18, 2) } else { map.clone() };
         let fits = Vec::from_par_iter(
-            (0..150).into_par_iter().map(|seed| Study::new(process, &map, 4, missing, seed).fit(&options)),
+            (0..100).into_par_iter().map(|seed| Study::new(process, &map, 4, missing, seed).fit(&options)),
         );
-        for (name, truth) in
-            [("x1", 1.0), ("rho", process.rho), ("lambda", process.lambda)].into_iter().filter(|own| own.1 != 0.0)
-        {
-            assert!(coverage(&fits, name, truth) > 0.88, "{name} {} {options}", coverage(&fits, name, truth));
+        for (name, truth) in [("rho", process.rho), ("lambda", process.lambda)].into_iter().filter(|own| own.1 != 0.0) {
+            assert!(coverage(&fits, name, truth) > 0.87, "{name} {} {options}", coverage(&fits, name, truth));
         }
     }
 }

@@ -6,20 +6,20 @@ use super::information::Information;
 use super::maximum::{Maximum, maximize};
 use super::solution::Solution;
 use super::{approach, cautions};
-use crate::dense::pick;
+use crate::dense::{dot, pick};
 use crate::design::{Design, Layout, Role};
 use crate::error::Result;
 use crate::estimators::level::trial_columns;
 use crate::estimators::problem::Problem;
 use crate::estimators::real_panel;
 use crate::fit::Test;
-use crate::inference::dependence::residual_dependence;
+use crate::inference::dependence::{residual_dependence, trace_of_lag};
 use crate::inference::lags::Lags;
 use crate::inference::residuals::ResidualTests;
 use crate::inference::statistics::Tests;
 use crate::inference::{Combination, Estimates, regimes};
 use crate::spec::{Approach, Fixed, Model, Random, StdErrors};
-use crate::spectrum::{NOISE, Traces};
+use crate::spectrum::{Form, NOISE, Traces};
 
 pub(super) fn tests(
     problem: &Problem<'_>,
@@ -176,7 +176,12 @@ pub(super) fn of_residuals(
         && spec.model.has_rho()
         && !spec.model.has_lambda()
     {
-        real_panel::test_error_dependence(problem, design, &point.beta, &point.rho, tests)?;
+        const NAME: &str = "lm_error_residuals";
+        if spec.dynamic.is_some() {
+            real_panel::test_error_dependence(problem, design, &point.beta, &point.rho, tests)?;
+        } else if let Some(statistic) = tests.unless_failed(NAME, error_dependence(problem, design, solution))? {
+            report_error_dependence(problem, NAME, statistic, tests);
+        }
     }
     let projection = if spec.random.is_some() { design.projection.within_units() } else { design.projection.clone() };
     let mut e = solution.errors.residuals.e.clone();
@@ -185,6 +190,43 @@ pub(super) fn of_residuals(
     }
     ResidualTests { spec, sample: problem.sample, design, projection: &projection, e: &e }
         .run(solution.by_unit.as_ref(), tests)
+}
+
+/// Anselin's (1988) score test of lambda = 0 in a static lag model: the square of e'W e / sigma2 less its mean, times the
+/// entry of lambda in the inverse information of the model that has both.
+fn error_dependence(problem: &Problem<'_>, design: &Design<'_>, solution: &Solution<'_>) -> Result<f64> {
+    let w = &problem.spectra[0];
+    let with_errors = problem.design(Layout { error_maps: design.layout.lag_maps, ..design.layout.clone() })?;
+    let likelihood = Likelihood::new(&with_errors, approach::by_likelihood(&design.layout), None).within();
+    let e = &solution.errors.residuals.e;
+    let sigma2 = dot(e, e) / design.projection.trace() as f64;
+    let point = Point { errors: ErrorParameters::spatial(&[0.0]), sigma2, ..solution.point.clone() };
+    let information =
+        Information::of_one(likelihood, likelihood.operators(&solution.maximum.traces[..1]), &point, NOISE)?;
+    let score = dot(e, &w.lagged(Form::Plain, e.clone())?) / sigma2 - trace_of_lag(design, w);
+    let lambda = point.beta.len() + 1;
+    Ok(score * score * information.inverse[(lambda, lambda)])
+}
+
+/// Adds a test of lambda = 0, and says what to do if it rejects.
+pub(in crate::estimators) fn report_error_dependence(
+    problem: &Problem<'_>,
+    name: &str,
+    statistic: f64,
+    tests: &mut Tests,
+) {
+    tests.chi_squared(name, statistic, 1);
+    let spec = problem.plan.spec;
+    let remedy = match spec.model {
+        _ if spec.dynamic.is_some() => {
+            "--fixed both or --absorb removes shocks that regions share, and a wider W may suit the data better"
+        }
+        Model::Ols => "--model sem allows for that, as does --se conley",
+        Model::Slx => "--model sdem allows for that, as does --se conley",
+        Model::Sar => "--model sac allows for that, and --model sdm often removes it",
+        _ => "--model gns allows for that",
+    };
+    tests.advise(name, "the residuals are spatially correlated", remedy);
 }
 
 /// The warning that an LM test changes much once the row sums are among the terms, as they are in `lagged`.

@@ -110,6 +110,11 @@ impl<'a> Equation<'a> {
         self.design.projection.trace() as f64
     }
 
+    /// An error in a solve adds up over the cells, while the standard deviation of a score grows with their root.
+    pub fn for_probes(&self) -> Accuracy {
+        Accuracy::Probes(2e-3 / (self.design.projection.cells() as f64).sqrt())
+    }
+
     /// The matrices L of the coefficients, if there are any. Where traces are exact, so are all solves.
     pub fn responses(&self, values: Coefficients, accuracy: Accuracy) -> Option<Responses<'a>> {
         let [lag, errors] = self.maps?;

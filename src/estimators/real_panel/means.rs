@@ -10,7 +10,7 @@ use super::probing::{Probed, Prober};
 use crate::dense::add_scaled;
 use crate::design::unit_products;
 use crate::error::Result;
-use crate::spectrum::{Accuracy, Coefficient, Coefficients, Responses, Stack, Traces, accurate};
+use crate::spectrum::{Coefficient, Coefficients, Responses, Stack, Traces, accurate};
 
 /// The error to reach with each spectrum, in standard errors.
 const SPECTRUM_TARGET: f64 = 0.004;
@@ -71,8 +71,7 @@ impl<'a> Measurement<'a, '_> {
     pub fn run(&self) -> Result<Option<Means<'a>>> {
         let projection = &self.filtered.projection;
         let cells = projection.cells();
-        // An error in a solve adds up over the cells, while a standard error grows with their root.
-        let accuracy = Accuracy::Probes(2e-3 / (cells as f64).sqrt());
+        let accuracy = self.equation.for_probes();
         let Some(responses) = self.equation.responses(self.values, accuracy) else { return Ok(None) };
         let mut means = self.spectra(&responses)?;
         let mut unit_dummies = vec![1.0; cells];

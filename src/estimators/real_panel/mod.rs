@@ -38,6 +38,7 @@ use crate::dense::dot;
 use crate::design::{Design, Layout, Regressor};
 use crate::error::{Result, fail};
 use crate::fit::Fit;
+use crate::inference::dependence::trace_of_lag;
 use crate::inference::lags::Lags;
 use crate::inference::residuals::ResidualTests;
 use crate::inference::statistics::Tests;
@@ -47,14 +48,17 @@ use crate::spectrum::{Accuracy, Coefficient, Coefficients, Form, Traces};
 
 /// How often the means may be measured before the root must have come to rest.
 const MOST_TURNS: usize = 40;
+/// Above so many cells a test does with probes.
+const EXACT_TEST_UP_TO: usize = 200;
 
 /// The root of the estimating equation.
 struct Root<'a> {
     filtered: Filtered<'a>,
     point: Point,
-    /// As in [`Unequal`]; both are empty if the errors have one variance.
+    /// As in [`Unequal`]; they are empty if the errors have one variance.
     variances: Vec<f64>,
     weights: Vec<Vec<f64>>,
+    steady_weights: Vec<Vec<f64>>,
     /// The standard errors in which `error` is measured.
     first_std_errors: Vec<f64>,
     error: f64,
@@ -70,6 +74,7 @@ impl<'a> Root<'a> {
             point,
             variances: Vec::new(),
             weights: Vec::new(),
+            steady_weights: Vec::new(),
             first_std_errors: Vec::new(),
             error: 0.0,
             probes: 0,
@@ -79,14 +84,18 @@ impl<'a> Root<'a> {
     }
 
     fn unequal(&self) -> Option<Unequal<'_>> {
-        (!self.weights.is_empty()).then_some(Unequal { variances: &self.variances, weights: &self.weights })
+        (!self.weights.is_empty()).then_some(Unequal {
+            variances: &self.variances,
+            weights: &self.weights,
+            steady_weights: &self.steady_weights,
+        })
     }
 
     /// Under `--heteroskedastic`, estimates each error's variance over sigma2 from the residuals here.
     fn estimate_variances(&mut self, problem: &Problem<'_>) -> Result<()> {
         if problem.plan.spec.heteroskedastic {
             let squares = Vec::from_iter(self.point.e.iter().map(|error| error * error / self.point.sigma2));
-            self.variances = self.filtered.projection.solve_squared(&squares, 1e-4, problem.progress)?.values;
+            self.variances = self.filtered.projection.solve_squared(&squares, 3e-3, problem.progress)?.values;
         }
         Ok(())
     }
@@ -108,12 +117,14 @@ impl<'a> Root<'a> {
         let Some(Means { traces, diagonals, error, probes, spectra }) = measurement.run()? else {
             return Ok(Vec::new());
         };
-        let solve =
-            |diagonal: &Vec<f64>| self.filtered.projection.solve_squared(diagonal, 1e-6, equation.problem.progress);
+        let tolerance = if equation.is_exact { 1e-6 } else { 1e-3 / equation.free().sqrt() };
+        let solve = |diagonal: &Vec<f64>| {
+            self.filtered.projection.solve_squared(diagonal, tolerance, equation.problem.progress)
+        };
         let solutions = diagonals.iter().map(solve).collect::<Result<Vec<_>>>()?;
         let is_short = equation.is_dynamic() && solutions.iter().any(|solution| solution.unreached > 0.25);
         self.warnings = Vec::from_iter(is_short.then(|| "many units have only two periods after the lag, which cannot show how their variance changes over time; the estimates take it to be constant there".into()));
-        self.weights = solutions.into_iter().map(|solution| solution.values).collect();
+        (self.weights, self.steady_weights) = solutions.into_iter().map(|own| (own.values, own.steady)).unzip();
         self.first_std_errors = rough.std_errors.clone();
         self.error = error;
         self.probes = probes;
@@ -181,7 +192,12 @@ fn solve<'a>(equation: &'a Equation<'a>) -> Result<Root<'a>> {
             return Ok(root);
         }
     }
-    fail!(Estimation, "the recentred scores did not converge in {MOST_TURNS} turns; simplify the model")
+    let way_out = if problem.sample.weight_roots.is_empty() {
+        "simplify the model"
+    } else {
+        "narrow the range of the case weights"
+    };
+    fail!(Estimation, "the recentred scores did not converge in {MOST_TURNS} turns; {way_out}")
 }
 
 /// Whether the scores have a mean that the log-determinant does not give.
@@ -276,14 +292,14 @@ pub(super) fn fit(problem: &Problem<'_>) -> Result<Fit> {
     let tests = if spec.tests { tests(&equation, &root, &estimates, by_unit.as_ref())? } else { Tests::default() };
 
     let residuals = equation.residuals(point)?;
-    let unpredicted = match equation.responses(point.values, Accuracy::Smooth) {
+    let unpredicted = match equation.responses(point.values, Accuracy::Data) {
         _ if !sample.holes.is_empty() => None,
         Some(responses) => Some(responses.lag.solved(
             point.values[Coefficient::Rho],
             false,
             Form::Plain,
             residuals.u.clone(),
-            Accuracy::Exact,
+            Accuracy::Data,
         )?),
         None => Some(residuals.u.clone()),
     };
@@ -358,7 +374,8 @@ pub(super) fn test_error_dependence(
 ) -> Result<()> {
     let name = if rho.is_empty() { "lm_error" } else { "lm_error_residuals" };
     let statistic = || {
-        let equation = Equation::new(problem, design, true)?;
+        let mut equation = Equation::new(problem, design, true)?;
+        equation.is_exact &= design.projection.cells() <= EXACT_TEST_UP_TO;
         let mut values = Coefficients::default();
         equation
             .of_lags()
@@ -377,7 +394,10 @@ pub(super) fn test_error_dependence(
         rough.std_errors.iter_mut().for_each(|std_error| *std_error *= 3.0);
         root.estimate_variances(problem)?;
         let wanted = if root.variances.is_empty() { &[Coefficient::Lambda][..] } else { &equation.coefficients };
-        let traces = root.measure(&equation, wanted, &rough)?;
+        let traces = match &problem.spectra {
+            [w] if design.projection.is_balanced() && root.variances.is_empty() => vec![trace_of_lag(design, w)],
+            _ => root.measure(&equation, wanted, &rough)?,
+        };
         let Point { e, sigma2, .. } = &root.point;
         let mean = root.weights.last().map_or(sigma2 * traces[0], |d| weighted_product(d, e, e));
         let score = (dot(e, &responses.of(Coefficient::Lambda, Form::Plain, e.clone())?) - mean) / sigma2;
@@ -388,18 +408,7 @@ pub(super) fn test_error_dependence(
         Ok((sandwich.bread[(row, row)] * score).powi(2) / covariance[(row, row)])
     };
     if let Some(statistic) = tests.unless_failed(name, statistic())? {
-        tests.chi_squared(name, statistic, 1);
-        let spec = problem.plan.spec;
-        let remedy = match spec.model {
-            _ if spec.dynamic.is_some() => {
-                "--fixed both or --absorb removes shocks that regions share, and a wider W may suit the data better"
-            }
-            Model::Ols => "--model sem allows for that, as does --se conley",
-            Model::Slx => "--model sdem allows for that, as does --se conley",
-            Model::Sar => "--model sac allows for that, and --model sdm often removes it",
-            _ => "--model gns allows for that",
-        };
-        tests.advise(name, "the residuals are spatially correlated", remedy);
+        specification::report_error_dependence(problem, name, statistic, tests);
     }
     Ok(())
 }

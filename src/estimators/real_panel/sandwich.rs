@@ -37,6 +37,8 @@ pub(super) struct Unequal<'a> {
     pub variances: &'a [f64],
     /// For each coefficient, the d by which the mean of its score is d'e^2.
     pub weights: &'a [Vec<f64>],
+    /// The same for single cells, which may be in other clusters than those against which they cancel.
+    pub steady_weights: &'a [Vec<f64>],
 }
 
 /// The traces of the Jacobian and of the variance, over tau, eta, rho and lambda.
@@ -136,7 +138,7 @@ impl<'a> Sandwich<'a> {
                 "the variance of the scores is singular, so these data cannot tell the spatial parameters apart; use a simpler model"
             );
         }
-        for (row, samples) in (first..).zip(&traces.samples).filter(|_| !probes.is_exact()) {
+        for (row, samples) in (first..).zip(&traces.samples).filter(|_| !probes.is_exact() && probes.count() > 1) {
             let count = samples.len() as f64;
             let noise = (centred_squares(samples) * count / (count - 1.0)).sqrt() * sandwich.bread[(row, row)].abs();
             sandwich.noise = sandwich.noise.max(noise);
@@ -154,7 +156,7 @@ impl<'a> Sandwich<'a> {
         let e = &self.point.e;
         let columns = &self.filtered.columns[..self.filtered.columns.len() - 1];
         let mut terms = Mat::<f64>::zeros(size, size);
-        let Some(responses) = self.responses(Accuracy::Smooth) else { return Ok(terms) };
+        let Some(responses) = self.responses(Accuracy::Data) else { return Ok(terms) };
         if let Some(Unequal { weights, .. }) = self.unequal {
             // The derivatives of d'e^2, and of e'H e.
             for (row, d) in (equation.slopes..).zip(weights) {
@@ -295,7 +297,7 @@ impl Scores for Sandwich<'_> {
         let e = &self.point.e;
         let columns = &self.filtered.columns;
         let of_lambda =
-            self.responses(Accuracy::Smooth).filter(|_| score + 1 == columns.len() && self.equation.has_lambda());
+            self.responses(Accuracy::Data).filter(|_| score + 1 == columns.len() && self.equation.has_lambda());
         let mut change = match of_lambda {
             Some(responses) => self.projection().times(responses.of(Coefficient::Lambda, Form::Plain, e.clone())?),
             None if score + 1 < columns.len() => columns[score].clone(),
@@ -311,7 +313,7 @@ impl Scores for Sandwich<'_> {
             }
         };
         if let Some((unequal, at)) = self.unequal.zip(score.checked_sub(self.equation.slopes)) {
-            add_scaled(&mut change, -1.0, &weighted(e, &unequal.weights[at]));
+            add_scaled(&mut change, -1.0, &weighted(e, &unequal.steady_weights[at]));
         }
         Ok(weighted(&change, &self.scaled))
     }

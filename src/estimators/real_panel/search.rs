@@ -75,11 +75,11 @@ impl<'a> Search<'a> {
     /// `None` for a model that least squares solves.
     pub fn new(equation: &'a Equation<'a>) -> Option<Self> {
         let spec = equation.problem.plan.spec;
-        let responses = equation.responses(Coefficients::default(), Accuracy::Smooth)?;
+        let responses = equation.responses(Coefficients::default(), equation.for_probes())?;
         let design = equation.design;
         let products: usize = if spec.heteroskedastic { 80_000 } else { 30_000 };
         // A function of a wide W has a few large directions, which do not average out over the units.
-        let fewest = if responses.lag.spectra[0].map.is_wide() { 16 } else { 2 };
+        let fewest = if responses.lag.spectra[0].map.is_wide() { 16 } else { 1 };
         let count = (products / design.projection.cells()).max(fewest);
         let probes = CellProbes::plain(design.units(), design.periods(), count, spec.seed ^ 0x5eed_0000_0000_0003);
         let signs = probes.block(0..probes.count());
@@ -222,11 +222,8 @@ impl<'a> Search<'a> {
         let pilot = self.pilot(&filtered);
         let point = self.solve_lags(&filtered, &pilot, start.get(), false)?;
         start.set(point.values);
-        let lagged = Responses { values: point.values, ..self.responses }.of(
-            Coefficient::Lambda,
-            Form::Plain,
-            point.e.clone(),
-        )?;
+        let responses = self.equation.responses(point.values, Accuracy::Data).unwrap_or(self.responses);
+        let lagged = responses.of(Coefficient::Lambda, Form::Plain, point.e.clone())?;
         let trace = self.error_trace(&pilot, &filtered, point.values)?;
         Ok(self.score(self.equation.of_lags().len(), &point, &lagged, trace) / point.sigma2)
     }

@@ -279,7 +279,7 @@ impl<'a> Units<'a> {
             Some(row) => {
                 fail!(
                     Input,
-                    "a number is needed for {name} in row {} of {source}; fill it in or remove the row",
+                    "the unit needs a number for {name} in row {} of {source}; fill it in or remove the row",
                     row + 1
                 )
             }
