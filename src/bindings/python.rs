@@ -327,7 +327,8 @@ fn analyse(
         _ => Task::Var(keywords.take()?),
     };
     let setup: Setup = keywords.take()?;
-    let options = Options { spec: setup.spec(), rule: keywords.take()?, reading: keywords.take()?, plot };
+    let options =
+        Options { spec: setup.spec(), rule: keywords.take()?, reading: keywords.take()?, plot, by_period: false };
     keywords.finish(())?;
     let (analysis, figure) =
         interruptible(py, setup.threads, move |progress| options.analyse(&task, &setup, &data, source, progress))?;

@@ -225,7 +225,7 @@ impl SparseProjection {
     /// With P = I - Q that is v (2 Q_ii - 1) plus the diagonal of P V P, which is minus the derivative of the
     /// leverages when the cells get the weights 1 + t v.
     pub fn squared_times(&self, v: &[f64]) -> Result<Vec<f64>> {
-        const STEP: f64 = 1e-3;
+        const STEP: f64 = 1e-4;
         let largest = v.iter().fold(0.0, |most: f64, value| most.max(value.abs()));
         let step = if largest > 0.0 { STEP / largest } else { STEP };
         let leverages = threads::try_map([-step, step], |t| {

@@ -7,8 +7,11 @@ use super::Projection;
 use crate::dense::{add_scaled, dot};
 use crate::error::{Result, fail};
 use crate::progress::Reporter;
+use crate::spectrum::CellProbes;
 
 const MOST_ITERATIONS: usize = 2000;
+/// Up to so many cells Q * Q is stored, which is quicker than a sparse product and loses no digits.
+const WRITTEN_OUT_UP_TO: usize = 1500;
 /// At this tolerance the iteration has not yet reached the directions in which Q * Q is nearly singular.
 const STEADY: f64 = 3e-3;
 
@@ -51,7 +54,19 @@ impl Projection {
     pub fn solve_squared(&self, right: &[f64], tolerance: f64, progress: &Reporter) -> Result<SquaredSolution> {
         let scales = Vec::from_iter(self.diagonal().into_iter().map(|own| if own > 0.0 { 1.0 / own } else { 0.0 }));
         let scaled = |values: &[f64]| Vec::from_iter(values.iter().zip(&scales).map(|(value, scale)| value * scale));
-        let times = |values: &[f64]| self.squared_times(&scaled(values)).map(|product| scaled(&product));
+        let cells = self.cells();
+        let is_small = !self.is_balanced() && cells <= WRITTEN_OUT_UP_TO;
+        let mut squared =
+            self.times(CellProbes::exact(self.units, self.periods).block((0..cells).filter(|_| is_small)));
+        squared.iter_mut().for_each(|entry| *entry *= *entry);
+        let times = |values: &[f64]| -> Result<Vec<f64>> {
+            let values = scaled(values);
+            Ok(scaled(&if is_small {
+                squared.chunks(cells).map(|row| dot(row, &values)).collect()
+            } else {
+                self.squared_times(&values)?
+            }))
+        };
         let mut solution = vec![0.0; right.len()];
         let mut steady = None;
         let mut residual = scaled(right);

@@ -76,7 +76,7 @@ impl<'a> Stack<'a> {
     fn by_map(
         &self,
         periods: &mut [&mut [f64]],
-        job: &dyn Fn(&Spectrum, &mut [&mut [f64]]) -> Result<()>,
+        job: impl Fn(&Spectrum, &mut [&mut [f64]]) -> Result<()>,
     ) -> Result<()> {
         (0..self.spectra.len()).try_for_each(|period| {
             let own = periods.iter_mut().skip(period).step_by(self.spectra.len());
@@ -86,7 +86,7 @@ impl<'a> Stack<'a> {
 
     /// Replaces the periods of some variables by their products with W or W'.
     pub fn lag(&self, form: Form, periods: &mut [&mut [f64]]) -> Result<()> {
-        self.by_map(periods, &|spectrum, own| spectrum.lag_periods(form, own))
+        self.by_map(periods, |spectrum, own| spectrum.lag_periods(form, own))
     }
 
     /// W or W' times some variables that stand one after the other.
@@ -111,7 +111,7 @@ impl<'a> Stack<'a> {
         accuracy: Accuracy,
     ) -> Result<Vec<f64>> {
         let mut periods = Vec::from_iter(variables.chunks_mut(self.units()));
-        self.by_map(&mut periods, &|spectrum, own| spectrum.solve_periods(value, lagged, form, own, accuracy))?;
+        self.by_map(&mut periods, |spectrum, own| spectrum.solve_periods(value, lagged, form, own, accuracy))?;
         Ok(variables)
     }
 }

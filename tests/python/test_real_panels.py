@@ -25,4 +25,6 @@ def test_a_list_has_a_w_for_each_period_and_conley_takes_coordinates():
     options = dict(KEYS, se="conley", cutoff=1.5, coords=["cx", "cy"], subset="cx < 7")
     with pytest.warns(Warning):
         same, changing = (geolag.fit(data, "y ~ x1", weights, **options) for weights in (w, [w, w, w]))
-    assert changing.coefficients["std_error"].tolist() == pytest.approx(same.coefficients["std_error"].tolist(), rel=1e-3)
+    assert changing.coefficients["std_error"].tolist() == pytest.approx(
+        same.coefficients["std_error"].tolist(), rel=1e-3
+    )

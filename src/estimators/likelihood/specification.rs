@@ -19,7 +19,7 @@ use crate::inference::residuals::ResidualTests;
 use crate::inference::statistics::Tests;
 use crate::inference::{Combination, Estimates, regimes};
 use crate::spec::{Approach, Fixed, Model, Random, StdErrors};
-use crate::spectrum::{Form, NOISE, Traces};
+use crate::spectrum::{Form, NOISE, Spectrum, Traces};
 
 pub(super) fn tests(
     problem: &Problem<'_>,
@@ -35,13 +35,7 @@ pub(super) fn tests(
     let model = spec.model;
     if let Some(spectrum) = design.layout.lag_map().filter(|_| spec.dynamic.is_some()) {
         // The tests that rest on the likelihood share its bias in a short panel.
-        regimes::cointegration(
-            estimates,
-            &Lags::new(estimates, &problem.plan.formula),
-            spectrum.map.radius,
-            &mut tests,
-        );
-        regimes::restrictions(estimates, &mut tests);
+        of_dynamics(problem, spectrum, estimates, &mut tests);
         if model == Model::Sdm {
             no_durbin_terms(estimates, &mut tests);
         }
@@ -153,6 +147,17 @@ pub(super) fn tests(
         }
     }
     Ok(tests)
+}
+
+/// The Wald tests of a dynamic model on this W.
+pub(in crate::estimators) fn of_dynamics(
+    problem: &Problem<'_>,
+    w: &Spectrum,
+    estimates: &Estimates,
+    tests: &mut Tests,
+) {
+    regimes::cointegration(estimates, &Lags::new(estimates, &problem.plan.formula), w.map.radius, tests);
+    regimes::restrictions(estimates, tests);
 }
 
 /// The tests of what the model's own residuals still show.

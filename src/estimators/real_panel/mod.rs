@@ -38,16 +38,17 @@ use crate::dense::dot;
 use crate::design::{Design, Layout, Regressor};
 use crate::error::{Result, fail};
 use crate::fit::Fit;
+use crate::inference::Estimates;
 use crate::inference::dependence::trace_of_lag;
-use crate::inference::lags::Lags;
 use crate::inference::residuals::ResidualTests;
 use crate::inference::statistics::Tests;
-use crate::inference::{Estimates, regimes};
 use crate::spec::{Approach, Fixed, Logdet, Model};
 use crate::spectrum::{Accuracy, Coefficient, Coefficients, Form, Traces};
 
 /// How often the means may be measured before the root must have come to rest.
 const MOST_TURNS: usize = 40;
+/// A hole whose residual keeps less than this share of its variance would have a weight that swamps the scores.
+const FAINT: f64 = 1e-3;
 /// Above so many cells a test does with probes.
 const EXACT_TEST_UP_TO: usize = 200;
 
@@ -94,6 +95,13 @@ impl<'a> Root<'a> {
     /// Under `--heteroskedastic`, estimates each error's variance over sigma2 from the residuals here.
     fn estimate_variances(&mut self, problem: &Problem<'_>) -> Result<()> {
         if problem.plan.spec.heteroskedastic {
+            let mut shares = self.filtered.projection.diagonal().into_iter().enumerate();
+            if shares.any(|(cell, share)| problem.sample.is_hole(cell) && share > 0.0 && share < FAINT) {
+                fail!(
+                    Estimation,
+                    "under --heteroskedastic the variance of an unobserved cell shows only through lambda, and here too faintly to be estimated; use --se robust in its place, or a model without lambda"
+                );
+            }
             let squares = Vec::from_iter(self.point.e.iter().map(|error| error * error / self.point.sigma2));
             self.variances = self.filtered.projection.solve_squared(&squares, 3e-3, problem.progress)?.values;
         }
@@ -338,13 +346,7 @@ fn tests(
     let spec = problem.plan.spec;
     let mut tests = Tests::default();
     if let Some(spectrum) = design.layout.lag_map().filter(|_| equation.is_dynamic()) {
-        regimes::cointegration(
-            estimates,
-            &Lags::new(estimates, &problem.plan.formula),
-            spectrum.map.radius,
-            &mut tests,
-        );
-        regimes::restrictions(estimates, &mut tests);
+        specification::of_dynamics(problem, spectrum, estimates, &mut tests);
     } else {
         tests.notes.push("moran_residuals and the lm_lag, likelihood ratio and F tests are for a balanced panel with one W and one variance, and are left out".into());
     }
