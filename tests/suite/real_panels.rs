@@ -207,9 +207,12 @@ fn every_static_model_solves_the_equation_under_each_option_and_under_all() {
     ];
     for (seed, (missing, options)) in (0..).zip(options) {
         let study = Study::new(process, &map, 5, missing, seed);
-        // The two slowest models take turns. So few units cannot tell their rho from their lambda under all options.
-        let is_left_out =
-            |model: Model| model == [Model::Sac, Model::Gns][seed as usize % 2] || (seed == 5 && model == Model::Sac);
+        // The two slowest models take turns. With unobserved cells and unequal variances, sem is the only model with a
+        // lambda that can be fitted (docs/real-panels.md).
+        let is_left_out = |model: Model| {
+            model == [Model::Sac, Model::Gns][seed as usize % 2]
+                || (seed == 5 && matches!(model, Model::Sac | Model::Sdem))
+        };
         for model in MODELS.into_iter().filter(|&model| !is_left_out(model)) {
             let options = merged(&options, &json!({"model": model}));
             let fit = study.fit(&options);
